@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use aho_corasick::AhoCorasick;
+use aho_corasick::{AhoCorasick, MatchKind};
 
 const BOT_WORDS: &[&str] = &[
     "bot", "spider", "crawl", "slurp", "serf", "curl", "wget", "python", "feed", "monitor",
@@ -11,13 +11,17 @@ const BOT_WORDS: &[&str] = &[
 
 /// A missing or empty user agent counts as a person's.
 pub fn is_bot(user_agent: &[u8]) -> bool {
+    // Told to ignore case, the searcher gives up its vector instructions.
     static WORDS: LazyLock<Option<AhoCorasick>> = LazyLock::new(|| {
         let mut builder = AhoCorasick::builder();
-        builder.ascii_case_insensitive(true).build(BOT_WORDS).ok()
+        builder
+            .match_kind(MatchKind::LeftmostFirst)
+            .build(BOT_WORDS)
+            .ok()
     });
     WORDS
         .as_ref()
-        .is_some_and(|words| words.is_match(user_agent))
+        .is_some_and(|words| words.is_match(&user_agent.to_ascii_lowercase()))
 }
 
 #[cfg(test)]

@@ -1,4 +1,8 @@
-//! Reading HTTP header fields.
+//! HTTP header fields.
+
+use std::cell::RefCell;
+use std::io::{self, Write};
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use http::header::{AsHeaderName, COOKIE, HeaderMap, HeaderName};
 
@@ -53,6 +57,26 @@ fn split(
         .flat_map(move |line| line.as_bytes().split(move |&byte| byte == separator))
         .map(<[u8]>::trim_ascii)
         .filter(|member| !member.is_empty())
+}
+
+/// Writes the `Date` line of a response that leaves now.
+pub fn write_date(out: &mut impl Write) -> io::Result<()> {
+    thread_local! {
+        static LINE: RefCell<(u64, String)> = RefCell::default();
+    }
+    let now = SystemTime::now();
+    let second = now
+        .duration_since(UNIX_EPOCH)
+        .map_or(0, |since| since.as_secs());
+    LINE.with_borrow_mut(|line| {
+        if line.0 != second {
+            *line = (
+                second,
+                format!("Date: {}\r\n", httpdate::fmt_http_date(now)),
+            );
+        }
+        out.write_all(line.1.as_bytes())
+    })
 }
 
 #[cfg(test)]

@@ -16,6 +16,14 @@ impl Timestamp {
         START.0 + START.1.elapsed()
     }
 
+    pub fn from_micros(micros: u64) -> Self {
+        Self(micros)
+    }
+
+    pub fn micros(self) -> u64 {
+        self.0
+    }
+
     /// Zero when `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0))

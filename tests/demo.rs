@@ -4,8 +4,7 @@
 use std::io::{BufRead, BufReader, Read};
 use std::process::{Child, ChildStdout, Command, Stdio};
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 struct Demo {
@@ -118,7 +117,7 @@ fn ctrl_c_reports_what_there_is_so_far() {
     let stderr = BufReader::new(demo.child.stderr.as_mut().unwrap());
     let mut lines = stderr.lines().map(Result::unwrap);
     assert!(lines.any(|line| line.contains("page waits")));
-    kill(Pid::from_raw(demo.child.id() as i32), Signal::SIGINT).unwrap();
+    kill_process(Pid::from_child(&demo.child), Signal::INT).unwrap();
 
     let report = demo.report();
     assert!(report.0.contains("until stopped"), "{}", report.0);

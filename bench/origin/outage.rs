@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use futures_util::future::try_join_all;
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use rustix::process::{Pid, Signal, kill_process};
 use tokio::time::sleep_until;
 
 use crate::backend::{ANY_PORT, Backend, Shape};
@@ -57,7 +56,7 @@ impl Process {
     }
 
     fn signal(&self, signal: Signal) -> anyhow::Result<()> {
-        Ok(kill(Pid::from_raw(self.child.id().try_into()?), signal)?)
+        Ok(kill_process(Pid::from_child(&self.child), signal)?)
     }
 }
 
@@ -73,7 +72,7 @@ pub async fn run(seed: u64) -> anyhow::Result<String> {
     let foresail = |knows_workers| Balancer::Foresail { knows_workers };
     let (method, weighted) = ("", false);
     let mut rows = Vec::new();
-    for (fate, signal) in [("Killed", Signal::SIGKILL), ("Frozen", Signal::SIGSTOP)] {
+    for (fate, signal) in [("Killed", Signal::KILL), ("Frozen", Signal::STOP)] {
         for (name, balancer) in [
             ("Foresail", foresail(true)),
             ("Foresail, estimated", foresail(false)),
@@ -110,7 +109,7 @@ async fn measure(
         victim.signal(signal)?;
         until(BACK_AT).await;
         match signal {
-            Signal::SIGSTOP => victim.signal(Signal::SIGCONT)?,
+            Signal::STOP => victim.signal(Signal::CONT)?,
             _ => *victim = Process::start(victim.address)?,
         }
         Ok((samples, victim.address.port()))

@@ -78,6 +78,8 @@ fn block_on<T>(
     if let Some(threads) = threads {
         builder.worker_threads(threads.get());
     }
+    // Past 256 ready tasks the oldest move to the global queue, where by default they starve.
+    builder.global_queue_interval(2);
     let runtime = builder
         .enable_all()
         .build()

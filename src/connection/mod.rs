@@ -13,7 +13,6 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use bytes::Buf;
 use http::StatusCode;
 use pingora::apps::{HttpServerApp, HttpServerOptions, ServerApp};
 use pingora::http::RequestHeader;
@@ -30,7 +29,7 @@ use socket::Socket;
 pub use tls::Certificates;
 
 use crate::config::Limits;
-use crate::proxy::{App, Proxy};
+use crate::proxy::{App, Passage, Proxy, Quick};
 
 const MAX_HEADERS: usize = 200;
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
@@ -93,29 +92,33 @@ impl Door {
         loop {
             match next(&mut socket, &limits, idle, &mut alarms).await {
                 Next::Request(framing, plain) => {
-                    if let Some((head, length)) = plain.filter(|_| !stop.is_cancelled())
-                        && let Some(hit) =
-                            self.proxy.quick_hit(&head, peer.ip(), self.tls.is_some())
-                    {
-                        socket.unread.advance(length);
-                        let written = quick::write(&mut socket, &hit, limits.idle_timeout).await;
-                        self.proxy.log_quick_hit(
-                            &head,
-                            &hit,
-                            if written.is_ok() { hit.body.len() } else { 0 },
-                        );
-                        if written.is_err() {
-                            return;
+                    let quick =
+                        plain
+                            .filter(|_| !stop.is_cancelled())
+                            .and_then(|(head, length)| {
+                                let quick =
+                                    self.proxy.quick(&head, peer.ip(), self.tls.is_some())?;
+                                socket.take_request(framing, length);
+                                Some((head, quick))
+                            });
+                    // The larger futures are boxed, or every idle connection would hold room for them.
+                    let reusable = match quick {
+                        Some((head, Quick::Hit(hit))) => {
+                            let written =
+                                quick::write(&mut socket, &hit, limits.idle_timeout).await;
+                            let bytes = if written.is_ok() { hit.body.len() } else { 0 };
+                            self.proxy.log_quick_hit(&head, &hit, bytes);
+                            written.ok().map(|()| socket)
                         }
-                    } else {
-                        // Boxed, or every idle connection would hold room for it.
-                        let Some(reusable) =
-                            Box::pin(self.hand_over(socket, framing, &limits)).await
-                        else {
-                            return;
-                        };
-                        socket = reusable;
-                    }
+                        Some((_, Quick::Pass(passage))) => {
+                            Box::pin(self.pass(socket, passage, &limits)).await
+                        }
+                        None => Box::pin(self.hand_over(socket, framing, &limits)).await,
+                    };
+                    let Some(reusable) = reusable else {
+                        return;
+                    };
+                    socket = reusable;
                 }
                 Next::Http2 => {
                     socket.hand_over_for_good();
@@ -140,6 +143,23 @@ impl Door {
             }
             idle = limits.idle_timeout;
         }
+    }
+
+    async fn pass(
+        &self,
+        mut socket: Box<Socket>,
+        mut passage: Box<Passage>,
+        limits: &Limits,
+    ) -> Option<Box<Socket>> {
+        let mut visitor = quick::Waiting {
+            socket: &mut socket,
+            patience: limits.idle_timeout,
+        };
+        if self.proxy.pass(&mut passage, &mut visitor).await {
+            return Some(socket);
+        }
+        pingora::protocols::Shutdown::shutdown(&mut *socket).await;
+        None
     }
 
     async fn hand_over(

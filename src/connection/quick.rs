@@ -1,9 +1,8 @@
 //! Reading requests for the proxy's lane, and writing its hits, in HTTP/1.1 and HTTP/2.
 
-use std::cell::RefCell;
 use std::io::{self, IoSlice, Write};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -15,13 +14,13 @@ use pingora::protocols::http::ServerSession;
 use pingora::protocols::http::v2::server::{H2Options, default_h2_options};
 use pingora::server::ShutdownWatch;
 use socket2::SockRef;
-use tokio::io::{AsyncWriteExt, Interest};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio_util::either::Either;
 
 use super::socket::{Socket, Transport};
 use crate::cache::Form;
-use crate::fields::SEC_FETCH_DEST;
-use crate::proxy::{App, Proxy, QuickHit};
+use crate::fields::{SEC_FETCH_DEST, write_date};
+use crate::proxy::{App, Outlet, Proxy, Quick, QuickHit};
 
 /// What an HTTP/2 connection may upload in a round trip. The protocol's own 64 KiB is far too slow.
 const UPLOAD_WINDOW: u32 = 1 << 20;
@@ -86,7 +85,7 @@ pub async fn write(socket: &mut Socket, hit: &QuickHit, patience: Duration) -> i
     }
     let head = [fixed, &end.get_ref()[..end.position() as usize]];
     let (Either::Left(stream), file) = (&socket.io, &hit.file) else {
-        return write_secure(&mut socket.io, [head[0], head[1], &hit.body], patience).await;
+        return write_all(&mut socket.io, [head[0], head[1], &hit.body], patience).await;
     };
     // With a file to follow, the kernel is told to keep the head for the first packet.
     let (body, flags) = if file.is_some() {
@@ -110,14 +109,30 @@ pub async fn write(socket: &mut Socket, hit: &QuickHit, patience: Duration) -> i
     Ok(())
 }
 
-async fn write_secure(
+/// The connection of a visitor whose request has been taken from the buffer.
+pub struct Waiting<'a> {
+    pub socket: &'a mut Socket,
+    pub patience: Duration,
+}
+
+impl Outlet for Waiting<'_> {
+    async fn send(&mut self, parts: [&[u8]; 3]) -> io::Result<()> {
+        write_all(&mut self.socket.io, parts, self.patience).await
+    }
+
+    async fn closed(&mut self) {
+        drop(self.socket.read(&mut [0]).await);
+    }
+}
+
+async fn write_all(
     stream: &mut Transport,
     parts: [&[u8]; 3],
     patience: Duration,
 ) -> io::Result<()> {
     let mut parts = parts.map(IoSlice::new);
     let mut unwritten = &mut parts[..];
-    while !unwritten.is_empty() {
+    while unwritten.iter().any(|part| !part.is_empty()) {
         let written = progress(stream.write_vectored(unwritten), patience).await?;
         IoSlice::advance_slices(&mut unwritten, written);
     }
@@ -143,25 +158,6 @@ async fn progress(
     }
 }
 
-fn write_date(out: &mut impl Write) -> io::Result<()> {
-    thread_local! {
-        static LINE: RefCell<(u64, String)> = RefCell::default();
-    }
-    let now = SystemTime::now();
-    let second = now
-        .duration_since(UNIX_EPOCH)
-        .map_or(0, |since| since.as_secs());
-    LINE.with_borrow_mut(|line| {
-        if line.0 != second {
-            *line = (
-                second,
-                format!("Date: {}\r\n", httpdate::fmt_http_date(now)),
-            );
-        }
-        out.write_all(line.1.as_bytes())
-    })
-}
-
 /// Offers each request of one HTTP/2 connection to the lane before Pingora's proxy gets it.
 pub struct Streams {
     pub proxy: Arc<Proxy>,
@@ -178,11 +174,10 @@ impl HttpServerApp for Streams {
         mut session: ServerSession,
         stopping: &ShutdownWatch,
     ) -> Option<ReusedHttpStream> {
-        let hit = session.is_body_done().then(|| {
-            self.proxy
-                .quick_hit(session.req_header(), self.peer, self.tls)
-        });
-        let Some(hit) = hit.flatten() else {
+        let hit = session
+            .is_body_done()
+            .then(|| self.proxy.quick(session.req_header(), self.peer, self.tls));
+        let Some(Quick::Hit(hit)) = hit.flatten() else {
             return self.app.process_new_http(session, stopping).await;
         };
         let Form::Fields(head) = &hit.prepared.form else {

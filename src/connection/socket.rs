@@ -90,6 +90,13 @@ impl Socket {
         (self.framing, self.hold_next) = (framing, true);
     }
 
+    /// Takes a request of `length` from the buffer. Reading then ends only if the visitor hangs up.
+    pub fn take_request(&mut self, mut framing: Framing, length: usize) {
+        self.unread.advance(length);
+        framing.consume(length);
+        self.framing = framing;
+    }
+
     /// Lets Pingora read all that follows, as HTTP/2.
     pub fn hand_over_for_good(&mut self) {
         (self.framing, self.http2) = (Framing::open(), true);

@@ -29,6 +29,8 @@ const MAX_BACKLOG: usize = 16_384;
 const BATCH: usize = 256;
 /// How often a candidate that waits for an idle worker looks for one.
 const IDLE_POLL: Duration = Duration::from_millis(10);
+/// On a busy site observations gather for this long, since waking costs more than learning one.
+const GATHER: Duration = Duration::from_millis(10);
 const TICK: Duration = Duration::from_millis(250);
 
 enum News {
@@ -167,7 +169,8 @@ struct Worker {
 
 impl Worker {
     fn run(mut self, Observations(observations, sampler): &Observations, inbox: &Receiver<Event>) {
-        let mut next_tick = Timestamp::default();
+        let (mut next_tick, mut resting_until) = (Timestamp::default(), Timestamp::default());
+        let nothing = crossbeam_channel::never();
         loop {
             let waiting = self
                 .sites
@@ -175,6 +178,10 @@ impl Worker {
                 .any(|site| site.planner.stats().queued > 0);
             // Work counts as outstanding until the plans that follow from it are under way.
             let (mut observed, mut _in_flight) = (0, None);
+            let (source, patience) = match resting_until.since(Timestamp::now()) {
+                Duration::ZERO => (observations, if waiting { IDLE_POLL } else { TICK }),
+                rest => (&nothing, rest),
+            };
             select_biased! {
                 recv(inbox) -> event => match event {
                     Ok(Event::Prefetched(fetcher, plan, outcome, raised)) => {
@@ -191,15 +198,18 @@ impl Worker {
                     Ok(Event::Sites(sites)) => self.set_sites(sites),
                     Ok(Event::Stop) | Err(_) => return,
                 },
-                recv(observations) -> first => {
+                recv(source) -> first => {
                     for (id, news) in first.into_iter().chain(observations.try_iter()).take(BATCH) {
                         self.hear(id, news);
                         observed += 1;
                     }
                 },
-                default(if waiting { IDLE_POLL } else { TICK }) => {},
+                default(patience) => {},
             }
             let now = Timestamp::now();
+            if observed > 0 && observations.is_empty() && sampler.is_busy() {
+                resting_until = now + GATHER;
+            }
             if now >= next_tick {
                 next_tick = now + TICK;
                 self.workshop.metrics.sampled.set(sampler.tick());

@@ -34,6 +34,11 @@ impl Sampler {
             && self.admitted.fetch_add(1, Relaxed) < MAX_HITS
     }
 
+    /// Whether hits come at about the rate past which they are sampled.
+    pub fn is_busy(&self) -> bool {
+        self.share.load(Relaxed) < u32::MAX || self.admitted.load(Relaxed) >= MAX_HITS / 3
+    }
+
     /// Ends a tick, and returns the share of visitors that the next one observes.
     pub fn tick(&self) -> f64 {
         let (share, admitted) = (self.share.load(Relaxed), self.admitted.swap(0, Relaxed));

@@ -86,10 +86,7 @@ impl Workshop {
                 .and_then(|state| Keeper::start(state, &config, &mut planner)),
             planner,
             fetcher: Arc::new(fetcher),
-            view: View {
-                store: self.store,
-                site: config.name.as_str().into(),
-            },
+            view: View::new(self.store, &config.name),
             pool,
             scoreboard,
             last_variant: None,

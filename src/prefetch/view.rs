@@ -1,5 +1,6 @@
 //! The cache as a planner sees it.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 
 use http::header::USER_AGENT;
@@ -29,17 +30,35 @@ pub fn request_headers(variant: &Variant) -> HeaderMap {
 
 pub struct View {
     pub store: &'static Store,
-    pub site: Arc<str>,
+    site: Arc<str>,
+    /// How the last variant is asked for. All the candidates of one view have the same.
+    last: RefCell<Option<(Variant, HeaderMap, Key)>>,
+}
+
+impl View {
+    pub fn new(store: &'static Store, site: &str) -> Self {
+        Self {
+            store,
+            site: site.into(),
+            last: RefCell::default(),
+        }
+    }
 }
 
 impl CacheView for View {
     fn fresh_until(&self, target: &Target, variant: &Variant) -> Option<Timestamp> {
-        let headers = request_headers(variant);
-        let (site, host) = (Arc::clone(&self.site), variant.host.as_ref().into());
-        let key = Key::new(site, variant.https, host, target.clone(), &headers);
+        let mut last = self.last.borrow_mut();
+        last.take_if(|(known, ..)| known != variant);
+        let (_, headers, key) = last.get_or_insert_with(|| {
+            let headers = request_headers(variant);
+            let (site, host) = (Arc::clone(&self.site), variant.host.as_ref().into());
+            let key = Key::new(site, variant.https, host, target.clone(), &headers);
+            (variant.clone(), headers, key)
+        });
+        let key = key.with_target(target.clone());
         match self
             .store
-            .lookup(&key, &headers, Audience::Anonymous, Timestamp::now())
+            .lookup(&key, headers, Audience::Anonymous, Timestamp::now())
         {
             Lookup::Found(found) => Some(found.entry.freshness().fresh_until()),
             Lookup::Missing | Lookup::Uncacheable => None,

@@ -6,7 +6,9 @@ use std::time::Instant;
 
 use http::header::CONTENT_TYPE;
 use http::{Method, StatusCode};
+use pingora::connectors::http::v1::Connector;
 use pingora::http::{RequestHeader, ResponseHeader};
+use pingora::protocols::http::v1::client::HttpSession;
 use pingora::proxy::Session;
 use pingora::upstreams::peer::HttpPeer;
 use pingora::{Error, ErrorSource, ErrorType, Result, RetryType};
@@ -37,6 +39,11 @@ pub struct Attempts {
     sent: Option<Instant>,
     answered: bool,
     uploading: bool,
+}
+
+/// A request that may have changed something is never sent twice.
+pub fn is_resendable(session: &Session) -> bool {
+    !is_unsafe(session.req_header()) && !session.retry_buffer_truncated()
 }
 
 impl Context {
@@ -80,6 +87,33 @@ impl Context {
             })
     }
 
+    /// An HTTP/1.1 connection to a backend, for use outside Pingora's own loop, and whether it has
+    /// been used before.
+    pub(super) async fn connect(
+        &mut self,
+        connector: &Connector,
+    ) -> Result<(HttpSession, HttpPeer, bool)> {
+        loop {
+            let error = match self.choose_backend().await {
+                Ok(mut peer) => {
+                    peer.options.set_http_version(1, 1);
+                    match connector.get_http_session(&peer).await {
+                        Ok((mut backend, reused)) => {
+                            backend.read_timeout = peer.options.read_timeout;
+                            backend.write_timeout = peer.options.write_timeout;
+                            return Ok((backend, peer, reused));
+                        }
+                        Err(error) => self.connect_failed(&peer, error.into_up()),
+                    }
+                }
+                Err(error) => error,
+            };
+            if !error.retry() {
+                return Err(error);
+            }
+        }
+    }
+
     /// Nothing was sent, so any request may go to the next address or backend.
     pub(super) fn connect_failed(&mut self, peer: &HttpPeer, mut error: Box<Error>) -> Box<Error> {
         let addresses = self
@@ -95,9 +129,14 @@ impl Context {
         self.backend_failed(error, Failure::Unreachable, true)
     }
 
-    pub(super) fn connected(&mut self, session: &mut Session, connection: RawFd) -> Result<()> {
+    pub(super) fn connected(
+        &mut self,
+        connection: RawFd,
+        has_upload: bool,
+        resendable: bool,
+    ) -> Result<()> {
         self.attempts.sent = Some(Instant::now());
-        self.attempts.uploading = !session.is_body_done();
+        self.attempts.uploading = has_upload;
         if let Some(lease) = self
             .attempts
             .lease
@@ -113,7 +152,7 @@ impl Context {
             .lease
             .as_ref()
             .filter(|lease| !lease.backend().config.http2);
-        if let Some(lease) = lease.filter(|_| has_others && self.may_repeat(session)) {
+        if let Some(lease) = lease.filter(|_| has_others && resendable) {
             lease.make_movable(connection);
         }
         Ok(())
@@ -172,9 +211,9 @@ impl Context {
 
     pub(super) fn exchange_failed(
         &mut self,
-        session: &Session,
         mut error: Box<Error>,
         reused: bool,
+        resendable: bool,
     ) -> Box<Error> {
         if error.esource() != &ErrorSource::Upstream {
             if let Some(lease) = self
@@ -188,7 +227,7 @@ impl Context {
             error.set_retry(false);
             return error;
         }
-        let repeatable = self.may_repeat(session);
+        let repeatable = resendable && !self.attempts.answered;
         // A backend may close an idle connection just as it is used, which is no fault of its own.
         if reused && matches!(error.retry, RetryType::ReusedOnly) && !timed_out(&error) {
             self.attempts.lease = None;
@@ -201,13 +240,6 @@ impl Context {
             Failure::Broken,
             repeatable && self.attempts.broken < MAX_BROKEN_EXCHANGES,
         )
-    }
-
-    /// A request that may have changed something is never sent twice.
-    fn may_repeat(&self, session: &Session) -> bool {
-        !is_unsafe(session.req_header())
-            && !self.attempts.answered
-            && !session.retry_buffer_truncated()
     }
 
     /// Notes a failure, and marks it for another attempt if `repeatable` and a backend is left.

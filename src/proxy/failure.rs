@@ -26,8 +26,8 @@ pub fn timed_out(error: &Error) -> bool {
     )
 }
 
-/// Answers with an error page, unless the visitor is gone or the response has begun.
-pub async fn answer(session: &mut Session, error: &Error, ctx: &mut Context) -> u16 {
+/// The page that tells a visitor of `error`. `None` if they are gone.
+pub fn page(error: &Error) -> Option<(ResponseHeader, Bytes)> {
     let (code, message) = match (error.esource(), error.etype()) {
         (_, ErrorType::HTTPStatus(code)) => {
             (*code, error.context.as_ref().map_or("", |c| c.as_str()))
@@ -49,7 +49,7 @@ pub async fn answer(session: &mut Session, error: &Error, ctx: &mut Context) -> 
             | ErrorType::WriteError
             | ErrorType::WriteTimedout
             | ErrorType::ConnectionClosed,
-        ) => return 0,
+        ) => return None,
         (ErrorSource::Downstream, _) => (400, "The request is malformed."),
         (ErrorSource::Internal | ErrorSource::Unset, _) => {
             log::error!(
@@ -59,17 +59,26 @@ pub async fn answer(session: &mut Session, error: &Error, ctx: &mut Context) -> 
             (500, "The proxy failed.")
         }
     };
+    let status = StatusCode::from_u16(code).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+    let retry =
+        (status == StatusCode::SERVICE_UNAVAILABLE).then_some((RETRY_AFTER, RETRY_AFTER_SECONDS));
+    text_page(status, message, retry).ok()
+}
+
+/// Answers with an error page, unless the visitor is gone or the response has begun.
+pub async fn answer(session: &mut Session, error: &Error, ctx: &mut Context) -> u16 {
+    let Some((head, body)) = page(error) else {
+        return 0;
+    };
+    let code = head.status.as_u16();
     ctx.outcome = Some(Outcome::Error);
     if session
         .response_written()
         .is_none_or(|head| head.status.is_informational() && head.status != 101)
     {
-        // Failing to write it means that the visitor has gone.
-        let status = StatusCode::from_u16(code).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        let retry = (status == StatusCode::SERVICE_UNAVAILABLE)
-            .then_some((RETRY_AFTER, RETRY_AFTER_SECONDS));
         session.set_keepalive(None);
-        drop(write_text(session, status, message, retry).await);
+        // Failing to write it means that the visitor has gone.
+        drop(write(session, head, body).await);
     } else if session.req_header().version == Version::HTTP_10 {
         reset_on_close(session);
     }
@@ -93,8 +102,20 @@ pub async fn write_text(
     message: &str,
     extra: Option<(HeaderName, &str)>,
 ) -> Result<()> {
+    let (head, body) = text_page(status, message, extra)?;
+    write(session, head, body).await
+}
+
+fn text_page(
+    status: StatusCode,
+    message: &str,
+    extra: Option<(HeaderName, &str)>,
+) -> Result<(ResponseHeader, Bytes)> {
     let body = Bytes::from(format!("{status}\n{message}\n"));
-    write_own(session, status, "text/plain; charset=utf-8", body, extra).await
+    Ok((
+        own_head(status, "text/plain; charset=utf-8", &body, extra)?,
+        body,
+    ))
 }
 
 pub async fn write_own(
@@ -104,6 +125,15 @@ pub async fn write_own(
     body: Bytes,
     extra: Option<(HeaderName, &str)>,
 ) -> Result<()> {
+    write(session, own_head(status, content_type, &body, extra)?, body).await
+}
+
+fn own_head(
+    status: StatusCode,
+    content_type: &str,
+    body: &[u8],
+    extra: Option<(HeaderName, &str)>,
+) -> Result<ResponseHeader> {
     let mut head = ResponseHeader::build(status, None)?;
     head.insert_header(CONTENT_TYPE, content_type)?;
     head.insert_header(X_CONTENT_TYPE_OPTIONS, "nosniff")?;
@@ -113,6 +143,10 @@ pub async fn write_own(
         head.insert_header(name, value)?;
     }
     head.set_content_length(body.len())?;
+    Ok(head)
+}
+
+async fn write(session: &mut Session, head: ResponseHeader, body: Bytes) -> Result<()> {
     let has_body = session.req_header().method != Method::HEAD;
     session
         .write_response_header(Box::new(head), !has_body)

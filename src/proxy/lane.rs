@@ -1,4 +1,4 @@
-//! The lane: plain hits answered without a Pingora session, which costs more than the rest together.
+//! The lane: plain requests answered without a Pingora session, which costs more than the rest together.
 //!
 //! It decides nothing by itself. The key, the audience, freshness, the head's last touches and the
 //! accounting are the main path's functions, and whatever is in the least unusual is left to that.
@@ -14,9 +14,10 @@ use pingora::http::{RequestHeader, ResponseHeader};
 use super::Proxy;
 use super::context::{Context, Route};
 use super::observe::note_response;
+use super::passage::Passage;
 use super::request::Request;
-use super::route::reason_to_bypass;
-use super::status::{HIT, Outcome};
+use super::route::{reason_not_to_share, reason_to_bypass};
+use super::status::{Bypass, HIT, Outcome};
 use crate::access_log::Line;
 use crate::cache::{Form, Found, Lookup, Prepared, Usability};
 use crate::time::Timestamp;
@@ -35,35 +36,58 @@ pub struct QuickHit {
     started: std::time::Instant,
 }
 
+pub enum Quick {
+    Hit(QuickHit),
+    Pass(Box<Passage>),
+}
+
 impl Proxy {
     /// For a request without a body. `None` leaves it to the main path, as it came.
-    pub fn quick_hit(
-        self: &Arc<Self>,
-        head: &RequestHeader,
-        peer: IpAddr,
-        tls: bool,
-    ) -> Option<QuickHit> {
+    pub fn quick(self: &Arc<Self>, head: &RequestHeader, peer: IpAddr, tls: bool) -> Option<Quick> {
         if !is_plain(head) {
             return None;
         }
-        let (mut ctx, now) = (Context::new(), Timestamp::now());
+        let (ctx, now) = (Context::new(), Timestamp::now());
         let live = self.live.load();
         let (request, cleaned) = live.read_request(head, peer, tls, None).ok()?;
-        let (head, hints) = (cleaned.as_ref().unwrap_or(head), &request.site.config.hints);
-        let is_special = request.needs_https()
-            || request.is_reserved()
-            || request.hinted
-            || hints.link_prefetch
-            || hints.link_preload;
-        if is_special || reason_to_bypass(head, false, &request).is_some() {
+        let head = cleaned.as_ref().unwrap_or(head);
+        if request.needs_https() || request.is_reserved() || request.hinted {
             return None;
         }
-        let Lookup::Found(mut found) =
-            self.store
+        let reason = match reason_to_bypass(head, false, &request) {
+            None => match self
+                .store
                 .lookup(&request.key, &head.headers, request.audience, now)
-        else {
-            return None;
+            {
+                Lookup::Found(found) => {
+                    return self
+                        .quick_hit(head, request, found, tls, ctx, now)
+                        .map(Quick::Hit);
+                }
+                missing => {
+                    reason_not_to_share(head, &request, matches!(missing, Lookup::Uncacheable))?
+                }
+            },
+            Some(Bypass::Disabled) => Bypass::Disabled,
+            Some(_) => return None,
         };
+        let passage = self.passage(head, request, reason, ctx)?;
+        Some(Quick::Pass(Box::new(passage)))
+    }
+
+    fn quick_hit(
+        self: &Arc<Self>,
+        head: &RequestHeader,
+        request: Request,
+        mut found: Found,
+        tls: bool,
+        mut ctx: Context,
+        now: Timestamp,
+    ) -> Option<QuickHit> {
+        let hints = &request.site.config.hints;
+        if hints.link_prefetch || hints.link_preload {
+            return None;
+        }
         let freshness = found.entry.freshness();
         let is_usable = freshness.usability(now, &request.demands) == Usability::Fresh;
         if !is_usable || found.entry.head.status != StatusCode::OK || found.is_waiting() {

@@ -17,6 +17,7 @@ mod hinting;
 mod lane;
 mod live;
 mod observe;
+mod passage;
 mod phases;
 mod purging;
 mod relay;
@@ -40,8 +41,9 @@ use pingora::server::configuration::ServerConf;
 
 pub use explain::Explanation;
 pub use fetch::Subrequests;
-pub use lane::QuickHit;
+pub use lane::{Quick, QuickHit};
 pub use live::Live;
+pub use passage::{Outlet, Passage};
 use phases::Phases;
 pub use purging::{PurgeOrder, split as split_url};
 pub use site::Site;
@@ -68,7 +70,8 @@ pub struct Proxy {
     visitors: visitor::Visitors,
     /// Also the way in for prefetches.
     pub subrequests: Arc<Subrequests>,
-    tunnels: Connector,
+    /// For tunnels and passages. Pingora keeps its own to itself.
+    connector: Connector,
 }
 
 impl Proxy {
@@ -86,7 +89,7 @@ impl Proxy {
             metrics,
             observer,
             visitors: visitor::Visitors::new(),
-            tunnels: Connector::new(None),
+            connector: Connector::new(None),
         });
         let threads = tokio::runtime::Handle::current().metrics().num_workers();
         let conf = ServerConf {

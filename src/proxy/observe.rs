@@ -1,5 +1,6 @@
 //! Accounts for a finished request: metrics, advice, and the learner's observation.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::header::{
@@ -8,22 +9,21 @@ use http::header::{
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use pingora::Result;
 use pingora::http::{RequestHeader, ResponseHeader};
-use pingora::proxy::Session;
 use url::Url;
 
 use super::Proxy;
 use super::context::{Context, Route};
 use super::fetch::Purpose;
-use super::request::{Request, peer};
+use super::request::Request;
 use super::site::Site;
 use super::status::Outcome;
 use super::upstream::same_host;
 use crate::access_log::Line;
 use crate::agent::is_bot;
-use crate::cache::{Audience, Usability, is_keyed_forwarding};
+use crate::cache::{Audience, Key, Usability, is_keyed_forwarding};
 use crate::fields::{SEC_FETCH_DEST, text};
 use crate::observation::{Agent, Kind, Observation, Served, Variant, VisitorId};
-use crate::target::Target;
+use crate::target::{MAX_TARGET_BYTES, Target};
 use crate::time::Timestamp;
 
 /// The variant headers of every site. Those that its responses name in `Vary` are added.
@@ -139,26 +139,28 @@ impl Proxy {
         }
     }
 
-    pub(super) fn write_access_log(&self, session: &Session, ctx: &Context) {
-        let live = self.live.load();
-        let Some(log) = live
-            .access_log
-            .as_ref()
-            .filter(|_| !session.is_subrequest())
-        else {
+    pub(super) fn write_access_log(
+        &self,
+        head: &RequestHeader,
+        peer: IpAddr,
+        response: Option<&ResponseHeader>,
+        bytes: usize,
+        ctx: &Context,
+    ) {
+        let (live, request) = (self.live.load(), ctx.request.as_deref());
+        let Some(log) = &live.access_log else {
             return;
         };
-        let (request, response) = (ctx.request.as_deref(), session.response_written());
         let cache_status =
             response.and_then(|head| head.headers.get_all("cache-status").iter().next_back());
         log.record(&Line {
-            head: session.req_header(),
-            address: request.map_or_else(|| peer(session), |request| request.client.address),
+            head,
+            address: request.map_or(peer, |request| request.client.address),
             https: request.is_some_and(|request| request.client.https),
             host: request.map_or("", |request| &request.key.host),
             // As nginx logs a visitor who left before the response.
             status: response.map_or(499, |head| head.status.as_u16()),
-            bytes: session.body_bytes_sent(),
+            bytes,
             duration: ctx.started.elapsed(),
             cache_status: cache_status.map_or(&[][..], HeaderValue::as_bytes),
         });
@@ -229,11 +231,26 @@ pub fn agent(headers: &HeaderMap) -> Agent {
 
 /// The `Referer`, if it is on the request's host.
 pub fn referrer(request: &Request, headers: &HeaderMap) -> Option<Target> {
-    let referrer = Url::parse(text(headers, REFERER)?).ok()?;
+    let referrer = text(headers, REFERER)?;
+    if let Some(path) = plain_path(referrer, &request.key) {
+        return Some(path.into());
+    }
+    let referrer = Url::parse(referrer).ok()?;
     request
         .site
         .ignored
         .same_host(&request.key.url()?, &referrer)
+}
+
+/// The path of a URL on the key's own scheme and host, if parsing would leave it as it is.
+fn plain_path<'a>(url: &'a str, key: &Key) -> Option<&'a str> {
+    let rest = url.strip_prefix(if key.https { "https://" } else { "http://" })?;
+    let path = rest.strip_prefix(&**key.public_host())?;
+    let is_plain = path
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"/-_.".contains(&byte));
+    (is_plain && path.starts_with('/') && !path.contains("/.") && path.len() <= MAX_TARGET_BYTES)
+        .then_some(path)
 }
 
 /// Values are copied, since the parsed ones keep the whole request alive, cookies and all.

@@ -15,9 +15,11 @@ use pingora::proxy::{FailToProxy, ProxyHttp, RangeType, Session};
 use pingora::upstreams::peer::HttpPeer;
 use pingora::{Error, OkOrErr, Result};
 
+use super::attempts::is_resendable;
 use super::context::Context;
 use super::fetch::{Fetch, Purpose};
-use super::response::apply_range;
+use super::request::peer;
+use super::response::{apply_range, fit_to_client};
 use super::{Proxy, failure};
 
 /// A request for this many ranges gets the whole body.
@@ -97,7 +99,7 @@ impl ProxyHttp for Phases {
         _: Option<&Digest>,
         ctx: &mut Context,
     ) -> Result<()> {
-        ctx.connected(session, connection)
+        ctx.connected(connection, !session.is_body_done(), is_resendable(session))
     }
 
     async fn upstream_request_filter(
@@ -128,7 +130,8 @@ impl ProxyHttp for Phases {
         head: &mut ResponseHeader,
         ctx: &mut Context,
     ) -> Result<()> {
-        self.0.receive_response(session, head, ctx)
+        self.0
+            .receive_response(session.req_header(), &session.cache, head, ctx)
     }
 
     fn response_cache_filter(
@@ -137,7 +140,7 @@ impl ProxyHttp for Phases {
         head: &ResponseHeader,
         ctx: &mut Context,
     ) -> Result<RespCacheable> {
-        self.0.judge_response(session, head, ctx)
+        self.0.judge_response(session.req_header(), head, ctx)
     }
 
     fn upstream_response_body_filter(
@@ -170,7 +173,12 @@ impl ProxyHttp for Phases {
         head: &mut ResponseHeader,
         ctx: &mut Context,
     ) -> Result<()> {
-        self.0.finish_head(session, head, ctx)
+        if !head.status.is_informational() || head.status == http::StatusCode::SWITCHING_PROTOCOLS {
+            self.0
+                .finish_head(session.req_header(), &session.cache, head, ctx)?;
+            fit_to_client(session, head);
+        }
+        Ok(())
     }
 
     fn error_while_proxy(
@@ -181,7 +189,7 @@ impl ProxyHttp for Phases {
         ctx: &mut Context,
         reused: bool,
     ) -> Box<Error> {
-        ctx.exchange_failed(session, error, reused)
+        ctx.exchange_failed(error, reused, is_resendable(session))
     }
 
     fn should_serve_stale(
@@ -220,7 +228,11 @@ impl ProxyHttp for Phases {
     async fn logging(&self, session: &mut Session, error: Option<&Error>, ctx: &mut Context) {
         ctx.attempts.lease = None;
         ctx.fetched.complete = error.is_none();
-        self.0.write_access_log(session, ctx);
+        if !session.is_subrequest() {
+            let (response, bytes) = (session.response_written(), session.body_bytes_sent());
+            self.0
+                .write_access_log(session.req_header(), peer(session), response, bytes, ctx);
+        }
         self.0.account(session.req_header(), ctx);
     }
 }

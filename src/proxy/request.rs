@@ -34,7 +34,7 @@ pub struct Request {
     /// A browser sent it on one of Foresail's hints.
     pub hinted: bool,
     /// Counts a visitor's request for as long as any fetch on its behalf lasts.
-    _in_flight: Option<Raised>,
+    pub in_flight: Option<Raised>,
 }
 
 impl Proxy {
@@ -54,7 +54,7 @@ impl Proxy {
         if let Some(cleaned) = cleaned {
             *session.req_header_mut() = cleaned;
         }
-        request._in_flight = Some(Raised::new(&self.metrics.requests_in_flight));
+        request.in_flight = Some(Raised::new(&self.metrics.requests_in_flight));
         Ok(request)
     }
 }
@@ -120,7 +120,7 @@ impl Request {
             }),
             hinted: site.config.gives_hints() && is_tagged(&head.headers),
             site: Arc::clone(site),
-            _in_flight: None,
+            in_flight: None,
         }
     }
 

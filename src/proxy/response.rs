@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::header::{AGE, CONTENT_LENGTH, RANGE, SET_COOKIE, TRANSFER_ENCODING};
 use http::{HeaderName, Method, StatusCode, Version};
 use pingora::Result;
-use pingora::cache::CachePhase;
+use pingora::cache::{CachePhase, HttpCache};
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::proxy::{RangeType, Session, range_header_filter};
 
@@ -19,17 +19,16 @@ use crate::fields::members;
 use crate::time::Timestamp;
 
 impl Proxy {
+    /// Not for an interim response.
     pub(super) fn finish_head(
         self: &Arc<Self>,
-        session: &mut Session,
+        asked: &RequestHeader,
+        cache: &HttpCache,
         head: &mut ResponseHeader,
         ctx: &mut Context,
     ) -> Result<()> {
-        if head.status.is_informational() && head.status != StatusCode::SWITCHING_PROTOCOLS {
-            return Ok(());
-        }
-        let is_get = session.req_header().method == Method::GET;
-        let outcome = Outcome::decide(&session.cache, ctx, self.store, is_get);
+        let is_get = asked.method == Method::GET;
+        let outcome = Outcome::decide(cache, ctx, self.store, is_get);
         ctx.outcome = Some(outcome);
         let copy = ctx
             .found
@@ -39,7 +38,7 @@ impl Proxy {
             if !matches!(ctx.route, Route::Hit) {
                 entry.describe(coding, head)?;
             }
-            note_response(session.req_header(), &entry.head, ctx)?;
+            note_response(asked, &entry.head, ctx)?;
             if outcome.is_from_cache() {
                 head.insert_header(AGE, entry.terms.freshness.age(Timestamp::now()).as_secs())?;
                 ctx.fetched.entry = Some(entry);
@@ -47,7 +46,7 @@ impl Proxy {
         }
         // Pingora's own merge of a 304, used when that is not stored, leaves the cookies out.
         if let (CachePhase::RevalidatedNoCache(_), Some(origin)) =
-            (session.cache.phase(), &ctx.not_modified)
+            (cache.phase(), &ctx.not_modified)
         {
             for cookie in origin.headers.get_all(SET_COOKIE) {
                 head.append_header(SET_COOKIE, cookie)?;
@@ -62,10 +61,10 @@ impl Proxy {
         {
             head.append_header(SET_COOKIE, cookie)?;
         }
-        head.append_header("Cache-Status", outcome.cache_status(&session.cache, ctx))?;
-        let (asked, request) = (session.req_header(), ctx.request()?);
+        head.append_header("Cache-Status", outcome.cache_status(cache, ctx))?;
+        let request = ctx.request()?;
         let is_stored = matches!(
-            session.cache.phase(),
+            cache.phase(),
             CachePhase::Miss | CachePhase::Expired | CachePhase::Revalidated
         );
         if is_stored || outcome.is_from_cache() {
@@ -76,7 +75,6 @@ impl Proxy {
         if request.hinted {
             keep_to_this_prefetch(head)?;
         }
-        fit_to_client(session, head);
         Ok(())
     }
 }
@@ -116,11 +114,15 @@ fn remove_nonce_policies(head: &mut ResponseHeader) {
     }
 }
 
-pub fn fit_to_client(session: &mut Session, head: &mut ResponseHeader) {
+pub fn fit_to_any_client(head: &mut ResponseHeader) {
     head.set_version(Version::HTTP_11);
     if head.status == StatusCode::NOT_MODIFIED {
         remove_nonce_policies(head);
     }
+}
+
+pub fn fit_to_client(session: &mut Session, head: &mut ResponseHeader) {
+    fit_to_any_client(head);
     // An HTTP/1.0 client knows no chunks: the body ends when the connection does.
     if session.req_header().version == Version::HTTP_10
         && !head.headers.contains_key(CONTENT_LENGTH)

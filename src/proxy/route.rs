@@ -99,9 +99,8 @@ impl Proxy {
         if request.demands.only_if_cached {
             return Error::e_explain(HTTPStatus(504), "There is no cached copy.");
         }
-        let reason = match reason_not_to_share(head, &request) {
+        let reason = match reason_not_to_share(head, &request, uncacheable) {
             Some(reason) => reason,
-            None if uncacheable => Bypass::Uncacheable,
             None => {
                 ctx.route = Route::Relayed;
                 match self
@@ -161,19 +160,29 @@ impl Proxy {
         room: Room,
         wait: Option<Duration>,
     ) -> pingora::cache::CacheKey {
+        let fill = self.fill(session.req_header(), request, room, ctx.purpose());
+        ctx.fill.insert(fill).enable(&mut session.cache, wait)
+    }
+
+    pub(super) fn fill(
+        &self,
+        head: &RequestHeader,
+        request: &Request,
+        room: Room,
+        purpose: Purpose,
+    ) -> Arc<Fill> {
         let site = &request.site;
         let scan =
             (site.config.prefetch.enabled && !request.key.fragment).then(|| site.ignored.clone());
         let order = Order {
             key: request.key.clone(),
-            request: session.req_header().headers.clone(),
+            request: head.headers.clone(),
             audience: request.audience,
             room,
             scan,
-            has_reader: matches!(ctx.purpose(), Purpose::Visitor | Purpose::Read),
+            has_reader: matches!(purpose, Purpose::Visitor | Purpose::Read),
         };
-        let fill = Fill::new(self.store, order);
-        ctx.fill.insert(fill).enable(&mut session.cache, wait)
+        Fill::new(self.store, order)
     }
 }
 
@@ -223,7 +232,11 @@ pub fn reason_to_bypass(head: &RequestHeader, has_body: bool, request: &Request)
         (drops_headers || !head.raw_path_is_utf8(), Bypass::Unusual),
         // CGI, PHP and WSGI read `X_Api_Key` as `X-Api-Key`, which no list here would match.
         (
-            headers.keys().any(|name| name.as_str().contains('_')),
+            headers.keys().any(|name| {
+                name.as_str()
+                    .bytes()
+                    .fold(false, |has, byte| has | (byte == b'_'))
+            }),
             Bypass::Unusual,
         ),
         (
@@ -237,17 +250,23 @@ pub fn reason_to_bypass(head: &RequestHeader, has_body: bool, request: &Request)
 }
 
 /// Why a miss may not share its fetch with other requests.
-fn reason_not_to_share(head: &RequestHeader, request: &Request) -> Option<Bypass> {
+pub fn reason_not_to_share(
+    head: &RequestHeader,
+    request: &Request,
+    uncacheable: bool,
+) -> Option<Bypass> {
     if head.method == Method::HEAD {
         Some(Bypass::Head)
     } else if request.demands.no_store {
         Some(Bypass::NoStore)
+    } else if request.audience != Audience::Anonymous {
+        Some(Bypass::Personal)
     } else {
-        (request.audience != Audience::Anonymous).then_some(Bypass::Personal)
+        uncacheable.then_some(Bypass::Uncacheable)
     }
 }
 
-fn may_store_direct(head: &RequestHeader, reason: Bypass, request: &Request) -> bool {
+pub fn may_store_direct(head: &RequestHeader, reason: Bypass, request: &Request) -> bool {
     match (reason, request.audience) {
         (Bypass::Uncacheable, _) | (Bypass::Personal, Audience::Authorized) => true,
         // Only an asset could be stored, so what is known to be none is not even considered.

@@ -1,11 +1,12 @@
 //! Whether a stored copy answers a request, and whether the origin's answer is stored.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use http::StatusCode;
 use pingora::cache::{CacheMeta, ForcedFreshness, NoCacheReason, RespCacheable};
-use pingora::http::ResponseHeader;
+use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::proxy::Session;
 use pingora::{Error, ErrorSource, ErrorType, OkOrErr, Result};
 
@@ -70,7 +71,7 @@ impl Proxy {
 
     pub(super) fn judge_response(
         &self,
-        session: &Session,
+        asked: &RequestHeader,
         response: &ResponseHeader,
         ctx: &mut Context,
     ) -> Result<RespCacheable> {
@@ -80,8 +81,10 @@ impl Proxy {
             .clone()
             .or_err(ErrorType::InternalError, "no fill")?;
         let head = match (&ctx.not_modified, &ctx.found) {
-            (Some(not_modified), Some((found, _))) => found.entry.head_updated_by(not_modified)?,
-            _ => response.clone(),
+            (Some(not_modified), Some((found, _))) => {
+                Cow::Owned(found.entry.head_updated_by(not_modified)?)
+            }
+            _ => Cow::Borrowed(response),
         };
         let exchange = Exchange {
             audience: request.audience,
@@ -97,7 +100,7 @@ impl Proxy {
             request.site.note_vary(terms.vary.names());
             // Pingora stores a direct response only if it is a 200.
             if matches!(ctx.route, Route::Direct(_)) {
-                if request.has_unkeyed(session.req_header()) {
+                if request.has_unkeyed(asked) {
                     verdict = Err(Unstorable::Unkeyed);
                 }
                 if request.audience == Audience::Anonymous
@@ -110,7 +113,7 @@ impl Proxy {
         Ok(match verdict {
             Ok(terms) => {
                 ctx.set_storing(true);
-                RespCacheable::Cacheable(terms.into_meta(head))
+                RespCacheable::Cacheable(terms.into_meta(head.into_owned()))
             }
             Err(reason) => {
                 self.refuse(reason, head.status, ctx);

@@ -18,7 +18,9 @@ use pingora::{ErrorType, OkOrErr, Result};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::Proxy;
+use super::attempts::is_resendable;
 use super::context::Context;
+use super::response::fit_to_client;
 use super::upstream::hop_by_hop;
 use crate::fields::members;
 
@@ -41,9 +43,9 @@ impl Proxy {
         session: &mut Session,
         ctx: &mut Context,
     ) -> Result<()> {
-        let mut backend = self.connect(ctx).await?;
+        let (mut backend, ..) = ctx.connect(&self.connector).await?;
         if let Err(error) = self.shake_hands(session, &mut backend, ctx).await {
-            return Err(ctx.exchange_failed(session, error, false));
+            return Err(ctx.exchange_failed(error, false, is_resendable(session)));
         }
         // After a 101, only what came in one piece with it is still to be read this way.
         let upgraded = session.was_upgraded();
@@ -57,28 +59,6 @@ impl Proxy {
                 Some(Some(data)) => pass_down(session, data).await?,
                 Some(None) => return Ok(()),
                 None => return carry(session, backend.into_inner()).await,
-            }
-        }
-    }
-
-    async fn connect(&self, ctx: &mut Context) -> Result<HttpSession> {
-        loop {
-            let error = match ctx.choose_backend().await {
-                Ok(mut peer) => {
-                    peer.options.set_http_version(1, 1);
-                    match self.tunnels.get_http_session(&peer).await {
-                        Ok((mut backend, _)) => {
-                            backend.read_timeout = peer.options.read_timeout;
-                            backend.write_timeout = peer.options.write_timeout;
-                            return Ok(backend);
-                        }
-                        Err(error) => ctx.connect_failed(&peer, error.into_up()),
-                    }
-                }
-                Err(error) => error,
-            };
-            if !error.retry() {
-                return Err(error);
             }
         }
     }
@@ -110,13 +90,14 @@ impl Proxy {
                 break head.clone();
             }
         };
-        self.receive_response(session, &mut head, ctx)?;
+        self.receive_response(session.req_header(), &session.cache, &mut head, ctx)?;
         if head.status != StatusCode::SWITCHING_PROTOCOLS
             && !head.headers.contains_key(CONTENT_LENGTH)
         {
             head.insert_header(TRANSFER_ENCODING, "chunked")?;
         }
-        self.finish_head(session, &mut head, ctx)?;
+        self.finish_head(session.req_header(), &session.cache, &mut head, ctx)?;
+        fit_to_client(session, &mut head);
         session
             .write_response_header(Box::new(head), false)
             .await

@@ -6,8 +6,8 @@ use http::header::{
     CONNECTION, CONTENT_LENGTH, CONTENT_LOCATION, HOST, LOCATION, TRANSFER_ENCODING, VIA,
 };
 use http::{HeaderMap, HeaderName, StatusCode, Version};
+use pingora::cache::HttpCache;
 use pingora::http::{RequestHeader, ResponseHeader};
-use pingora::proxy::Session;
 use pingora::{Error, ErrorType, Result};
 
 use super::Proxy;
@@ -49,14 +49,14 @@ impl Proxy {
 
     pub(super) fn receive_response(
         &self,
-        session: &Session,
+        asked: &RequestHeader,
+        cache: &HttpCache,
         head: &mut ResponseHeader,
         ctx: &mut Context,
     ) -> Result<()> {
         let is_compression =
             |coding: &[u8]| Coding::named(coding).is_some_and(|coding| coding != Coding::Identity);
-        let is_unasked =
-            head.status == StatusCode::SWITCHING_PROTOCOLS && !is_websocket(session.req_header());
+        let is_unasked = head.status == StatusCode::SWITCHING_PROTOCOLS && !is_websocket(asked);
         if is_unasked || members(&head.headers, TRANSFER_ENCODING).any(is_compression) {
             return Err(Error::new_up(ErrorType::InvalidHTTPHeader));
         }
@@ -78,15 +78,14 @@ impl Proxy {
             }
         }
         head.append_header(VIA, via(head.version))?;
-        ctx.backend_answered(session.req_header(), head)?;
-        if head.status == StatusCode::NOT_MODIFIED && ctx.found.is_some() && session.cache.enabled()
-        {
+        ctx.backend_answered(asked, head)?;
+        if head.status == StatusCode::NOT_MODIFIED && ctx.found.is_some() && cache.enabled() {
             ctx.not_modified = Some(head.clone());
             ctx.attempts.lease = None;
         } else {
-            super::observe::note_response(session.req_header(), head, ctx)?;
+            super::observe::note_response(asked, head, ctx)?;
         }
-        if is_unsafe(session.req_header()) && head.status.as_u16() < 400 {
+        if is_unsafe(asked) && head.status.as_u16() < 400 {
             let request = ctx.request()?;
             let named = [LOCATION, CONTENT_LOCATION].map(|name| same_host(&request, head, name));
             for target in named.iter().flatten().chain([&request.key.target]) {

@@ -48,7 +48,15 @@ pub fn bind(address: SocketAddr, setting: &str) -> anyhow::Result<TcpListener> {
 /// Accepts until the door is told to stop.
 pub async fn serve(listener: TcpListener, door: Door, connections: TaskTracker, open: IntGauge) {
     let door = Arc::new(door);
-    while let Some(accepted) = door.stop.run_until_cancelled(listener.accept()).await {
+    for count in (0..BACKLOG).cycle() {
+        // A turn comes once in a round of all connections, so it must empty the whole backlog.
+        if count == 0 {
+            tokio::task::yield_now().await;
+        }
+        let accepting = tokio::task::unconstrained(listener.accept());
+        let Some(accepted) = door.stop.run_until_cancelled(accepting).await else {
+            return;
+        };
         match accepted {
             Ok((stream, peer)) => {
                 let (count, most) = (open.get() as usize, door.proxy.limits().connections);

@@ -171,6 +171,6 @@ fn a_websocket_carries_both_ways_at_once_and_does_not_delay_the_exit() {
         (&socket).read_exact(&mut echoed).unwrap();
     });
     assert!(echoed == sent);
-    proxy.process.signal(nix::sys::signal::Signal::SIGTERM);
+    proxy.process.signal(rustix::process::Signal::TERM);
     assert!(proxy.process.exit_status().success());
 }

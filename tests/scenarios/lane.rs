@@ -1,4 +1,4 @@
-//! The lane for plain hits gives the same answers as the main path.
+//! The lane for plain requests gives the same answers as the main path.
 
 use crate::harness::*;
 
@@ -154,4 +154,155 @@ fn a_large_body_is_the_same_from_its_file() {
         "GET / HTTP/1.1\r\nHost: site.test\r\n\r\n".repeat(2),
     );
     assert!(exchange.finish().body == body && exchange.finish().body == body);
+}
+
+/// Enough requests in flight for passages to be used, until the gate opens.
+fn crowd(origin: &Origin, proxy: &Proxy, gate: &Gate) -> Vec<Exchange> {
+    origin.serve("/held", Reply::page("").held_by(gate));
+    let held = (0..20).map(|_| proxy.request("/held").method("POST").open());
+    let held = held.collect();
+    eventually("all are held", || origin.count("/held") == 20);
+    held
+}
+
+/// Does not wait for the crowd to end.
+fn get(proxy: &Proxy, target: &str) -> Response {
+    proxy.request(target).open().finish()
+}
+
+/// Any request that reaches the origin renews the crowd.
+fn stir(proxy: &Proxy) {
+    proxy.request("/stir").method("POST").open().finish();
+}
+
+#[test]
+fn whatever_the_origin_answers_a_passage_gives_what_the_main_path_gives() {
+    let ((origin, proxy), gate) = (site(), Gate::default());
+    let _crowd = crowd(&origin, &proxy, &gate);
+    let private = || Reply::page("private").cache_control("private");
+    let raw = |rest| {
+        Reply::raw(&format!(
+            "HTTP/1.1 200 OK\r\nCache-Control: no-store\r\n{rest}"
+        ))
+    };
+    let replies = [
+        private(),
+        private().chunked(),
+        private().then(noise(300_000)),
+        private().then(noise(300_000)).chunked(),
+        private()
+            .header("set-cookie", "a=b")
+            .header("x-secret", "s"),
+        private().header("connection", "x-hop").header("x-hop", "1"),
+        private().header("date", "Tue, 15 Nov 1994 08:12:31 GMT"),
+        private().header("content-encoding", "gzip"),
+        private().preceded_by("HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n"),
+        private().then_hang_up().then("lost"),
+        private().chunked().then_hang_up(),
+        Reply::page("").cache_control("no-store"),
+        Reply::page("").cache_control("no-store").chunked(),
+        Reply::status(204),
+        Reply::status(304),
+        Reply::status(302).header("location", "/page"),
+        Reply::status(500),
+        Reply::status(101).header("upgrade", "websocket"),
+        Reply::dropped(),
+        Reply::raw("nonsense\r\n\r\n"),
+        Reply::raw("HTTP/1.0 200 Fine\r\n\r\nuntil the end"),
+        raw("Connection: close\r\n\r\nuntil the end"),
+        raw("Content-Length: 1\r\nContent-Length: 2\r\n\r\nab"),
+        raw("Content-Length: 1\r\n\r\nab"),
+        raw("Content-Length: 9\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n0\r\n\r\n"),
+        raw("Transfer-Encoding: chunked\r\n\r\n1\r\na\r\n0\r\nX-Trailer: 1\r\n\r\n"),
+        raw("Transfer-Encoding: gzip, chunked\r\n\r\n1\r\na\r\n0\r\n\r\n"),
+    ];
+    let mut random = fastrand::Rng::with_seed(9);
+    for (number, reply) in replies.iter().enumerate() {
+        let uncacheable = format!("/uncacheable/{number}");
+        origin.serve(&uncacheable, private());
+        get(&proxy, &uncacheable);
+        let personal = "Cookie: sid=A\r\nSec-Fetch-Dest: document\r\n";
+        for (target, field) in [(&*uncacheable, ""), ("/off", ""), ("/mine", personal)] {
+            origin.serve(target, reply.clone());
+            let extra = random.choice(FIELDS).filter(|_| random.bool());
+            let extra = extra
+                .map(|field| format!("{field}\r\n"))
+                .unwrap_or_default();
+            // `TE` goes no further than the proxy, and keeps a request out of the lane.
+            let [main, lane] = ["TE: trailers\r\n", ""].map(|detour| {
+                stir(&proxy);
+                let head =
+                    format!("GET {target} HTTP/1.1\r\nHost: {HOST}\r\n{field}{extra}{detour}\r\n");
+                let mut exchange = Exchange::raw(proxy.address, head);
+                let mut answers = vec![exchange.try_finish().ok().map(essence)];
+                if matches!(answers[0], Some((103, ..))) {
+                    answers.push(exchange.try_finish().ok().map(essence));
+                }
+                let asked = origin.last(target).headers.0.into_iter();
+                let mut asked: Vec<_> = asked
+                    .map(|(name, value)| (name.to_lowercase(), value))
+                    .collect();
+                asked.sort();
+                (answers, asked)
+            });
+            assert!(
+                lane == main,
+                "reply {number} to {target} {extra}\n{lane:?}\n{main:?}"
+            );
+        }
+    }
+    assert!(proxy.metric("quick_passes_total") >= replies.len() as f64);
+}
+
+#[test]
+fn a_passage_streams_keeps_pipelined_requests_in_order_and_ends_when_its_visitor_leaves() {
+    let ((origin, proxy), gate, rest) = (site(), Gate::default(), Gate::default());
+    let _crowd = crowd(&origin, &proxy, &gate);
+    origin.serve(
+        "/off",
+        Reply::page("first").then_wait(&rest).then("last").chunked(),
+    );
+    get(&proxy, "/page");
+    let text = |target| format!("GET {target} HTTP/1.1\r\nHost: {HOST}\r\n\r\n");
+    let begun = |requests: String| {
+        let (passes, mut exchange) = (proxy.metric("quick_passes_total"), None);
+        eventually("it takes a passage", || {
+            stir(&proxy);
+            exchange
+                .insert(Exchange::raw(proxy.address, &requests))
+                .read_until("first");
+            proxy.metric("quick_passes_total") > passes
+        });
+        exchange.unwrap()
+    };
+    drop(begun(text("/off")));
+    proxy.settle_at(20, 0);
+    let mut exchange = begun([text("/off"), text("/page"), text("/off")].concat());
+    rest.open();
+    assert_eq!(exchange.finish().text(), "firstlast");
+    assert!(exchange.finish().is_hit());
+    assert_eq!(exchange.finish().text(), "firstlast");
+}
+
+#[test]
+fn a_page_that_turns_cacheable_in_a_passage_is_stored_by_the_next_request() {
+    let ((origin, proxy), gate) = (site(), Gate::default());
+    let _crowd = crowd(&origin, &proxy, &gate);
+    get(&proxy, "/private");
+    origin.serve("/private", Reply::page("public"));
+    stir(&proxy);
+    let answers = [0; 3].map(|_| get(&proxy, "/private"));
+    assert!(answers[2].is_hit() && answers.iter().all(|answer| answer.text() == "public"));
+}
+
+#[test]
+fn a_backend_with_stated_workers_gets_no_second_set_of_connections() {
+    let (origin, gate) = (Origin::start(), Gate::default());
+    let proxy = Proxy::start(&format!(
+        "sites: [{{ backends: [{{ url: '{origin}', workers: 30 }}], cache: {{ enabled: false }} }}]"
+    ));
+    let _crowd = crowd(&origin, &proxy, &gate);
+    stir(&proxy);
+    assert_eq!(get(&proxy, "/").status, 404);
+    assert_eq!(proxy.metric("quick_passes_total"), 0.0);
 }

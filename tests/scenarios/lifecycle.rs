@@ -2,7 +2,7 @@
 
 use std::net::{TcpListener, TcpStream};
 
-use nix::sys::signal::Signal;
+use rustix::process::Signal;
 
 use crate::harness::*;
 
@@ -58,18 +58,18 @@ fn cached_pages_outlive_the_origin_and_the_rest_return_with_it() {
 #[test]
 fn a_signal_ends_an_idle_proxy_at_once() {
     let origin = Origin::start();
-    for signal in [Signal::SIGTERM, Signal::SIGINT] {
+    for signal in [Signal::TERM, Signal::INT] {
         let mut proxy = patient_proxy(&origin);
         let mut kept_alive = proxy.request("/").open();
         kept_alive.finish();
         proxy.process.signal(signal);
-        assert!(proxy.process.exit_status().success(), "{signal}");
+        assert!(proxy.process.exit_status().success(), "{signal:?}");
     }
 }
 
 #[test]
 fn a_signal_lets_requests_in_flight_finish() {
-    for signal in [Signal::SIGTERM, Signal::SIGINT] {
+    for signal in [Signal::TERM, Signal::INT] {
         let (origin, gate) = (Origin::start(), Gate::default());
         origin.serve("/", Reply::page("half").then_wait(&gate).then(" and half"));
         let mut proxy = patient_proxy(&origin);
@@ -81,7 +81,7 @@ fn a_signal_lets_requests_in_flight_finish() {
         });
         gate.open();
         assert_eq!(exchange.finish().text(), "half and half");
-        assert!(proxy.process.exit_status().success(), "{signal}");
+        assert!(proxy.process.exit_status().success(), "{signal:?}");
     }
 }
 
@@ -93,7 +93,7 @@ fn a_prefetch_in_flight_does_not_delay_the_exit() {
     let mut proxy = patient_proxy(&origin);
     proxy.request("/1").open().finish();
     assert!(origin.last("/2").is_prefetch());
-    proxy.process.signal(Signal::SIGTERM);
+    proxy.process.signal(Signal::TERM);
     assert!(proxy.process.exit_status().success());
 }
 
@@ -111,7 +111,7 @@ fn a_request_that_never_ends_is_given_up_after_the_shutdown_timeout() {
     ));
     let mut exchange = proxy.request("/").open();
     exchange.read_until("half");
-    proxy.process.signal(Signal::SIGTERM);
+    proxy.process.signal(Signal::TERM);
     assert!(proxy.process.exit_status().success());
     assert!(exchange.try_finish().is_err());
 }

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use nix::sys::signal::Signal;
+use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::harness::*;
@@ -22,7 +22,7 @@ fn a_reload_keeps_requests_connections_the_cache_and_the_model() {
     proxy.configure(&format!(
         "sites: [{{ backends: '{new}', prefetch: {{ deny: '/x' }} }}]"
     ));
-    proxy.process.signal(Signal::SIGHUP);
+    proxy.process.signal(Signal::HUP);
     eventually("it has reloaded", || {
         proxy.process.log().contains("configuration reloaded")
     });
@@ -80,7 +80,7 @@ fn settings_that_need_a_restart_are_named_and_the_rest_applied() {
 fn sighup_does_not_end_a_proxy_that_has_no_file() {
     let origin = Origin::start();
     let proxy = Proxy::with_flags(&["--origin", &origin.to_string()]);
-    proxy.process.signal(Signal::SIGHUP);
+    proxy.process.signal(Signal::HUP);
     eventually("it says so", || proxy.process.log().contains("has no file"));
     assert_eq!(proxy.get("/").status, 404);
 }
@@ -129,7 +129,7 @@ fn the_access_log_is_reopened_on_a_signal_and_read_back_by_simulate() {
             .send();
         eventually("both are logged", || lines(&log) == 2);
         fs::rename(&log, &rotated).unwrap();
-        proxy.process.signal(Signal::SIGUSR1);
+        proxy.process.signal(Signal::USR1);
         eventually("there is a new file", || log.exists());
         eventually("it is in use", || {
             proxy.get("/1").is_hit() && lines(&log) > 0

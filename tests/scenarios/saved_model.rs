@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::{Command, Output};
 
-use nix::sys::signal::Signal;
+use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::harness::*;
@@ -94,7 +94,7 @@ fn walk(proxy: &Proxy, visitors: std::ops::Range<usize>, pages: &[&str]) {
 }
 
 fn stop(mut proxy: Proxy) -> String {
-    proxy.process.signal(Signal::SIGTERM);
+    proxy.process.signal(Signal::TERM);
     assert!(proxy.process.exit_status().success());
     proxy.process.log()
 }

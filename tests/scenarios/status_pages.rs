@@ -7,8 +7,7 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command};
 
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 use crate::harness::*;
@@ -166,7 +165,7 @@ impl Servers {
 impl Drop for Servers {
     fn drop(&mut self) {
         for child in &mut self.children {
-            kill(Pid::from_raw(child.id() as i32), Signal::SIGTERM).ok();
+            kill_process(Pid::from_child(child), Signal::TERM).ok();
             child.wait().ok();
         }
     }
