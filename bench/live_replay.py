@@ -27,6 +27,7 @@ class Origin:
     """Answers any URL at once, with a body that links nowhere."""
 
     lifetime: int
+    size: int = 1000
     fetches: int = 0
     waits: int = 0
 
@@ -39,7 +40,15 @@ class Origin:
                 self.waits += "\r\nsec-purpose:" not in request and target != "/robots.txt"
                 kind = mimetypes.guess_type(target)[0] or "text/html"
                 head = f"HTTP/1.1 200 OK\r\nContent-Type: {kind}\r\nCache-Control: max-age={self.lifetime}"
-                writer.write(f"{head}\r\nContent-Length: 1000\r\n\r\n{'.' * 1000}".encode())
+                writer.write(f"{head}\r\nContent-Length: {self.size}\r\n\r\n{'.' * self.size}".encode())
+
+
+def scored_lines(log: Path) -> list[bytes]:
+    text = gzip.decompress(log.read_bytes()) if log.suffix == ".gz" else log.read_bytes()
+    lines = [line for line in text.splitlines(keepends=True) if SCORED.search(line)]
+    if not lines:
+        raise SystemExit(f"{log} has no GET without a query that was answered 200 or 304")
+    return lines
 
 
 async def side(binary: str, speed: int, folder: Path, name: str) -> Origin:
@@ -64,11 +73,7 @@ async def main() -> None:
     parser.add_argument("--binary", default="target/release/foresail")
     parser.add_argument("--speed", type=int, default=60, choices=[n for n in range(1, 101) if LIFETIME % n == 0])
     options = parser.parse_args()
-    text = options.log.read_bytes()
-    text = gzip.decompress(text) if options.log.suffix == ".gz" else text
-    lines = [line for line in text.splitlines(keepends=True) if SCORED.search(line)]
-    if not lines:
-        raise SystemExit(f"{options.log} has no GET without a query that was answered 200 or 304")
+    lines = scored_lines(options.log)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "first").write_bytes(b"".join(lines[: len(lines) // 2]))

@@ -65,3 +65,13 @@ def foresail(binary: str, folder: Path, yaml: str, core: int | None = None, list
     with serving([binary, "run", "--config", str(file)], port, core) as server:
         server.admin = admin
         yield server
+
+
+def nginx(folder: Path, body: str, port: int, core: int | None = None) -> contextlib.AbstractContextManager[Server]:
+    folder.mkdir()
+    temporary = " ".join(f"{kind}_temp_path {kind};" for kind in "client_body proxy fastcgi uwsgi scgi".split())
+    (folder / "nginx.conf").write_text(
+        "daemon off; pid pid; events { worker_connections 16384; }\n"
+        f"http {{ access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; {temporary}{body}}}"
+    )
+    return serving(["nginx", "-p", str(folder), "-c", "nginx.conf", "-e", "stderr"], port, core)

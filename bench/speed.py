@@ -2,7 +2,6 @@
 """CPU per request of Foresail, nginx and Varnish, each on one core, with the load on another."""
 
 import argparse
-import contextlib
 import re
 import resource
 import statistics
@@ -12,7 +11,7 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from processes import Server, foresail, free_port, serving
+from processes import Server, foresail, free_port, nginx, serving
 
 PROXY_CORE, LOAD_CORE = 0, 1
 # No Accept-Encoding, so that every side sends the same bytes.
@@ -52,6 +51,7 @@ ORIGIN = """
         add_header Cache-Control max-age=3600;
         location /mix/ {{ try_files /10k =404; }}
         location /many/ {{ try_files /tiny =404; }}
+        location = /robots.txt {{ return 404; }}
         location = /pass {{ add_header Cache-Control no-store; try_files /10k =404; }}
     }}
 """
@@ -93,16 +93,6 @@ CASES = {
     "few": Case("Tiny hits, 1,000 URLs", "/many/", urls=1000, peers=()),
     "many": Case("Tiny hits, 1,000,000 URLs", "/many/", urls=1_000_000, peers=()),
 }
-
-
-def nginx(folder: Path, body: str, port: int, core: int) -> contextlib.AbstractContextManager[Server]:
-    folder.mkdir()
-    temporary = " ".join(f"{kind}_temp_path {kind};" for kind in "client_body proxy fastcgi uwsgi scgi".split())
-    (folder / "nginx.conf").write_text(
-        "daemon off; pid pid; worker_rlimit_nofile 32768; events { worker_connections 16384; }\n"
-        f"http {{ access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000; {temporary}{body}}}"
-    )
-    return serving(["nginx", "-p", str(folder), "-c", "nginx.conf", "-e", "stderr"], port, core)
 
 
 def load(case: Case, port: int, seconds: int, folder: Path, warming: bool = False) -> tuple[int, float]:

@@ -36,6 +36,9 @@ cache:
   # The share of `size` that unused prefetches may take.
   waiting_room: 0.25
 
+# With several nodes: the Redis through which they act as one. See docs/fleet.md.
+# fleet: { redis: "redis://127.0.0.1:6379" }
+
 sites:
   - name: main
     # Without `hosts`, the site serves any host.

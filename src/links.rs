@@ -1,8 +1,10 @@
 //! What scanning one HTML page or stylesheet found. Every URL is on the document's own host.
 
+use serde::{Deserialize, Serialize};
+
 use crate::target::Target;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Links {
     /// Where a visitor can go next: one entry per target, in document order.
     pub anchors: Vec<Anchor>,
@@ -22,7 +24,7 @@ impl Links {
 }
 
 /// All the links of a page to one target, merged.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Anchor {
     pub target: Target,
     /// A link to it says `nofollow` or `download`, or acts when clicked. It is never prefetched.
@@ -40,7 +42,9 @@ pub struct Anchor {
 }
 
 /// From least to most telling.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub enum Relation {
     #[default]
     None,
@@ -49,7 +53,7 @@ pub enum Relation {
     Next,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Region {
     #[default]
     Content,
@@ -61,7 +65,7 @@ pub enum Region {
     Head,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Asset {
     pub target: Target,
     pub kind: AssetKind,
@@ -70,7 +74,7 @@ pub struct Asset {
     pub optional: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum AssetKind {
     Style,
     Script,

@@ -11,6 +11,7 @@ mod config;
 mod connection;
 mod demo;
 mod fields;
+mod fleet;
 mod hints;
 mod links;
 mod logs;

@@ -141,6 +141,26 @@ declare! {
         "Requests for which no worker came free; they got a stale copy or a 503.",
     backend_duration: HistogramVec = "backend_duration_seconds" ["site", "backend"]
         "Time from sending a request to the head of the backend's response.",
+    fleet_configured: IntGauge = "fleet_configured" []
+        "1 if `fleet.redis` is set.",
+    fleet_joined: IntGauge = "fleet_joined" []
+        "1 while this node is in touch with Redis, and 0 while it goes on alone.",
+    fleet_nodes: IntGauge = "fleet_nodes" []
+        "The nodes that this one has heard from lately, and itself.",
+    fleet_copies: IntCounterVec = "fleet_copies_total" ["event"]
+        "Copies that this node stored in Redis, and its lookups there by how they ended.",
+    fleet_news: IntCounterVec = "fleet_news_total" ["direction"]
+        "Observations and prefetches told to the other nodes, and heard from them.",
+    fleet_purges: IntCounterVec = "fleet_purges_total" ["direction"]
+        "Purges passed on to the other nodes, and taken from them.",
+    fleet_unsent_purges: IntGauge = "fleet_unsent_purges" []
+        "This node's purges that have yet to reach Redis.",
+    fleet_resets: IntCounter = "fleet_resets_total" []
+        "Times that this node emptied its cache because it could not catch up with the purges.",
+    fleet_rankings: IntCounterVec = "fleet_rankings_total" ["source"]
+        "Clusters that this node ranked, and those whose ranks it read from Redis.",
+    fleet_faults: IntCounterVec = "fleet_faults_total" ["fault"]
+        "Failed connections and commands, unreadable entries, and news that was shed.",
 }
 
 trait Create: Collector + Sized {

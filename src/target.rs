@@ -5,6 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
+use serde::{Deserialize, Serialize};
 use url::{Position, Url};
 
 /// Longer URLs are refused from visitors and dropped from scanned pages.
@@ -53,7 +54,7 @@ pub fn resolved_path(path: &str) -> String {
 }
 
 /// Path and query exactly as a browser sends them. Cheap to clone.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Target(Arc<str>);
 
 impl Target {

@@ -109,3 +109,17 @@ tests:
         exp_alerts:
           - exp_labels: { severity: info, site: a }
             exp_annotations: { summary: "Prefetching costs a fetches, and removes under 5% of its waits." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'foresail_fleet_configured{instance="a"}', values: 1+0x10 }
+      - { series: 'foresail_fleet_joined{instance="a"}', values: 1 1 0+0x8 }
+      - { series: 'foresail_fleet_configured{instance="single"}', values: 0+0x10 }
+      - { series: 'foresail_fleet_joined{instance="single"}', values: 0+0x10 }
+    alert_rule_test:
+      - { alertname: ForesailAlone, eval_time: 3m, exp_alerts: [] }
+      - alertname: ForesailAlone
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: "a cannot reach Redis, so it misses the other nodes' purges." }

@@ -31,6 +31,13 @@ groups:
         annotations:
           summary: "Visitors to {{ $labels.site }} find no worker free. Add workers or lengthen lifetimes."
 
+      - alert: ForesailAlone
+        expr: foresail_fleet_configured - foresail_fleet_joined > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach Redis, so it misses the other nodes' purges."
+
       - alert: ForesailReloadRefused
         expr: foresail_last_reload_ok == 0
         for: 5m

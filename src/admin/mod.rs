@@ -145,7 +145,17 @@ async fn purge(
             .map_err(|error| format!("the body is not a purge in JSON: {error}"))
     };
     match async { admin.proxy.purge_as_ordered(&order?).await }.await {
-        Ok(count) => Json(json!({ "purged": count })).into_response(),
+        Ok(count) => {
+            let mut answer = json!({ "purged": count });
+            if let Some(fleet) = admin.proxy.fleet() {
+                answer["fleet"] = json!(if fleet.flush_purges().await {
+                    "sent"
+                } else {
+                    "waiting"
+                });
+            }
+            Json(answer).into_response()
+        }
         Err(cause) => failure(StatusCode::BAD_REQUEST, cause),
     }
 }

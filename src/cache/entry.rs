@@ -32,6 +32,8 @@ pub struct Entry {
     pub key: Key,
     /// Stands for the key and the `Vary` values.
     pub id: u128,
+    /// The same, but equal in every process.
+    pub stable_id: u128,
     pub head: ResponseHeader,
     /// In the origin's coding.
     pub body: Bytes,
@@ -66,7 +68,7 @@ pub(super) struct Content {
 impl Entry {
     pub(super) fn new(
         key: Key,
-        id: u128,
+        (id, stable_id): (u128, u128),
         response: &ResponseHeader,
         terms: Terms,
         content: Content,
@@ -96,6 +98,7 @@ impl Entry {
         Ok(Self {
             key,
             id,
+            stable_id,
             head,
             body,
             terms,
@@ -142,7 +145,7 @@ impl Entry {
     pub fn info(&self) -> Option<CopyInfo> {
         let lifetime = self.terms.freshness.span();
         (!lifetime.is_zero()).then(|| CopyInfo {
-            id: self.id as u64,
+            id: self.stable_id as u64,
             size: self.size + self.renditions.weight(),
             lifetime,
             fresh_until: self.freshness().fresh_until(),

@@ -13,6 +13,7 @@ use super::rooms::Room;
 use super::store::Opened;
 use super::{Audience, Entry, Found, Key, Lookup, Store, Terms, Unstorable};
 use crate::coding::Coding;
+use crate::scan::Scanner;
 use crate::target::IgnoredParams;
 use crate::time::Timestamp;
 
@@ -126,6 +127,11 @@ impl Fill {
         }
     }
 
+    pub(super) fn scanner(&self, head: &ResponseHeader) -> Option<Scanner> {
+        let ignored = self.order.scan.clone().filter(|_| head.status == 200)?;
+        Scanner::new(self.order.key.url()?, &head.headers, ignored)
+    }
+
     pub(super) fn commit(
         &self,
         head: &ResponseHeader,
@@ -140,7 +146,11 @@ impl Fill {
             ..
         } = &self.order;
         let id = copy_id(key, terms.vary.select(request, *audience));
-        let entry = Arc::new(Entry::new(key.clone(), id, head, terms, content)?);
+        let ids = (
+            id,
+            super::stable_id(key, request, *audience, terms.vary.names()),
+        );
+        let entry = Arc::new(Entry::new(key.clone(), ids, head, terms, content)?);
         self.store.keep(&self.opened, &entry, *room);
         self.stored.get_or_init(|| entry);
         self.release();

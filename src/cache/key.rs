@@ -53,24 +53,8 @@ impl Key {
         target: Target,
         headers: &HeaderMap,
     ) -> Self {
-        let is_fragment = |name: &HeaderName| {
-            FRAGMENT_HEADERS
-                .iter()
-                .any(|p| name_matches(p, name.as_str()))
-        };
-        let mut keyed: Vec<(&str, &HeaderValue)> = Vec::new();
-        let mut fragment = false;
-        for (name, value) in headers
-            .iter()
-            .filter(|(name, _)| !is_ordinary(name.as_str()))
-        {
-            let asks_for_fragment = is_fragment(name);
-            fragment |= asks_for_fragment;
-            if asks_for_fragment || is_keyed_forwarding(name) {
-                keyed.push((name.as_str(), value));
-            }
-        }
-        keyed.sort_by_key(|(name, _)| *name);
+        let keyed = keyed_fields(headers);
+        let fragment = keyed.iter().any(|(name, _)| asks_for_fragment(name));
         let public_host: Option<Arc<str>> = members(headers, X_FORWARDED_HOST)
             .next()
             .map(|host| String::from_utf8_lossy(host).to_lowercase().into());
@@ -106,6 +90,24 @@ impl Key {
         let host = self.public_host();
         Url::parse(&format!("{scheme}://{host}{}", self.target)).ok()
     }
+}
+
+fn asks_for_fragment(name: &str) -> bool {
+    FRAGMENT_HEADERS
+        .iter()
+        .any(|pattern| name_matches(pattern, name))
+}
+
+/// The headers that are part of the key, in order of name.
+pub(super) fn keyed_fields(headers: &HeaderMap) -> Vec<(&str, &HeaderValue)> {
+    let is_keyed = |name: &HeaderName| {
+        !is_ordinary(name.as_str())
+            && (asks_for_fragment(name.as_str()) || is_keyed_forwarding(name))
+    };
+    let keyed = headers.iter().filter(|(name, _)| is_keyed(name));
+    let mut keyed: Vec<_> = keyed.map(|(name, value)| (name.as_str(), value)).collect();
+    keyed.sort_by_key(|(name, _)| *name);
+    keyed
 }
 
 pub(super) fn resource_id(site: &str, host: &str, target: &Target) -> u128 {

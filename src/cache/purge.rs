@@ -4,16 +4,17 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use http::HeaderMap;
-use regex::Regex;
+use regex::{Regex, RegexBuilder};
 use sfv::{ListEntry, Parser};
 
-use super::Entry;
 use super::key::{plain_host, plain_target};
+use super::{Entry, Key};
 use crate::fields::members;
 use crate::target::Target;
 
 /// A fetch that began more purges ago than this is not stored.
 const MAX_RECENT: usize = 1024;
+const MAX_PATTERN_MEMORY: usize = 1 << 20;
 
 /// Covers both schemes and every variant.
 #[derive(Clone, Debug)]
@@ -36,9 +37,17 @@ pub enum Scope {
     All,
 }
 
+impl Scope {
+    pub fn pattern(text: &str) -> Result<Self, regex::Error> {
+        RegexBuilder::new(text)
+            .size_limit(MAX_PATTERN_MEMORY)
+            .build()
+            .map(Self::Pattern)
+    }
+}
+
 impl Purge {
-    pub fn covers(&self, entry: &Entry) -> bool {
-        let key = &entry.key;
+    pub fn covers(&self, key: &Key, response: &HeaderMap) -> bool {
         key.site == self.site
             && self
                 .host
@@ -52,7 +61,7 @@ impl Purge {
                     plain_target(key.target.as_str()).starts_with(&plain_target(prefix))
                 }
                 Scope::Pattern(pattern) => pattern.is_match(key.target.as_str()),
-                Scope::Tag(tag) => has_tag(&entry.head.headers, tag),
+                Scope::Tag(tag) => has_tag(response, tag),
                 Scope::All => true,
             }
     }
@@ -101,6 +110,6 @@ impl Recent {
                 .purges
                 .iter()
                 .take(later)
-                .any(|purge| purge.covers(entry))
+                .any(|purge| purge.covers(&entry.key, &entry.head.headers))
     }
 }

@@ -116,12 +116,7 @@ impl Storage for Store {
     ) -> Result<MissHandler> {
         let fill = Arc::clone(carried::<Arc<Fill>>(&key.extensions)?);
         let head = meta.response_header_copy();
-        let scanner = fill
-            .order
-            .scan
-            .clone()
-            .filter(|_| head.status == 200)
-            .and_then(|ignored| Scanner::new(fill.order.key.url()?, &head.headers, ignored));
+        let scanner = fill.scanner(&head);
         let terms = carried::<Terms>(meta.extensions())?.clone();
         Ok(Box::new(Writer {
             fill,

@@ -180,7 +180,7 @@ impl Store {
                 .rooms
                 .values()
                 .filter_map(Slot::into_entry)
-                .filter(|entry| purge.covers(entry))
+                .filter(|entry| purge.covers(&entry.key, &entry.head.headers))
                 .collect(),
         };
         let now = Timestamp::now();

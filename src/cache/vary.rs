@@ -57,7 +57,11 @@ impl Vary {
     }
 }
 
-fn normalised(name: &HeaderName, request: &HeaderMap, audience: Audience) -> Option<Vec<Vec<u8>>> {
+pub(super) fn normalised(
+    name: &HeaderName,
+    request: &HeaderMap,
+    audience: Audience,
+) -> Option<Vec<Vec<u8>>> {
     // The cookies of a request that is not personal are all ignored ones.
     let ignored = name == COOKIE && !matches!(audience, Audience::Personal { .. });
     if ignored || !request.contains_key(name) {

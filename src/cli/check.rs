@@ -40,6 +40,13 @@ fn summary(config: &Config) -> Vec<String> {
             ByteSize(config.cache.max_object_size)
         ),
     ];
+    lines.extend(config.fleet.iter().map(|fleet| {
+        format!(
+            "fleet   {}, through {}",
+            fleet.name,
+            joined(fleet.redis.iter().map(ToString::to_string))
+        )
+    }));
     lines.extend(config.sites.iter().flat_map(site_summary));
     lines
 }

@@ -54,13 +54,19 @@ impl Args {
             soft,
             site,
         })?;
-        let count = admin.call(Method::POST, "/api/purge", order)?["purged"].as_u64();
+        let answer = admin.call(Method::POST, "/api/purge", order)?;
+        let count = answer["purged"].as_u64();
         let count =
             count.context("the answer is not that of Foresail's admin port; see --admin")?;
         let (done, copies) = (
             if soft { "expired" } else { "purged" },
             if count == 1 { "copy" } else { "copies" },
         );
-        super::print(format!("{done} {count} {copies}"))
+        let elsewhere = match answer["fleet"].as_str() {
+            Some("sent") => " on this node, and told the fleet",
+            Some(_) => " on this node; the fleet will be told when Redis answers again",
+            None => "",
+        };
+        super::print(format!("{done} {count} {copies}{elsewhere}"))
     }
 }

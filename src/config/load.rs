@@ -47,7 +47,8 @@ impl Config {
             .filter(|log| !log.is_standard_output());
         let others = certificates
             .flat_map(|files| [&mut files.cert, &mut files.key])
-            .chain(log.map(|log| &mut log.path));
+            .chain(log.map(|log| &mut log.path))
+            .chain(config.fleet.iter_mut().flat_map(super::Fleet::files));
         for file in authorities.chain(others) {
             *file = directory.join(&file);
         }
@@ -142,28 +143,31 @@ fn users_state_dir() -> Option<PathBuf> {
 }
 
 impl Admin {
-    /// Reads `token_file`, if there is one. No error repeats what the file holds.
+    /// Reads `token_file`, if there is one.
     pub fn token(&self) -> Result<Option<String>, Error> {
-        let Some(file) = &self.token_file else {
-            return Ok(None);
-        };
-        let fail = |error: Error| Error::new("admin.token_file", error.in_file(file).to_string());
-        let text = read_text(file, LARGEST_TOKEN_FILE).map_err(fail)?;
-        let token = text.trim();
-        if token.is_empty() {
-            return Err(fail(Error::new(
-                "",
-                "the file is empty; put a secret in it, such as the output of `openssl rand -hex 32`",
-            )));
-        }
-        if !token.bytes().all(|byte| byte.is_ascii_graphic()) {
-            return Err(fail(Error::new(
-                "",
-                "the token must be one line of ASCII without spaces",
-            )));
-        }
-        Ok(Some(token.into()))
+        let read = |file| read_secret("admin.token_file", file);
+        self.token_file.as_deref().map(read).transpose()
     }
+}
+
+/// An error is for `key`, and never repeats what the file holds.
+pub fn read_secret(key: &str, file: &Path) -> Result<String, Error> {
+    let fail = |error: Error| Error::new(key, error.in_file(file).to_string());
+    let text = read_text(file, LARGEST_TOKEN_FILE).map_err(fail)?;
+    let secret = text.trim();
+    if secret.is_empty() {
+        return Err(fail(Error::new(
+            "",
+            "the file is empty; put a secret in it, such as the output of `openssl rand -hex 32`",
+        )));
+    }
+    if !secret.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Err(fail(Error::new(
+            "",
+            "it must be one line of ASCII without spaces",
+        )));
+    }
+    Ok(secret.into())
 }
 
 /// UTF-8, or UTF-16 as its byte-order mark or its zero bytes show, with lines that end in `\n`.

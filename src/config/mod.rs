@@ -6,6 +6,7 @@
 mod backend;
 mod de;
 mod error;
+mod fleet;
 mod headers;
 mod hints;
 mod listener;
@@ -29,6 +30,7 @@ use serde::Deserialize;
 
 pub use backend::*;
 pub use error::{Error, printable};
+pub use fleet::*;
 pub use headers::*;
 pub use hints::*;
 pub use listener::*;
@@ -71,6 +73,8 @@ pub struct Config {
     #[serde(deserialize_with = "de::section")]
     pub limits: Limits,
     pub access_log: Option<AccessLog>,
+    /// Absent for a single node.
+    pub fleet: Option<Fleet>,
     /// Where it was loaded from, and is reloaded from.
     #[serde(skip)]
     pub file: Option<PathBuf>,
@@ -82,6 +86,7 @@ impl Default for Config {
             listen: vec![SocketAddr::from((Ipv4Addr::LOCALHOST, 8080)).into()],
             limits: Limits::default(),
             access_log: None,
+            fleet: None,
             file: None,
             admin: Admin::default(),
             threads: None,

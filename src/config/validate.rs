@@ -17,7 +17,7 @@ const MAX_THREADS: usize = 1024;
 const MAX_QUEUE: usize = 65_536;
 const MAX_LISTENERS: usize = 256;
 
-fn require(holds: bool, key: impl Into<String>, cure: impl Into<String>) -> Result<(), Error> {
+pub fn require(holds: bool, key: impl Into<String>, cure: impl Into<String>) -> Result<(), Error> {
     if holds {
         Ok(())
     } else {
@@ -51,6 +51,10 @@ pub fn config(config: &Config) -> Result<(), Error> {
     )?;
     cache(&config.cache)?;
     limits(&config.limits)?;
+    config
+        .fleet
+        .as_ref()
+        .map_or(Ok(()), super::Fleet::validate)?;
     if let Some(log) = config
         .access_log
         .as_ref()

@@ -2,6 +2,7 @@
 
 use super::predictor::{Mining, RuleTree};
 use super::ranking;
+use super::ranking::parts::{Divided, Others};
 
 pub enum Job {
     Rank(ranking::Job),
@@ -11,6 +12,21 @@ pub enum Job {
 pub enum JobResult {
     Ranked(ranking::JobResult),
     Mined(RuleTree),
+}
+
+impl super::Model {
+    /// The job as one of several proxies does it. Only ranking is divided.
+    pub fn divide<O: Others>(
+        &self,
+        job: Job,
+        mut others: O,
+    ) -> impl FnOnce() -> JobResult + use<O> {
+        let job = match job {
+            Job::Rank(job) => Ok(Divided::new(job, &self.pool)),
+            whole => Err(whole),
+        };
+        move || job.map_or_else(Job::run, |job| JobResult::Ranked(job.run(&mut others)))
+    }
 }
 
 impl Job {

@@ -27,6 +27,7 @@ pub use pool::{Url, UrlId, Visitors};
 pub use predictor::Candidate;
 use predictor::{Event, Known, Predictor, Stream, Table};
 use ranking::Ranking;
+pub use ranking::parts::{Busy, Others, Ranks};
 pub use survey::ClusterPicture;
 use visits::{Arrival, Referrer, Visits};
 
@@ -147,6 +148,11 @@ impl Model {
     /// `None` once the URL has been evicted.
     pub fn url(&self, id: UrlId) -> Option<&Url> {
         self.pool.get(id)
+    }
+
+    /// For a URL that another proxy has prefetched.
+    pub fn intern(&mut self, target: &Target) -> UrlId {
+        self.pool.intern(target)
     }
 
     pub fn find(&self, target: &Target) -> Option<UrlId> {

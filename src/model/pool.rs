@@ -27,6 +27,10 @@ slotmap::new_key_type! {
 pub struct Directory(u32);
 
 impl Directory {
+    pub fn number(self) -> u32 {
+        self.0
+    }
+
     pub fn of(path: &str) -> Self {
         Self(FixedState::default().hash_one(top_directory(path)) as u32)
     }

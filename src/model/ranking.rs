@@ -3,6 +3,8 @@
 //! Only clusters whose links changed are ranked, in parallel, each from its previous ranks. One
 //! iteration costs one pass over the cluster's links.
 
+pub mod parts;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -39,6 +41,7 @@ pub struct Ranking {
     clusters: Clusters,
     outstanding: bool,
     not_before: Timestamp,
+    postponed: Vec<Directory>,
 }
 
 struct Page {
@@ -49,6 +52,8 @@ struct Page {
 
 pub struct Job {
     at: Timestamp,
+    /// Until the next job.
+    pause: Duration,
     damping: f64,
     clusters: Clusters,
     aliases: HashMap<UrlId, UrlId>,
@@ -59,6 +64,7 @@ pub struct JobResult {
     pub(super) at: Timestamp,
     pub(super) clusters: Clusters,
     pub(super) ranks: Vec<(Directory, Vec<(UrlId, f32)>)>,
+    postponed: Vec<Directory>,
 }
 
 impl Ranking {
@@ -68,6 +74,7 @@ impl Ranking {
             clusters: Clusters::default(),
             outstanding: false,
             not_before: Timestamp::default(),
+            postponed: Vec::new(),
         }
     }
 
@@ -78,6 +85,7 @@ impl Ranking {
         let map = pool.clusters();
         let clusters = Clusters(map.sizes().map(|(name, _)| Directory::of(name)).collect());
         let mut directories = graph.take_changed();
+        directories.extend(self.postponed.drain(..));
         for moved in clusters.0.symmetric_difference(&self.clusters.0) {
             directories.extend([*moved, Directory::of(REMAINDER)]);
         }
@@ -100,6 +108,7 @@ impl Ranking {
         self.not_before = now + MIN_PAUSE.max(PAUSE_PER_LINK.mul_f64(graph.size() as f64));
         Some(Job {
             at: now,
+            pause: self.not_before.since(now),
             damping: self.damping,
             clusters,
             aliases: pool.aliases().clone(),
@@ -109,6 +118,7 @@ impl Ranking {
 
     pub fn apply(&mut self, result: &JobResult, pool: &mut Pool) {
         self.outstanding = false;
+        self.postponed.clone_from(&result.postponed);
         for (id, rank) in result.ranks.iter().flat_map(|(_, ranks)| ranks) {
             if let Some(url) = pool.get_mut(*id) {
                 url.rank = *rank;
@@ -125,6 +135,7 @@ impl Job {
             at: self.at,
             ranks: self.changed.par_iter().map(rank).collect(),
             clusters: self.clusters,
+            postponed: Vec::new(),
         }
     }
 

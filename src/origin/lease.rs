@@ -34,6 +34,8 @@ pub struct Lease {
     /// The requests in flight on the backend when this one was added.
     concurrency: u32,
     answered: AtomicBool,
+    /// It is for a prefetch.
+    pub(super) is_spare: bool,
 }
 
 impl Lease {
@@ -56,13 +58,19 @@ impl Lease {
             index,
             ticket,
             taken: now,
-            concurrency: load.in_flight,
+            concurrency: load.in_flight + load.fellows.in_flight,
             answered,
+            is_spare: false,
         }
     }
 
     pub fn backend(&self) -> &Backend {
         &self.pool.backends[self.index]
+    }
+
+    /// How many prefetches its backend has room for now, from all proxies together.
+    pub fn room_for_prefetches(&self) -> u32 {
+        self.pool.state.lock().loads[self.index].room_for_prefetches(Timestamp::now())
     }
 
     /// Lets the pool cut the connection if the backend freezes before it answers.
@@ -144,6 +152,7 @@ impl Drop for Lease {
         self.pool.update(|state| {
             let load = &mut state.loads[self.index];
             load.release(self.ticket);
+            load.prefetches -= u32::from(self.is_spare);
             load.unanswered -= u32::from(!answered);
             if answered {
                 // Time spent in the backend's own queue is not service.

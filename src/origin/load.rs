@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
+use super::company::Fellows;
 use super::estimate::Estimate;
 use super::health::Health;
 use super::status_page::{Report, Workers};
@@ -15,6 +16,9 @@ const LONGEST_TRANSFER: Duration = Duration::from_secs(3);
 
 pub struct Load {
     pub in_flight: u32,
+    /// The prefetches among them.
+    pub prefetches: u32,
+    pub fellows: Fellows,
     pub health: Health,
     pub estimate: Estimate,
     /// The requests in flight that have no response yet, and since when none has got one.
@@ -33,6 +37,8 @@ impl Load {
     pub fn new(backend: &config::Backend, slow_start: Duration) -> Self {
         Self {
             in_flight: 0,
+            prefetches: 0,
+            fellows: Fellows::default(),
             health: Health::default(),
             estimate: Estimate::new(),
             unanswered: 0,
@@ -48,7 +54,11 @@ impl Load {
     /// `ours` is how many of this proxy's requests the page may have counted.
     pub fn report(&mut self, report: Option<Report>, ours: u32) {
         self.reported = report.map(|report| report.workers);
-        self.others = report.map_or(0, |report| report.busy.saturating_sub(ours + 1));
+        self.others = report.map_or(0, |report| {
+            report
+                .busy
+                .saturating_sub(ours + self.fellows.in_flight + 1)
+        });
     }
 
     pub fn set_transferring(&mut self, lease: u64, since: Option<Timestamp>) {
@@ -102,23 +112,48 @@ impl Load {
         self.health.share(now, self.slow_start)
     }
 
+    /// By this proxy and the fleet's others.
+    fn taken(&self) -> u32 {
+        self.in_flight + self.fellows.in_flight
+    }
+
     pub fn idle(&self, now: Timestamp) -> u32 {
-        self.available(now).saturating_sub(self.in_flight)
+        self.available(now).saturating_sub(self.taken())
     }
 
-    /// An estimate never holds a visitor back.
+    /// An estimate never holds a visitor back. Word of other proxies is always a little old, so
+    /// each can count on an even share whatever it hears.
     pub fn admits_visitor(&self) -> bool {
-        self.known().is_none_or(|workers| self.in_flight < workers)
+        let share = |workers: u32| (workers / (self.fellows.heard + 1)).max(1);
+        self.known()
+            .is_none_or(|workers| self.taken() < workers || self.in_flight < share(workers))
     }
 
-    /// The last idle worker of a backend that has work is kept for visitors.
+    /// The last idle worker of a backend that has work is kept for visitors. Proxies that cannot be
+    /// heard are taken to be about to do the same as those that can.
     pub fn admits_prefetch(&self, now: Timestamp) -> bool {
-        self.idle(now) > u32::from(self.in_flight + self.others > 0)
+        let Fellows { heard, unheard, .. } = self.fellows;
+        let taken =
+            u64::from(self.taken() + 1) * u64::from(heard + 1 + unheard) / u64::from(heard + 1);
+        taken + u64::from(taken > 1 || self.others > 0) <= self.available(now).into()
+    }
+
+    /// The same rule, as a limit on the prefetches of all proxies together.
+    pub fn room_for_prefetches(&self, now: Timestamp) -> u32 {
+        let visitors = self
+            .taken()
+            .saturating_sub(self.prefetches + self.fellows.prefetches);
+        let free = self.available(now).saturating_sub(visitors);
+        if free == 1 && visitors + self.others == 0 {
+            1
+        } else {
+            free.saturating_sub(1)
+        }
     }
 
     /// Requests per worker.
     pub fn pressure(&self) -> f64 {
-        f64::from(self.in_flight + self.others) / f64::from(self.workers())
+        f64::from(self.taken() + self.others) / f64::from(self.workers())
     }
 }
 

@@ -1,6 +1,7 @@
 //! The backends of a site: their health and capacity, and which of them gets each request.
 
 mod backend;
+mod company;
 mod endpoint;
 mod estimate;
 mod health;
@@ -15,6 +16,7 @@ mod status_page;
 
 use pingora::{Error, ErrorType};
 
+pub use company::{Company, Usage};
 pub use lease::{Failure, Lease};
 pub use pool::{Ask, Pool, Refusal};
 

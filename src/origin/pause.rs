@@ -18,6 +18,8 @@ const MIN_SHARE: f64 = 0.1;
 #[derive(Debug, Default)]
 pub struct Pause {
     until: Timestamp,
+    /// What the origin has told other proxies.
+    pub elsewhere_until: Timestamp,
     responses: f64,
     errors: f64,
     counted: Timestamp,
@@ -25,7 +27,12 @@ pub struct Pause {
 
 impl Pause {
     pub fn holds(&self, now: Timestamp) -> bool {
-        now < self.until
+        now < self.until.max(self.elsewhere_until)
+    }
+
+    /// Of the pause that the origin asked of this proxy.
+    pub fn left(&self, now: Timestamp) -> Duration {
+        self.until.since(now)
     }
 
     /// `date` is the wall clock at `now`.

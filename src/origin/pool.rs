@@ -43,7 +43,9 @@ pub(super) struct State {
     /// How long a request holds a worker, lately.
     pub service_time: Duration,
     queue: Queue<Waiter>,
-    visitor_requests: u64,
+    pub visitor_requests: u64,
+    /// The same on the fleet's other proxies.
+    pub requests_elsewhere: u64,
     tickets: u64,
 }
 
@@ -98,6 +100,7 @@ impl Pool {
                 service_time: Duration::ZERO,
                 queue: Queue::new(site.queue.size),
                 visitor_requests: 0,
+                requests_elsewhere: 0,
                 tickets: 0,
             }),
             clusters: ArcSwap::default(),
@@ -177,7 +180,10 @@ impl Pool {
         let (order, now) = (self.preference(target), Timestamp::now());
         let mut state = self.state.lock();
         let index = order.into_iter().find(|&index| state.spares(index, now))?;
-        Some(self.take(&mut state, index, now))
+        let mut lease = self.take(&mut state, index, now);
+        lease.is_spare = true;
+        state.loads[index].prefetches += 1;
+        Some(lease)
     }
 
     pub fn has_spare(&self) -> bool {
@@ -199,7 +205,9 @@ impl Pool {
     pub fn load(&self) -> OriginLoad {
         let (state, now) = (self.state.lock(), Timestamp::now());
         OriginLoad {
-            visitor_requests: state.visitor_requests,
+            visitor_requests: state
+                .visitor_requests
+                .saturating_add(state.requests_elsewhere),
             service_time: state.service_time,
             workers: state.loads.iter().map(|load| load.available(now)).sum(),
         }

@@ -4,6 +4,7 @@
 
 mod arc;
 mod budget;
+mod company;
 mod costs;
 mod demand;
 mod deny;
@@ -37,7 +38,7 @@ use skip::Skips;
 
 use crate::cluster::ClusterMap;
 use crate::config;
-use crate::model::{Candidate, Model};
+use crate::model::{Candidate, Model, UrlId};
 pub use crate::model::{Job, JobResult};
 use crate::observation::{Agent, CopyInfo, Kind, Observation, Prefetched, Variant};
 use crate::target::Target;
@@ -70,6 +71,11 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// A copy that stays fresh for this long makes it needless.
+    pub fn lead(&self) -> Duration {
+        self.wish.lead
+    }
+
     /// Whether demand asked for it, and no view.
     pub fn is_refresh(&self) -> bool {
         !self.wish.lead.is_zero()
@@ -146,11 +152,18 @@ impl Planner {
         shadow: &mut Shadow,
         cache: &impl CacheView,
     ) -> Tally {
+        let (tally, candidates) = self.learn(seen, shadow);
+        self.offer_all(seen.at, candidates, &seen.variant, 0, cache);
+        tally
+    }
+
+    /// Also returns what is worth prefetching after it.
+    fn learn(&mut self, seen: &Observation, shadow: &mut Shadow) -> (Tally, Vec<Candidate>) {
         self.arc.observe(seen);
         // A bot's request would warm a plain cache too.
         let tally = seen.copy.as_ref().map(|copy| shadow.tally(seen, copy));
         if seen.agent == Agent::Bot {
-            return Tally::default();
+            return Default::default();
         }
         let tally = tally.unwrap_or_default();
         self.advance(seen.at);
@@ -161,10 +174,14 @@ impl Planner {
             self.account(seen, copy, tally);
         }
         self.judge(seen);
-        if self.model.starts_prefetches(seen) {
-            self.offer_all(seen.at, candidates, &seen.variant, 0, cache);
-        }
-        tally
+        (
+            tally,
+            if self.model.starts_prefetches(seen) {
+                candidates
+            } else {
+                Vec::new()
+            },
+        )
     }
 
     /// The best prefetch that the budget affords, which is charged for it.
@@ -221,22 +238,56 @@ impl Planner {
         } = plan.wish;
         self.advance(now);
         self.in_flight.remove(&plan.wish.key());
+        let is_redirect = matches!(outcome, Prefetched::Redirected { .. });
+        self.budget.refund(plan.charged);
+        let mut following = self.settle(
+            now,
+            (candidate.url, &plan.target),
+            &plan.variant,
+            outcome,
+            plan.charged,
+        );
+        for next in &mut following {
+            if is_redirect {
+                *next = Candidate {
+                    url: next.url,
+                    ..candidate
+                };
+            } else {
+                next.probability *= candidate.probability * EARLY_ASSET;
+            }
+        }
+        if depth < MAX_DEPTH {
+            self.offer_all(now, following, &plan.variant, depth + 1, cache);
+        }
+    }
+
+    /// Pays for a prefetch and learns from it. Returns its assets, or where it redirects.
+    fn settle(
+        &mut self,
+        now: Timestamp,
+        (url, target): (UrlId, &Target),
+        variant: &Arc<Variant>,
+        outcome: Prefetched,
+        expected: Duration,
+    ) -> Vec<Candidate> {
         let mut following = Vec::new();
         let (cost, setback) = match outcome {
             Prefetched::Stored { kind, copy } => {
-                self.costs.record(candidate.url, kind, copy.origin_time);
-                following = self.model.fetched(now, candidate.url, copy.links.as_ref());
-                for asset in &mut following {
-                    asset.probability *= candidate.probability * EARLY_ASSET;
-                }
+                self.costs.record(url, kind, copy.origin_time);
+                following = self.model.fetched(now, url, copy.links.as_ref());
                 (Some(copy.origin_time), self.fault(&copy))
             }
             Prefetched::Redirected { location, copy } => {
-                let to = self.model.redirected(candidate.url, location.as_ref());
-                following.extend(to.map(|url| Candidate { url, ..candidate }));
+                let to = self.model.redirected(url, location.as_ref());
+                following.extend(to.map(|url| Candidate {
+                    url,
+                    kind: Kind::Page,
+                    probability: 1.0,
+                }));
                 match copy {
                     Some(copy) => (Some(copy.origin_time), self.fault(&copy)),
-                    None => (Some(plan.charged), Some(Setback::Useless)),
+                    None => (Some(expected), Some(Setback::Useless)),
                 }
             }
             Prefetched::Useless { origin_time } => (Some(origin_time), Some(Setback::Useless)),
@@ -244,17 +295,13 @@ impl Planner {
             Prefetched::Disallowed => (None, Some(Setback::Disallowed)),
             Prefetched::NotSent => (None, None),
         };
-        self.budget.refund(plan.charged);
         if let Some(cost) = cost {
             self.budget.spend(cost);
         }
         if let Some(setback) = setback {
-            self.setbacks
-                .record(now, &plan.target, &plan.variant, setback);
+            self.setbacks.record(now, target, variant, setback);
         }
-        if depth < MAX_DEPTH {
-            self.offer_all(now, following, &plan.variant, depth + 1, cache);
-        }
+        following
     }
 
     /// Lets ARC follow the origin and the cache. `conditions` is called a few times a second at most.

@@ -29,6 +29,8 @@ pub struct Shadow {
     entries: LinkedHashMap<u64, Entry>,
     used: u64,
     capacity: u64,
+    /// A node that joins a fleet is given copies from before this, which a plain cache would hold too.
+    pub began: Timestamp,
 }
 
 impl Shadow {
@@ -37,12 +39,15 @@ impl Shadow {
             entries: LinkedHashMap::new(),
             used: 0,
             capacity: bytes,
+            began: Timestamp::default(),
         }
     }
 
     /// Puts a request to the plain cache, and compares the outcome with the real one.
     pub(super) fn tally(&mut self, seen: &Observation, copy: &CopyInfo) -> Tally {
-        let plain_wait = !self.request(seen.at, copy);
+        let is_inherited =
+            seen.served == Served::Hit && copy.fresh_until - copy.lifetime < self.began;
+        let plain_wait = !self.request(seen.at, copy) && !is_inherited;
         let (wait, fetch) = match seen.served {
             Served::Hit | Served::Prefetched => (false, false),
             Served::Joined => (true, false),

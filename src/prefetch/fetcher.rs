@@ -29,9 +29,16 @@ pub struct Errand {
     pub target: Target,
     pub variant: Arc<Variant>,
     pub lease: Arc<Lease>,
-    /// Read this much of the body and return it. With `None`, the errand is a prefetch: it
-    /// renews any copy that there is, and ends as soon as the response proves unstorable.
-    pub read: Option<usize>,
+    pub aim: Aim,
+}
+
+#[derive(Clone, Copy)]
+pub enum Aim {
+    /// Read this much of the body and return it.
+    Read(usize),
+    /// Renew any copy that there is, unless the fleet has one that stays fresh for this long. It
+    /// ends as soon as the response proves unstorable.
+    Prefetch(Duration),
 }
 
 /// What became of a request that may use the cache.
@@ -96,7 +103,12 @@ impl Fetcher {
             }
         }
         let fetched = self
-            .fetch(plan.target.clone(), Arc::clone(&plan.variant), lease, None)
+            .fetch(
+                plan.target.clone(),
+                Arc::clone(&plan.variant),
+                lease,
+                Aim::Prefetch(plan.lead()),
+            )
             .await;
         outcome(fetched, &plan.target)
     }
@@ -111,7 +123,7 @@ impl Fetcher {
         };
         robots
             .of(variant, lease, |target, variant, lease, limit| {
-                self.fetch(target, variant, lease, Some(limit))
+                self.fetch(target, variant, lease, Aim::Read(limit))
             })
             .await
     }
@@ -121,14 +133,14 @@ impl Fetcher {
         target: Target,
         variant: Arc<Variant>,
         lease: Arc<Lease>,
-        read: Option<usize>,
+        aim: Aim,
     ) -> Fetched {
         let errand = Errand {
             site: self.site,
             target,
             variant,
             lease,
-            read,
+            aim,
         };
         let fetched = self.pipeline.fetch(errand).await;
         self.fetches.inc_by(fetched.sent.into());

@@ -13,14 +13,16 @@ use prometheus::{IntCounter, IntGauge};
 use tokio::runtime::Handle;
 
 use super::Pipeline;
+use super::fellows::Rankers;
 use super::fetcher::Fetcher;
 use super::sampling::Sampler;
 use super::saved::StateDir;
 use super::site::{Site, SiteParts, Workshop};
 use crate::cache::Store;
 use crate::config::Config;
+use crate::fleet::{Fleet, Heard};
 use crate::metrics::{Metrics, Raised};
-use crate::observation::{Agent, Kind, Observation, Prefetched, VisitorId};
+use crate::observation::{Agent, Kind, Observation, Prefetched, Served, VisitorId};
 use crate::planner::{Conditions, JobResult, Plan, Shadow};
 use crate::time::Timestamp;
 
@@ -35,6 +37,7 @@ const TICK: Duration = Duration::from_millis(250);
 
 enum News {
     Seen(Observation),
+    Heard(Heard),
     /// The copies' ids.
     Purged(Vec<u64>),
     Question(Box<dyn FnOnce(&mut Site) + Send>),
@@ -77,6 +80,13 @@ impl Observer {
         self.tell(site, News::Seen(observation));
     }
 
+    pub fn heard(&self, site: usize, news: Heard) {
+        if matches!(&news, Heard::Seen(seen) if seen.served == Served::Hit || seen.copy.is_none()) {
+            self.sampler.count();
+        }
+        self.tell(site, News::Heard(news));
+    }
+
     pub fn purged(&self, site: usize, copies: Vec<u64>) {
         self.tell(site, News::Purged(copies));
     }
@@ -97,6 +107,7 @@ impl Observer {
 pub(super) enum Event {
     Prefetched(Arc<Fetcher>, Plan, Prefetched, Raised),
     Computed(Arc<Fetcher>, JobResult),
+    Errand(Arc<Fetcher>, Box<dyn FnOnce(&mut Site) + Send>),
     Sites(Vec<SiteParts>),
     Stop,
 }
@@ -124,6 +135,7 @@ impl Learner {
         config: &Config,
         metrics: &Arc<Metrics>,
         pipeline: Arc<dyn Pipeline>,
+        fleet: Option<Arc<Fleet>>,
     ) -> std::io::Result<Self> {
         let (events, inbox) = crossbeam_channel::unbounded();
         let mut worker = Worker {
@@ -131,6 +143,8 @@ impl Learner {
                 store,
                 metrics: Arc::clone(metrics),
                 pipeline,
+                fleet,
+                save_interval: config.save_interval,
                 state: StateDir::open(config),
                 runtime: Handle::current(),
                 events: events.clone(),
@@ -138,6 +152,7 @@ impl Learner {
             sites: BTreeMap::new(),
             shadow: Shadow::new(config.cache.size),
         };
+        worker.shadow.began = Timestamp::now();
         worker.set_sites(sites);
         let thread = thread::Builder::new().name("learner".into());
         let thread = thread.spawn(move || worker.run(&observations, &inbox))?;
@@ -195,6 +210,11 @@ impl Worker {
                             site.planner.apply(result);
                         }
                     }
+                    Ok(Event::Errand(fetcher, errand)) => {
+                        if let Some(site) = self.site_of(&fetcher) {
+                            errand(site);
+                        }
+                    }
                     Ok(Event::Sites(sites)) => self.set_sites(sites),
                     Ok(Event::Stop) | Err(_) => return,
                 },
@@ -244,10 +264,12 @@ impl Worker {
             News::Seen(seen) => {
                 let tally = site.planner.observe(&seen, &mut self.shadow, &site.view);
                 site.scoreboard.observed(&seen, &tally);
+                site.tell(&seen);
                 if (seen.kind, seen.agent) == (Kind::Page, Agent::Person) && seen.copy.is_some() {
                     site.last_variant = Some(seen.variant);
                 }
             }
+            News::Heard(news) => site.hear(news, &mut self.shadow),
             News::Purged(copies) => {
                 site.planner
                     .purged(Timestamp::now(), &copies, &mut self.shadow)
@@ -265,7 +287,22 @@ impl Worker {
             site.pool.set_clusters(site.planner.clusters());
             if let Some(job) = site.planner.job(now) {
                 let (fetcher, events) = (Arc::clone(&site.fetcher), self.workshop.events.clone());
-                rayon::spawn(move || drop(events.send(Event::Computed(fetcher, job.run()))));
+                let report = move |result| drop(events.send(Event::Computed(fetcher, result)));
+                let Some(fleet) = site.fleet.clone().filter(|fleet| fleet.is_joined()) else {
+                    rayon::spawn(move || report(job.run()));
+                    continue;
+                };
+                let Workshop {
+                    runtime, metrics, ..
+                } = &self.workshop;
+                let rankers = Rankers {
+                    fleet,
+                    site: site.config.name.clone(),
+                    runtime: runtime.clone(),
+                    rankings: metrics.fleet_rankings.clone(),
+                };
+                let work = site.planner.model_mut().divide(job, rankers);
+                runtime.spawn_blocking(move || report(work()));
             }
         }
     }

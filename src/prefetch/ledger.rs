@@ -16,6 +16,7 @@ use crate::time::Timestamp;
 const MAX_COPIES: usize = 65_536;
 /// A use is heard of only when its response has been sent.
 const GRACE: Duration = Duration::from_secs(2);
+const SKEW: Duration = Duration::from_millis(500);
 
 /// The part of `blend` that asked for a prefetch.
 #[derive(Clone, Copy, EnumIter, IntoStaticStr)]
@@ -84,6 +85,21 @@ impl Ledger {
 
     pub fn first_used(&mut self, copy: &CopyInfo) {
         self.enter(copy, Open::UsedEarly);
+    }
+
+    /// Another node's idea of when it expires differs by the time that the news took.
+    pub fn used_elsewhere(&mut self, copy: &CopyInfo) {
+        let mut near = self
+            .open
+            .range((copy.fresh_until - SKEW, 0)..(copy.fresh_until + SKEW, 0));
+        if let Some((&(fresh_until, _), _)) =
+            near.find(|((_, id), open)| *id == copy.id && matches!(open, Open::Unused(_)))
+        {
+            self.first_used(&CopyInfo {
+                fresh_until,
+                ..copy.clone()
+            });
+        }
     }
 
     pub fn expire(&mut self, now: Timestamp) {

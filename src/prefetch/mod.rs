@@ -1,5 +1,6 @@
 //! The learner, which owns the planners, and the fetcher, which carries out their plans.
 
+mod fellows;
 mod fetcher;
 mod insight;
 mod learner;
@@ -12,7 +13,7 @@ mod scoreboard;
 mod site;
 mod view;
 
-pub use fetcher::{Errand, Fetched, Pipeline};
+pub use fetcher::{Aim, Errand, Fetched, Pipeline};
 pub use learner::{Learner, Observer, Reconfigure};
 pub use saved::Training;
 pub use site::SiteParts;

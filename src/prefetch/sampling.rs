@@ -34,6 +34,11 @@ impl Sampler {
             && self.admitted.fetch_add(1, Relaxed) < MAX_HITS
     }
 
+    /// Counts a hit that another node has admitted, so that the rate holds for the whole fleet.
+    pub fn count(&self) {
+        self.admitted.fetch_add(1, Relaxed);
+    }
+
     /// Whether hits come at about the rate past which they are sampled.
     pub fn is_busy(&self) -> bool {
         self.share.load(Relaxed) < u32::MAX || self.admitted.load(Relaxed) >= MAX_HITS / 3

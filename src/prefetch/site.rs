@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
 use crossbeam_channel::Sender;
 use tokio::runtime::Handle;
@@ -11,12 +12,13 @@ use tokio::sync::oneshot;
 use super::Pipeline;
 use super::fetcher::Fetcher;
 use super::learner::Event;
-use super::saved::{Keeper, StateDir};
+use super::saved::{Keeper, SharedModel, StateDir};
 use super::scoreboard::Scoreboard;
 use super::view::View;
 use crate::cache::Store;
 use crate::cache::rooms::Room;
 use crate::config;
+use crate::fleet::{Fleet, Told};
 use crate::metrics::{Metrics, Raised};
 use crate::model::snapshot::Merge;
 use crate::observation::{Prefetched, Variant};
@@ -37,6 +39,8 @@ pub struct Workshop {
     pub metrics: Arc<Metrics>,
     pub pipeline: Arc<dyn Pipeline>,
     pub state: Option<StateDir>,
+    pub fleet: Option<Arc<Fleet>>,
+    pub save_interval: Duration,
     pub runtime: Handle,
     pub events: Sender<Event>,
 }
@@ -45,6 +49,7 @@ pub struct Site {
     pub config: Arc<config::Site>,
     pub planner: Planner,
     pub keeper: Option<Keeper>,
+    pub fleet: Option<Arc<Fleet>>,
     /// Also tells this planner's plans and jobs from those of the one that it replaced.
     pub fetcher: Arc<Fetcher>,
     pub view: View,
@@ -79,13 +84,25 @@ impl Workshop {
             Arc::clone(&self.pipeline),
             scoreboard.prefetch_counter(),
         );
+        let fetcher = Arc::new(fetcher);
+        if let Some(fleet) = self.fleet.as_ref().filter(|_| planner.model_mut().learns()) {
+            let shared = SharedModel {
+                shelf: fleet.shelf("model", &config.name, 0),
+                config: Arc::clone(&config),
+                interval: self.save_interval,
+                fetcher: Arc::downgrade(&fetcher),
+                learner: self.events.clone(),
+            };
+            self.runtime.spawn(shared.run());
+        }
         Site {
+            fleet: self.fleet.clone(),
             keeper: self
                 .state
                 .as_ref()
                 .and_then(|state| Keeper::start(state, &config, &mut planner)),
             planner,
-            fetcher: Arc::new(fetcher),
+            fetcher,
             view: View::new(self.store, &config.name),
             pool,
             scoreboard,
@@ -134,6 +151,16 @@ impl Site {
 
     pub fn finish(&mut self, plan: Plan, outcome: Prefetched) {
         self.scoreboard.ended(&plan, &outcome);
+        if let Some(fleet) = self
+            .fleet
+            .as_ref()
+            .filter(|_| !matches!(outcome, Prefetched::NotSent))
+        {
+            fleet.tell(
+                &self.config.name,
+                Told::Prefetched(&plan.target, &plan.variant, &outcome),
+            );
+        }
         for waiter in self.flying.remove(&plan.target).unwrap_or_default() {
             waiter.send(()).ok();
         }

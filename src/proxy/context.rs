@@ -36,6 +36,8 @@ pub struct Context {
     pub cache_key: Option<CacheKey>,
     /// The copy that was looked up, and whether it could be used as it is.
     pub found: Option<(Found, Usability)>,
+    /// Present if it came from another node: whether the request waited for that node's fetch.
+    pub borrowed: Option<bool>,
     /// Present if the origin's response may be stored.
     pub fill: Option<Arc<Fill>>,
     pub attempts: Attempts,
@@ -57,6 +59,7 @@ impl Context {
             route: Route::default(),
             cache_key: None,
             found: None,
+            borrowed: None,
             fill: None,
             attempts: Attempts::default(),
             not_modified: None,
@@ -77,6 +80,16 @@ impl Context {
         match &self.route {
             Route::Fetch(fetch) => fetch.purpose,
             _ => Purpose::Visitor,
+        }
+    }
+
+    /// Lets the other nodes go on, with the copy if this request has stored one.
+    pub fn end_claim(&self) {
+        if let Route::Fetch(fetch) = &self.route
+            && let Some(claim) = fetch.claim.lock().take().filter(|_| self.fetched.sent)
+        {
+            let stored = self.fill.as_ref().and_then(|fill| fill.stored());
+            claim.fetched(stored.cloned(), fetch.purpose == Purpose::Prefetch);
         }
     }
 

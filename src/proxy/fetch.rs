@@ -3,7 +3,7 @@
 use std::io::Cursor;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use async_trait::async_trait;
@@ -18,10 +18,12 @@ use pingora::{ErrorType::InternalError, OkOrErr, Result};
 
 use super::forwarding::{self, Client};
 use super::request::{Request, set_target};
+use super::sharing::{Need, Sharing};
 use super::{App, Live};
-use crate::cache::Entry;
+use crate::cache::{Entry, Found};
+use crate::fleet::{Answer, Claim};
 use crate::origin::Lease;
-use crate::prefetch::{Errand, Fetched, Pipeline, request_headers};
+use crate::prefetch::{Aim, Errand, Fetched, Pipeline, request_headers};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -41,6 +43,7 @@ pub struct Fetch {
     pub started: Instant,
     /// The only worker that it may use, if it was given one.
     pub lease: Option<Arc<Lease>>,
+    pub claim: Mutex<Option<Claim>>,
     storing: AtomicBool,
     result: Mutex<Fetched>,
 }
@@ -53,6 +56,7 @@ impl Fetch {
             head,
             started: Instant::now(),
             lease: None,
+            claim: Mutex::default(),
             storing: AtomicBool::new(false),
             result: Mutex::default(),
         }
@@ -86,10 +90,11 @@ pub struct Subrequests {
     /// Pingora makes a subrequest only from a session, whose head is then replaced whole. No
     /// URL from a page is ever written out as a request line and parsed back.
     template: ServerSession,
+    pub(super) sharing: Option<Sharing>,
 }
 
 impl Subrequests {
-    pub(super) async fn new(live: Arc<ArcSwap<Live>>) -> Result<Self> {
+    pub(super) async fn new(live: Arc<ArcSwap<Live>>, sharing: Option<Sharing>) -> Result<Self> {
         let request = b"GET / HTTP/1.1\r\nHost: template\r\n\r\n".to_vec();
         let mut template = ServerSession::new_http1(Box::new(Cursor::new(request)));
         template.read_request().await?;
@@ -97,6 +102,7 @@ impl Subrequests {
             live,
             app: OnceLock::new(),
             template,
+            sharing,
         })
     }
 
@@ -145,10 +151,43 @@ impl Subrequests {
         let fetch = Arc::new(Fetch::new(Purpose::Renewal, Arc::clone(request), head));
         let (subrequests, entry) = (Arc::clone(self), Arc::clone(entry));
         tokio::spawn(async move {
-            drop(subrequests.fill_cache(&fetch).await);
+            if subrequests
+                .falls_to_us(&fetch, Need::Ahead(Duration::ZERO))
+                .await
+            {
+                drop(subrequests.fill_cache(&fetch).await);
+            }
             entry.end_renewal();
         });
         Ok(())
+    }
+
+    /// `None` for a single node.
+    pub(super) async fn seek(
+        &self,
+        request: &Request,
+        head: &RequestHeader,
+        need: Need,
+    ) -> Option<Answer<Found>> {
+        // Boxed, or every request would hold room for it.
+        Some(
+            Box::pin(
+                self.sharing
+                    .as_ref()?
+                    .seek(request, &request.key, &head.headers, need),
+            )
+            .await,
+        )
+    }
+
+    /// False if another node has fetched the copy, or is doing so.
+    async fn falls_to_us(&self, fetch: &Fetch, need: Need) -> bool {
+        match self.seek(&fetch.request, &fetch.head, need).await {
+            Some(Answer::Fetch(claim)) => *fetch.claim.lock() = Some(claim),
+            Some(Answer::Copy(..) | Answer::Taken) => return false,
+            None => {}
+        }
+        true
     }
 
     /// Reads for as long as the response is being stored.
@@ -165,7 +204,7 @@ impl Subrequests {
             target,
             variant,
             lease,
-            read,
+            aim,
         } = errand;
         let live = self.live.load_full();
         let site = live.sites.get(site).or_err(InternalError, "no such site")?;
@@ -177,17 +216,26 @@ impl Subrequests {
         }
         let client = Client::nobody(variant.https);
         let request = Request::new(site, client, variant.host.as_ref().into(), target, &head);
-        let purpose = if read.is_some() {
-            Purpose::Read
-        } else {
-            Purpose::Prefetch
+        let (purpose, need) = match aim {
+            Aim::Read(_) => (Purpose::Read, Need::Visitor),
+            Aim::Prefetch(lead) => (Purpose::Prefetch, Need::Ahead(lead)),
         };
         let fetch = Arc::new(Fetch {
-            lease: Some(lease),
+            lease: Some(Arc::clone(&lease)),
             ..Fetch::new(purpose, Arc::new(request), head)
         });
-        let Some(limit) = read else {
-            return self.fill_cache(&fetch).await;
+        let falls_to_us = self.falls_to_us(&fetch, need).await;
+        let _slot = match self.sharing.as_ref().filter(|_| falls_to_us) {
+            Some(Sharing { fleet, .. }) => match fleet.slot(&site.name, &lease).await {
+                None if purpose == Purpose::Prefetch => return Ok(Fetched::default()),
+                slot => slot,
+            },
+            None => None,
+        };
+        let limit = match aim {
+            Aim::Read(limit) => limit,
+            Aim::Prefetch(_) if falls_to_us => return self.fill_cache(&fetch).await,
+            Aim::Prefetch(_) => return Ok(Fetched::default()),
         };
         let mut body = Vec::new();
         let collect = |part| {

@@ -121,6 +121,7 @@ impl Proxy {
         let mut headers = headers.clone();
         headers.insert(ACCEPT, HeaderValue::from_static(NAVIGATION_ACCEPT));
         let (headers, mut polls) = (&headers, 0);
+        self.borrow(request, &key, headers).await;
         let found = loop {
             match self
                 .store
@@ -263,6 +264,7 @@ impl Proxy {
         let (site, target) = (&request.site, &request.key.target);
         let mut found = None;
         if may_use_cache && request.audience == Audience::Anonymous && request.settings.hints {
+            self.borrow(request, &request.key, headers).await;
             // A prefetch that it joins may be of another variant, and is then followed by its own.
             for _ in 0..2 {
                 if self.fresh(request, headers, target).is_some()

@@ -25,6 +25,7 @@ mod request;
 mod response;
 mod route;
 mod rules;
+mod sharing;
 mod site;
 mod status;
 mod storing;
@@ -52,6 +53,7 @@ pub use status::Outcome;
 
 use crate::cache::Store;
 use crate::config::Limits;
+use crate::fleet::Fleet;
 use crate::metrics::Metrics;
 use crate::prefetch::Observer;
 
@@ -80,15 +82,18 @@ impl Proxy {
         store: &'static Store,
         metrics: Arc<Metrics>,
         observer: Observer,
+        fleet: Option<Arc<Fleet>>,
     ) -> pingora::Result<(Arc<Self>, Arc<App>)> {
         let live = Arc::new(ArcSwap::from_pointee(live));
+        let visitors = visitor::Visitors::new(fleet.as_ref().map(|fleet| fleet.secret.clone()));
+        let sharing = fleet.map(|fleet| sharing::Sharing { fleet, store });
         let proxy = Arc::new(Self {
-            subrequests: Arc::new(Subrequests::new(Arc::clone(&live)).await?),
+            subrequests: Arc::new(Subrequests::new(Arc::clone(&live), sharing).await?),
             live,
             store,
             metrics,
             observer,
-            visitors: visitor::Visitors::new(),
+            visitors,
             connector: Connector::new(None),
         });
         let threads = tokio::runtime::Handle::current().metrics().num_workers();

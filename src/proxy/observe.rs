@@ -83,6 +83,11 @@ fn is_repeatable(name: &HeaderName) -> bool {
         "pragma",
         "forwarded",
         "via",
+        "x-real-ip",
+        "x-client-ip",
+        "true-client-ip",
+        "cf-connecting-ip",
+        "fastly-client-ip",
     ];
     !(of_request.iter().any(|prefix| name.starts_with(prefix))
         || particular.contains(&name)
@@ -135,6 +140,7 @@ impl Proxy {
             (Some(_), _) => {}
         }
         if let Route::Fetch(fetch) = &ctx.route {
+            ctx.end_claim();
             fetch.finish(std::mem::take(&mut ctx.fetched));
         }
     }

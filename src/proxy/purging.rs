@@ -5,7 +5,6 @@ use std::sync::Arc;
 use http::StatusCode;
 use pingora::proxy::Session;
 use pingora::{Error, ErrorType, ErrorType::HTTPStatus, OrErr, Result};
-use regex::RegexBuilder;
 use serde::{Deserialize, Serialize};
 use url::{Position, Url};
 
@@ -17,8 +16,6 @@ use super::site::Site;
 use super::status::Outcome;
 use crate::cache::{Purge, Scope};
 use crate::fields::text;
-
-const MAX_PATTERN_MEMORY: usize = 1 << 20;
 
 /// A purge as an operator words it. Exactly one of the first four is given.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -106,13 +103,10 @@ impl Proxy {
         let scope = if text(&head.headers, "x-purge-method")
             .is_some_and(|m| m.eq_ignore_ascii_case("regex"))
         {
-            let pattern = RegexBuilder::new(path_and_query(head))
-                .size_limit(MAX_PATTERN_MEMORY)
-                .build();
-            Scope::Pattern(pattern.or_err(
+            Scope::pattern(path_and_query(head)).or_err(
                 HTTPStatus(400),
                 "The URL is not a regular expression, or too large a one.",
-            )?)
+            )?
         } else {
             Scope::Url(request.key.target.clone())
         };
@@ -140,12 +134,23 @@ impl Proxy {
         purging.await.or_err(ErrorType::InternalError, "purging")
     }
 
+    /// Returns how many of this node's copies it covered.
     pub(super) fn purge(&self, site: &Site, purge: &Purge) -> usize {
+        if let Some(fleet) = self.fleet() {
+            fleet.purge(purge);
+        }
+        self.purge_here(site, purge)
+    }
+
+    pub(super) fn purge_here(&self, site: &Site, purge: &Purge) -> usize {
         let covered = self.store.purge(purge);
         site.purged.inc_by(covered.len() as u64);
         if !covered.is_empty() {
-            let copies = covered.iter().map(|entry| entry.id as u64);
+            let copies = covered.iter().map(|entry| entry.stable_id as u64);
             self.observer.purged(site.id, copies.collect());
+            if let Some(fleet) = self.fleet() {
+                fleet.discard(&covered);
+            }
         }
         covered.len()
     }

@@ -20,6 +20,7 @@ use super::fetch::{Fetch, Purpose, Subrequests, is_interim};
 use super::request::Request;
 use super::response::{apply_range, fit_to_client};
 use crate::fields::text;
+use crate::fleet::Claim;
 
 /// Parts of an unstored response that may wait for the visitor.
 const WINDOW: usize = 4;
@@ -41,13 +42,14 @@ impl Subrequests {
         session: &mut Session,
         request: &Arc<Request>,
         started: Instant,
+        claim: Option<Claim>,
     ) -> Result<Relayed> {
         let mut fetch = Fetch::new(
             Purpose::Visitor,
             Arc::clone(request),
             request.keyed_head(session.req_header())?,
         );
-        fetch.started = started;
+        (fetch.started, fetch.claim) = (started, claim.into());
         let (sender, mut parts) = mpsc::unbounded_channel();
         let subrequests = Arc::clone(self);
         let fetching = tokio::spawn(async move {

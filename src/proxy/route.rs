@@ -15,11 +15,13 @@ use super::failure::write_text;
 use super::fetch::{Fetch, Purpose};
 use super::relay::Relayed;
 use super::request::Request;
+use super::sharing::Need;
 use super::status::{Bypass, Outcome};
 use super::tunnel::is_websocket;
 use crate::cache::rooms::Room;
 use crate::cache::{Audience, Fill, Found, Lookup, Order, Usability};
 use crate::fields::{SEC_FETCH_DEST, members, text};
+use crate::fleet::Answer;
 use crate::observation::Kind;
 use crate::time::Timestamp;
 
@@ -102,10 +104,21 @@ impl Proxy {
         let reason = match reason_not_to_share(head, &request, uncacheable) {
             Some(reason) => reason,
             None => {
+                let claim = match self.subrequests.seek(&request, head, Need::Visitor).await {
+                    Some(Answer::Copy(found, has_waited)) => {
+                        if let Some(found) = self.store.negotiate(found, &head.headers).await {
+                            ctx.borrowed = Some(has_waited);
+                            return Ok(self.serve(session, ctx, found, Usability::Fresh));
+                        }
+                        None
+                    }
+                    Some(Answer::Fetch(claim)) => Some(claim),
+                    Some(Answer::Taken) | None => None,
+                };
                 ctx.route = Route::Relayed;
                 match self
                     .subrequests
-                    .relay(session, &request, ctx.started)
+                    .relay(session, &request, ctx.started, claim)
                     .await?
                 {
                     Relayed::Answered => return Ok(true),
@@ -171,15 +184,12 @@ impl Proxy {
         room: Room,
         purpose: Purpose,
     ) -> Arc<Fill> {
-        let site = &request.site;
-        let scan =
-            (site.config.prefetch.enabled && !request.key.fragment).then(|| site.ignored.clone());
         let order = Order {
             key: request.key.clone(),
             request: head.headers.clone(),
             audience: request.audience,
             room,
-            scan,
+            scan: request.site.scan_for(&request.key),
             has_reader: matches!(purpose, Purpose::Visitor | Purpose::Read),
         };
         Fill::new(self.store, order)

@@ -10,7 +10,7 @@ use prometheus::{Histogram, IntCounter};
 use super::advice::Advice;
 use super::hinted::HintMetrics;
 use super::status::Outcome;
-use crate::cache::Unstorable;
+use crate::cache::{Key, Unstorable};
 use crate::config;
 use crate::metrics::{ByLabel, Metrics};
 use crate::origin::Pool;
@@ -39,6 +39,11 @@ pub struct Site {
 pub struct Sites(Vec<Arc<Site>>);
 
 impl Site {
+    /// What to scan a response with, if its links are wanted.
+    pub(super) fn scan_for(&self, key: &Key) -> Option<IgnoredParams> {
+        (self.config.prefetch.enabled && !key.fragment).then(|| self.ignored.clone())
+    }
+
     /// Keeps the pool of `old`, with its counts and its queue, unless the backends have changed.
     fn new(
         config: &config::Site,
@@ -115,7 +120,7 @@ impl Sites {
         self.0.iter().find(|site| site.id == id)
     }
 
-    fn named(&self, name: &str) -> Option<&Arc<Site>> {
+    pub(super) fn named(&self, name: &str) -> Option<&Arc<Site>> {
         self.0.iter().find(|site| *site.name == *name)
     }
 

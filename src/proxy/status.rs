@@ -16,6 +16,8 @@ pub const OWN: &str = "Foresail; detail=own";
 #[strum(serialize_all = "snake_case")]
 pub enum Outcome {
     Hit,
+    /// A copy that another node of the fleet fetched.
+    Shared,
     /// The first use of a prefetched copy.
     Prefetched,
     /// The same, after waiting for it.
@@ -64,10 +66,11 @@ impl Outcome {
                 let promote = may_promote && ctx.purpose() == Purpose::Visitor;
                 match (
                     promote && store.promote(found),
-                    cache.lock_duration().is_some(),
+                    cache.lock_duration().is_some() || ctx.borrowed == Some(true),
                 ) {
                     (true, false) => Self::Prefetched,
                     (true, true) => Self::Joined,
+                    (false, false) if ctx.borrowed.is_some() => Self::Shared,
                     (false, false) => Self::Hit,
                     (false, true) => Self::Collapsed,
                 }
@@ -89,7 +92,7 @@ impl Outcome {
     /// `None` for what the learner is not told.
     pub fn served(self) -> Option<Served> {
         match self {
-            Self::Hit | Self::Collapsed => Some(Served::Hit),
+            Self::Hit | Self::Shared | Self::Collapsed => Some(Served::Hit),
             Self::Prefetched => Some(Served::Prefetched),
             Self::Joined => Some(Served::Joined),
             Self::Stale => Some(Served::Stale),
@@ -122,6 +125,7 @@ impl Outcome {
         match self {
             Self::Hit | Self::Hinted => HIT.into(),
             Self::Prefetched | Self::Joined => "Foresail; hit; detail=prefetched".into(),
+            Self::Shared => "Foresail; hit; detail=fleet".into(),
             Self::Collapsed => "Foresail; fwd=uri-miss; collapsed".into(),
             Self::Stale => "Foresail; hit; detail=stale".into(),
             Self::Revalidated => format!("Foresail; fwd={forward}; fwd-status=304{stored}{detail}"),

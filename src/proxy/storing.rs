@@ -144,6 +144,7 @@ impl Proxy {
 
     fn refuse(&self, reason: Unstorable, status: StatusCode, ctx: &mut Context) {
         ctx.set_storing(false);
+        ctx.end_claim();
         ctx.unstorable = Some(reason);
         ctx.fetched.unstorable = true;
         let Some(request) = ctx
@@ -165,6 +166,9 @@ impl Proxy {
         }
         if let Some((found, _)) = &ctx.found {
             self.store.remove(found);
+            if let Some(fleet) = self.fleet() {
+                fleet.discard(std::slice::from_ref(&found.entry));
+            }
         }
         if let Some(fill) = &ctx.fill {
             fill.set_refusal(Some(reason));

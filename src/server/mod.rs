@@ -20,6 +20,7 @@ use crate::admin::Admin;
 use crate::cache::Store;
 use crate::config::Config;
 use crate::connection::{Certificates, Door};
+use crate::fleet::Fleet;
 use crate::metrics::Metrics;
 use crate::prefetch::{Learner, Observer};
 use crate::proxy::{App, Live, Proxy};
@@ -67,7 +68,13 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
     let live = Live::new(&config, https_port, &metrics, None)?;
     let (observer, observations) = Observer::new(&metrics);
     let sites = live.sites.for_learner();
-    let (proxy, app) = Proxy::assemble(live, store, Arc::clone(&metrics), observer).await?;
+    let fleet = Fleet::new(&config, &metrics)?;
+    let (proxy, app) =
+        Proxy::assemble(live, store, Arc::clone(&metrics), observer, fleet.clone()).await?;
+    let mut services = JoinSet::new();
+    if let Some(fleet) = &fleet {
+        fleet.start(proxy.clone(), &mut services).await;
+    }
     let learner = Learner::start(
         observations,
         sites,
@@ -75,6 +82,7 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
         &config,
         &metrics,
         proxy.subrequests.clone(),
+        fleet,
     )?;
 
     let (stop, (stopping, watch), connections) = (
@@ -120,7 +128,6 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
         history: Default::default(),
     }
     .into_router();
-    let mut services = JoinSet::new();
     services.spawn(async { drop(axum::serve(admin_listener, router).await) });
     Ok(Running {
         listen,
@@ -172,6 +179,11 @@ impl Running {
                 "`shutdown_timeout` is over; closing {} connections",
                 self.connections.len()
             );
+        }
+        if let Some(fleet) = self.reloader.proxy.fleet()
+            && !fleet.flush_purges().await
+        {
+            log::warn!("some purges never reached the fleet; repeat them on another node");
         }
         if let Some(log) = &self.reloader.proxy.live().access_log {
             log.close();

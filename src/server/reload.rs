@@ -117,6 +117,7 @@ fn needing_restart(old: &Config, new: &Config) -> Vec<&'static str> {
             "shutdown_timeout",
             old.shutdown_timeout != new.shutdown_timeout,
         ),
+        ("fleet", old.fleet != new.fleet),
         ("state_dir", old.state_dir != new.state_dir),
         ("save_interval", old.save_interval != new.save_interval),
         ("cache.size", old.cache.size != new.cache.size),

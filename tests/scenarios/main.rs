@@ -10,6 +10,7 @@ mod caching;
 mod compression;
 mod corners;
 mod explain;
+mod fleet;
 mod generated;
 mod harness;
 mod health;

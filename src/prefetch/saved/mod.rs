@@ -6,9 +6,11 @@
 mod file;
 mod format;
 mod keeper;
+mod shared;
 #[cfg(test)]
 mod tests;
 mod train;
 
 pub use keeper::{Keeper, StateDir};
+pub use shared::SharedModel;
 pub use train::Training;

@@ -1,0 +1,188 @@
+//! Whether Redis is in use. One call that it fails to answer in time stops all others at once,
+//! so only the requests already waiting on it are delayed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
+use redis::RedisResult;
+use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
+use tokio::sync::{mpsc, watch};
+use tokio::time::timeout;
+
+use super::connection::{Connection, Connector};
+use crate::config::{self, printable};
+use crate::metrics::Metrics;
+use crate::time::Timestamp;
+
+/// With name resolution, TLS and a sentinel on the way.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const WARN_EVERY: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Fault {
+    /// An attempt to join failed, or the connection did.
+    Unreachable,
+    Full,
+    /// Any other error in answer to a command.
+    Refused,
+    Unreadable,
+    /// News was dropped because too much was waiting.
+    Shed,
+}
+
+/// Makes every series exist from start-up.
+pub fn declare(metrics: &Metrics) {
+    for fault in Fault::iter() {
+        metrics
+            .fleet_faults
+            .with_label_values::<&str>(&[fault.into()]);
+    }
+    for event in super::copies::Event::iter() {
+        metrics
+            .fleet_copies
+            .with_label_values::<&str>(&[event.into()]);
+    }
+    for direction in ["sent", "received"] {
+        metrics.fleet_news.with_label_values(&[direction]);
+        metrics.fleet_purges.with_label_values(&[direction]);
+    }
+    for source in ["computed", "shared"] {
+        metrics.fleet_rankings.with_label_values(&[source]);
+    }
+}
+
+struct Open {
+    connection: Connection,
+    broken: mpsc::Sender<anyhow::Error>,
+}
+
+pub struct Link {
+    connector: Connector,
+    open: ArcSwapOption<Open>,
+    /// Whether the last attempt to join succeeded. `None` before the first has ended.
+    joined: watch::Sender<Option<bool>>,
+    quiet_until: Mutex<Timestamp>,
+    place: String,
+    pub timeout: Duration,
+    metrics: Arc<Metrics>,
+}
+
+impl Link {
+    pub fn new(config: &config::Fleet, metrics: &Arc<Metrics>) -> anyhow::Result<Self> {
+        Ok(Self {
+            connector: Connector::new(config)?,
+            open: ArcSwapOption::empty(),
+            joined: watch::Sender::new(None),
+            quiet_until: Mutex::default(),
+            place: printable(&config.redis.first().context("no server")?.to_string()),
+            timeout: config.timeout,
+            metrics: Arc::clone(metrics),
+        })
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.open.load().is_some()
+    }
+
+    pub fn changes(&self) -> watch::Receiver<Option<bool>> {
+        self.joined.subscribe()
+    }
+
+    pub async fn connect(&self) -> anyhow::Result<Connection> {
+        let connecting = timeout(CONNECT_TIMEOUT, self.connector.connect());
+        connecting
+            .await
+            .map_err(|_| anyhow!("no answer within {CONNECT_TIMEOUT:?}"))?
+    }
+
+    /// Lets calls use `connection`. The future ends with the cause if one of them finds it broken.
+    pub fn open(&self, connection: Connection) -> impl Future<Output = anyhow::Error> + use<> {
+        let (broken, mut causes) = mpsc::channel(1);
+        self.open.store(Some(Arc::new(Open { connection, broken })));
+        self.metrics.fleet_joined.set(1);
+        log::info!("joined the fleet at {}", self.place);
+        self.joined.send_replace(Some(true));
+        async move {
+            causes
+                .recv()
+                .await
+                .unwrap_or_else(|| anyhow!("it was closed"))
+        }
+    }
+
+    pub fn lose(&self, cause: &anyhow::Error) {
+        self.open.store(None);
+        self.metrics.fleet_joined.set(0);
+        self.count(Fault::Unreachable);
+        if *self.joined.borrow() != Some(false) {
+            let cause = printable(&cause.to_string());
+            log::warn!(
+                "going on alone until Redis at {} answers: {cause}",
+                self.place
+            );
+        }
+        self.joined.send_replace(Some(false));
+    }
+
+    /// Waits for an answer for `fleet.timeout`, and `longer`.
+    pub async fn within<T>(
+        &self,
+        longer: Duration,
+        command: impl Future<Output = RedisResult<T>>,
+    ) -> anyhow::Result<T> {
+        let answer = timeout(self.timeout + longer, command).await;
+        Ok(answer.map_err(|_| anyhow!("no answer within `fleet.timeout`"))??)
+    }
+
+    /// `None` if there is no answer to be had, for any reason.
+    pub async fn call<T, F: Future<Output = RedisResult<T>>>(
+        &self,
+        command: impl FnOnce(Connection) -> F,
+    ) -> Option<T> {
+        let open = self.open.load_full()?;
+        let answer = self
+            .within(Duration::ZERO, command(open.connection.clone()))
+            .await;
+        let cause = match answer {
+            Ok(answer) => return Some(answer),
+            Err(cause) => cause,
+        };
+        if !self.is_refusal(&cause) {
+            self.open.compare_and_swap(&Some(Arc::clone(&open)), None);
+            drop(open.broken.try_send(cause));
+        }
+        None
+    }
+
+    /// Whether Redis answered, with an error. That is counted, and logged now and then.
+    pub fn is_refusal(&self, cause: &anyhow::Error) -> bool {
+        let Some(code) = cause.downcast_ref().and_then(redis::RedisError::code) else {
+            return false;
+        };
+        let is_full = code == "OOM" || cause.to_string().contains("OOM command not allowed");
+        self.count(if is_full { Fault::Full } else { Fault::Refused });
+        let (mut quiet_until, now) = (self.quiet_until.lock(), Timestamp::now());
+        if now >= *quiet_until {
+            *quiet_until = now + WARN_EVERY;
+            if is_full {
+                log::warn!(
+                    "Redis is full, so copies are not shared; raise its `maxmemory`, or set `maxmemory-policy volatile-lru`"
+                );
+            } else {
+                log::warn!("Redis refused a command: {}", printable(&cause.to_string()));
+            }
+        }
+        true
+    }
+
+    pub fn count(&self, fault: Fault) {
+        self.metrics
+            .fleet_faults
+            .with_label_values::<&str>(&[fault.into()])
+            .inc();
+    }
+}

@@ -1,0 +1,272 @@
+//! The stream of news: each node's observations, prefetches and load, in batches.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use hashlink::LruCache;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::connection::Connection;
+use super::link::Fault;
+use super::peers::Report;
+use super::purges::{APPEND, Entries};
+use super::records::{Record, Told};
+use super::wire::{self, Raw};
+use super::{Fleet, Node};
+use crate::time::Timestamp;
+
+const KEPT_FOR: Duration = Duration::from_secs(30);
+const MAX_ENTRIES: usize = 2000;
+const MAX_BATCH_BYTES: usize = 128 << 10;
+const MAX_WAITING_BYTES: usize = 4 << 20;
+const ENTRIES_PER_READ: usize = 32;
+/// How long one read waits for news.
+const BLOCK: Duration = Duration::from_secs(1);
+/// A document's links are sent when they change, and again this much later for newer nodes.
+const LINKS_EVERY: Duration = Duration::from_secs(600);
+const MAX_DOCUMENTS: usize = 16_384;
+
+#[derive(Serialize, Deserialize)]
+struct Batch<'a> {
+    node: u64,
+    secret: u16,
+    /// On the sender's clock, as are the records' times. Only their differences are used.
+    sent: u64,
+    has_purged: bool,
+    report: Report,
+    /// Each with its site.
+    #[serde(borrow)]
+    records: Vec<Raw<'a>>,
+}
+
+pub struct Outbox {
+    waiting: Mutex<(Vec<Vec<u8>>, usize)>,
+    /// By copy: its links' hash, and when the fleet was last told them.
+    links: Mutex<LruCache<u64, (u64, Timestamp)>>,
+    has_purged: AtomicBool,
+}
+
+impl Default for Outbox {
+    fn default() -> Self {
+        Self {
+            waiting: Mutex::default(),
+            links: Mutex::new(LruCache::new(MAX_DOCUMENTS)),
+            has_purged: AtomicBool::new(false),
+        }
+    }
+}
+
+impl Outbox {
+    pub fn clear(&self) {
+        *self.waiting.lock() = Default::default();
+        self.links.lock().clear();
+    }
+
+    pub fn announce_purge(&self) {
+        self.has_purged.store(true, Relaxed);
+    }
+
+    /// True if the fleet has not been told these links lately, and notes that it now has.
+    fn are_news(&self, copy: u64, links: &crate::links::Links) -> bool {
+        let hash = std::hash::BuildHasher::hash_one(&foldhash::fast::FixedState::default(), links);
+        let (mut told, now) = (self.links.lock(), Timestamp::now());
+        let is_known = told
+            .get(&copy)
+            .is_some_and(|(known, at)| *known == hash && now.since(*at) < LINKS_EVERY);
+        if !is_known {
+            told.insert(copy, (hash, now));
+        }
+        !is_known
+    }
+
+    fn take(&self) -> Vec<Vec<u8>> {
+        let (records, bytes) = &mut *self.waiting.lock();
+        let mut taken = 0;
+        let mut count = 0;
+        while let Some(record) = records.get(count).filter(|_| taken < MAX_BATCH_BYTES) {
+            (taken, count) = (taken + record.len(), count + 1);
+        }
+        *bytes -= taken;
+        records.drain(..count).collect()
+    }
+}
+
+impl Fleet {
+    /// Never waits. Without Redis, the news is dropped.
+    pub fn tell(&self, site: &str, told: Told<'_>) {
+        if !self.is_joined() {
+            return;
+        }
+        let record = Record::of(told, |copy, links| self.outbox.are_news(copy, links));
+        let encoded = postcard::to_allocvec(&(site, record)).unwrap_or_default();
+        let (records, bytes) = &mut *self.outbox.waiting.lock();
+        if *bytes < MAX_WAITING_BYTES {
+            *bytes += encoded.len();
+            records.push(encoded);
+        } else {
+            self.link.count(Fault::Shed);
+        }
+    }
+
+    /// Returns the id after which news is new.
+    pub(super) async fn greet(
+        &self,
+        redis: &mut Connection,
+        node: &dyn Node,
+    ) -> anyhow::Result<String> {
+        self.peers.lock().regain_touch(Timestamp::now());
+        self.send(redis, report(node), &[]).await
+    }
+
+    pub(super) async fn tell_news(
+        &self,
+        mut redis: Connection,
+        node: &dyn Node,
+    ) -> anyhow::Result<Infallible> {
+        let (mut told, mut told_at, mut nodes) = (Report::default(), Timestamp::now(), 1);
+        loop {
+            let (interval, heartbeat, known) = {
+                let mut peers = self.peers.lock();
+                peers.forget_the_silent(Timestamp::now());
+                (peers.interval(), peers.heartbeat(), peers.nodes())
+            };
+            self.inform_pools(node);
+            let (records, report) = (self.outbox.take(), report(node));
+            // A newcomer should not have to wait for a heartbeat to learn that it has company.
+            let is_due = std::mem::replace(&mut nodes, known) < known
+                || Timestamp::now().since(told_at) >= heartbeat;
+            if is_due
+                || !records.is_empty()
+                || report != told
+                || self.outbox.has_purged.load(Relaxed)
+            {
+                self.send(&mut redis, report.clone(), &records).await?;
+                (told, told_at) = (report, Timestamp::now());
+            }
+            tokio::time::sleep(interval).await;
+        }
+    }
+
+    async fn send(
+        &self,
+        redis: &mut Connection,
+        report: Report,
+        records: &[Vec<u8>],
+    ) -> anyhow::Result<String> {
+        let batch = Batch {
+            node: self.id,
+            secret: self.secret.fingerprint(),
+            sent: Timestamp::now().micros(),
+            has_purged: self.outbox.has_purged.swap(false, Relaxed),
+            report,
+            records: records.iter().map(|record| Raw(record)).collect(),
+        };
+        let mut script = APPEND.key(self.key("news", 0));
+        script
+            .arg(wire::encode(&batch))
+            .arg(MAX_ENTRIES)
+            .arg(KEPT_FOR.as_millis() as u64);
+        self.metrics
+            .fleet_news
+            .with_label_values(&["sent"])
+            .inc_by(records.len() as u64);
+        self.link
+            .within(Duration::ZERO, script.invoke_async(redis))
+            .await
+    }
+
+    pub(super) async fn hear_news(
+        &self,
+        redis: &mut Connection,
+        mut after: String,
+        node: &dyn Node,
+    ) -> anyhow::Result<Infallible> {
+        let mut has_warned = false;
+        loop {
+            let mut read = redis::cmd("XREAD");
+            read.arg("COUNT")
+                .arg(ENTRIES_PER_READ)
+                .arg("BLOCK")
+                .arg(BLOCK.as_millis() as u64);
+            read.arg("STREAMS").arg(self.key("news", 0)).arg(&after);
+            let streams: Option<Vec<(String, Entries)>> =
+                self.link.within(2 * BLOCK, read.query_async(redis)).await?;
+            let entries: Entries = streams
+                .into_iter()
+                .flatten()
+                .flat_map(|(_, entries)| entries)
+                .collect();
+            let is_behind = entries.len() == ENTRIES_PER_READ;
+            for (id, fields) in entries {
+                after = id;
+                match fields.last().and_then(|value| wire::decode::<Batch>(value)) {
+                    Some(batch) if batch.node == self.id => {}
+                    Some(batch) => {
+                        if batch.secret != self.secret.fingerprint()
+                            && !std::mem::replace(&mut has_warned, true)
+                        {
+                            log::warn!(
+                                "another node has another secret, so a visit that hops between them is learned as several; give all the same `fleet.secret_file`"
+                            );
+                        }
+                        self.hear(batch, node);
+                    }
+                    None => self.link.count(Fault::Unreadable),
+                }
+            }
+            self.inform_pools(node);
+            if !is_behind {
+                let pause = self.peers.lock().interval() / 3;
+                tokio::time::sleep(pause).await;
+            }
+        }
+    }
+
+    fn hear(&self, batch: Batch<'_>, node: &dyn Node) {
+        let (now, sent) = (Timestamp::now(), Timestamp::from_micros(batch.sent));
+        self.peers.lock().hear(now, batch.node, batch.report);
+        if batch.has_purged {
+            self.purges.wake.notify_one();
+        }
+        self.metrics
+            .fleet_news
+            .with_label_values(&["received"])
+            .inc_by(batch.records.len() as u64);
+        let ours = |micros| {
+            let theirs = Timestamp::from_micros(micros);
+            now + theirs.since(sent) - sent.since(theirs)
+        };
+        for Raw(bytes) in batch.records {
+            let record = postcard::from_bytes::<(&str, Record)>(bytes).ok();
+            match record.and_then(|(site, record)| Some((site, record.heard(now, ours)?))) {
+                Some((site, heard)) => {
+                    if let Some((copy, links)) = heard.links() {
+                        self.outbox.are_news(copy, links);
+                    }
+                    node.hear(site, heard);
+                }
+                None => self.link.count(Fault::Unreadable),
+            }
+        }
+    }
+
+    pub(super) fn inform_pools(&self, node: &dyn Node) {
+        for (site, pool) in node.pools() {
+            let company = self.peers.lock().company(Timestamp::now(), &site);
+            pool.set_company(&company);
+        }
+        self.metrics
+            .fleet_nodes
+            .set(self.peers.lock().nodes().into());
+    }
+}
+
+fn report(node: &dyn Node) -> Report {
+    let usage = |(site, pool): (Arc<str>, Arc<crate::origin::Pool>)| (site, pool.usage());
+    Report {
+        sites: node.pools().into_iter().map(usage).collect(),
+    }
+}

@@ -1,0 +1,389 @@
+//! The log of purges, which every node appends to and follows.
+//!
+//! A node has missed nothing as long as the last entry that it read is still there. If that was
+//! trimmed, flushed or rolled back, it empties its cache.
+
+use std::convert::Infallible;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use anyhow::Context;
+use http::HeaderMap;
+use parking_lot::{Mutex, RwLock};
+use redis::Script;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+
+use super::connection::Connection;
+use super::history::{History, Position};
+use super::link::Fault;
+use super::{Fleet, Node, wire};
+use crate::cache::{Key, Purge, Scope};
+use crate::time::Timestamp;
+
+/// News of a purge brings a node here sooner.
+const POLL: Duration = Duration::from_millis(250);
+/// Purges gather for this long between entries.
+const PAUSE: Duration = Duration::from_millis(10);
+pub const KEPT_FOR: Duration = Duration::from_secs(3600);
+const MAX_ENTRIES: usize = 10_000;
+/// A quiet log gets an empty entry this often, so that older ones can go without leaving a gap.
+const MARK_EVERY: Duration = Duration::from_secs(300);
+const MAX_PER_ENTRY: usize = 64;
+const ENTRIES_PER_READ: usize = 100;
+/// Past this, a site's waiting purges become one of everything.
+const MAX_UNSENT: usize = 4096;
+
+/// Appends to a capped stream whose entries expire. A full Redis lets a script go on once it has
+/// written, so trimming first keeps the fleet's small streams going.
+pub static APPEND: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "local kept = tonumber(ARGV[3])
+         redis.call('XTRIM', KEYS[1], 'MINID', string.format('%d', redis.call('TIME')[1] * 1000 - kept))
+         local id = redis.call('XADD', KEYS[1], 'MAXLEN', '~', ARGV[2], '*', 'v', ARGV[1])
+         redis.call('PEXPIRE', KEYS[1], kept)
+         return id",
+    )
+});
+
+/// A stream's entries: the id, and the one field's name and value.
+pub type Entries = Vec<(String, Vec<Vec<u8>>)>;
+
+#[derive(Serialize, Deserialize)]
+struct Batch {
+    node: u64,
+    /// Entries before this one were lost, so no older copy can be trusted.
+    after_loss: bool,
+    purges: Vec<Order>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct Order {
+    site: Arc<str>,
+    host: Option<Arc<str>>,
+    soft: bool,
+    scope: Named,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+enum Named {
+    Url(String),
+    Prefix(String),
+    Pattern(String),
+    Tag(String),
+    All,
+}
+
+impl From<&Purge> for Order {
+    fn from(purge: &Purge) -> Self {
+        let scope = match &purge.scope {
+            Scope::Url(target) => Named::Url(target.to_string()),
+            Scope::Prefix(prefix) => Named::Prefix(prefix.clone()),
+            Scope::Pattern(pattern) => Named::Pattern(pattern.as_str().into()),
+            Scope::Tag(tag) => Named::Tag(tag.clone()),
+            Scope::All => Named::All,
+        };
+        Self {
+            site: Arc::clone(&purge.site),
+            host: purge.host.clone(),
+            soft: purge.soft,
+            scope,
+        }
+    }
+}
+
+impl From<Order> for Purge {
+    fn from(
+        Order {
+            site,
+            host,
+            soft,
+            scope,
+        }: Order,
+    ) -> Self {
+        let scope = match scope {
+            Named::Url(target) => Scope::Url(target.as_str().into()),
+            Named::Prefix(prefix) => Scope::Prefix(prefix),
+            Named::Pattern(text) => Scope::pattern(&text).unwrap_or(Scope::All),
+            Named::Tag(tag) => Scope::Tag(tag),
+            Named::All => Scope::All,
+        };
+        Self {
+            site,
+            host,
+            scope,
+            soft,
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Log {
+    state: RwLock<State>,
+    /// This node's purges, until it has read them back. The first are those being sent.
+    unsent: Mutex<Vec<Purge>>,
+    pub wake: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    history: History,
+    /// The last entry read, its value, and when that was.
+    last: Option<(Position, Vec<u8>, Timestamp)>,
+}
+
+fn everything(site: Arc<str>) -> Purge {
+    Purge {
+        site,
+        host: None,
+        scope: Scope::All,
+        soft: false,
+    }
+}
+
+impl Fleet {
+    /// Passes a purge on, now or when Redis is back. Call it before purging this node.
+    pub fn purge(&self, purge: &Purge) {
+        let mut unsent = self.purges.unsent.lock();
+        if unsent.len() < MAX_UNSENT {
+            unsent.push(purge.clone());
+        } else if !unsent[MAX_UNSENT..]
+            .iter()
+            .any(|last| last.site == purge.site)
+        {
+            unsent.push(everything(Arc::clone(&purge.site)));
+        }
+        self.metrics.fleet_unsent_purges.set(unsent.len() as i64);
+        self.purges.wake.notify_one();
+    }
+
+    /// Gives this node's purges a moment to reach Redis. False if some have not.
+    pub async fn flush_purges(&self) -> bool {
+        let (deadline, is_done) = (Timestamp::now() + 2 * self.link.timeout, || {
+            self.purges.unsent.lock().is_empty()
+        });
+        while !is_done() && self.is_joined() && Timestamp::now() < deadline {
+            tokio::time::sleep(PAUSE / 2).await;
+        }
+        is_done()
+    }
+
+    /// To be taken before a fetch begins.
+    pub fn position(&self) -> Position {
+        self.purges
+            .state
+            .read()
+            .last
+            .as_ref()
+            .map(|(position, ..)| *position)
+            .unwrap_or_default()
+    }
+
+    /// Whether a response whose fetch began at `since` may have been purged.
+    pub fn is_purged(&self, since: Position, key: &Key, response: &HeaderMap) -> bool {
+        // In this order, since a purge moves from the first to the second.
+        let is_unsent = self
+            .purges
+            .unsent
+            .lock()
+            .iter()
+            .any(|purge| purge.covers(key, response));
+        is_unsent
+            || self
+                .purges
+                .state
+                .read()
+                .history
+                .covers(since, key, response)
+    }
+
+    pub(super) async fn follow_purges(
+        &self,
+        mut redis: Connection,
+        node: &Arc<dyn Node>,
+    ) -> anyhow::Result<Infallible> {
+        loop {
+            while self.exchange_purges(&mut redis, node).await? {}
+            tokio::time::sleep(PAUSE).await;
+            drop(tokio::time::timeout(POLL, self.purges.wake.notified()).await);
+        }
+    }
+
+    /// Sends some of this node's purges and applies some of the others'. True if more are waiting.
+    pub(super) async fn exchange_purges(
+        &self,
+        redis: &mut Connection,
+        node: &Arc<dyn Node>,
+    ) -> anyhow::Result<bool> {
+        // Reading comes first, since an entry of our own would hide that the log was lost.
+        while self.read_purges(redis, node).await? {}
+        let (sent, purges) = {
+            let unsent = self.purges.unsent.lock();
+            let mut purges: Vec<Order> =
+                unsent.iter().take(MAX_PER_ENTRY).map(Order::from).collect();
+            let sent = purges.len();
+            purges.dedup();
+            (sent, purges)
+        };
+        let is_quiet = |(.., at): &(_, _, Timestamp)| Timestamp::now().since(*at) > MARK_EVERY;
+        if sent == 0 && !self.purges.state.read().last.as_ref().is_some_and(is_quiet) {
+            return Ok(false);
+        }
+        self.append(redis, false, purges).await?;
+        self.outbox.announce_purge();
+        while self.read_purges(redis, node).await? {}
+        let mut unsent = self.purges.unsent.lock();
+        unsent.drain(..sent);
+        self.metrics
+            .fleet_purges
+            .with_label_values(&["sent"])
+            .inc_by(sent as u64);
+        self.metrics.fleet_unsent_purges.set(unsent.len() as i64);
+        Ok(!unsent.is_empty())
+    }
+
+    async fn append(
+        &self,
+        redis: &mut Connection,
+        after_loss: bool,
+        purges: Vec<Order>,
+    ) -> anyhow::Result<()> {
+        let mut script = APPEND.key(self.key("purges", 0));
+        script.arg(wire::encode(&Batch {
+            node: self.id,
+            after_loss,
+            purges,
+        }));
+        script.arg(MAX_ENTRIES).arg(KEPT_FOR.as_millis() as u64);
+        self.link
+            .within(Duration::ZERO, script.invoke_async(redis))
+            .await
+    }
+
+    async fn range(
+        &self,
+        redis: &mut Connection,
+        from: Position,
+        count: usize,
+    ) -> anyhow::Result<Vec<(Position, Vec<u8>)>> {
+        let mut command = redis::cmd("XRANGE");
+        command
+            .arg(self.key("purges", 0))
+            .arg(from.to_string())
+            .arg("+")
+            .arg("COUNT")
+            .arg(count);
+        let entries: Entries = self
+            .link
+            .within(Duration::ZERO, command.query_async(redis))
+            .await?;
+        let read =
+            |(id, mut fields): (String, Vec<Vec<u8>>)| Some((Position::parse(&id)?, fields.pop()?));
+        entries
+            .into_iter()
+            .map(read)
+            .collect::<Option<_>>()
+            .context("the log of purges is not Foresail's")
+    }
+
+    /// True if there may be more.
+    async fn read_purges(
+        &self,
+        redis: &mut Connection,
+        node: &Arc<dyn Node>,
+    ) -> anyhow::Result<bool> {
+        let mut entries = self.range(redis, self.position(), ENTRIES_PER_READ).await?;
+        let has_more = entries.len() == ENTRIES_PER_READ;
+        let is_unbroken = |(position, value, _): &(Position, Vec<u8>, _)| {
+            entries
+                .first()
+                .is_some_and(|first| (first.0, &first.1) == (*position, value))
+        };
+        if !self
+            .purges
+            .state
+            .read()
+            .last
+            .as_ref()
+            .is_some_and(is_unbroken)
+        {
+            return self.start_over(redis, node).await.map(|()| true);
+        }
+        let mut theirs = Vec::new();
+        for (position, value) in entries.drain(1..) {
+            let batch = wire::decode::<Batch>(&value);
+            let mut state = self.purges.state.write();
+            if batch.as_ref().is_none_or(|batch| batch.after_loss) {
+                state.history = History::beginning_at(position);
+            }
+            match batch {
+                Some(batch) => {
+                    for purge in batch.purges.into_iter().map(Purge::from) {
+                        state.history.add(position, &purge);
+                        theirs.extend((batch.node != self.id).then_some(purge));
+                    }
+                }
+                None => {
+                    self.link.count(Fault::Unreadable);
+                    theirs.extend(node.pools().into_iter().map(|(site, _)| everything(site)));
+                }
+            }
+            state.last = Some((position, value, Timestamp::now()));
+        }
+        self.metrics
+            .fleet_purges
+            .with_label_values(&["received"])
+            .inc_by(theirs.len() as u64);
+        apply(node, theirs).await.map(|()| has_more)
+    }
+
+    /// Empties the cache, and goes on from the first entry that the log still has.
+    async fn start_over(&self, redis: &mut Connection, node: &Arc<dyn Node>) -> anyhow::Result<()> {
+        // No copy may be taken while the log is read again.
+        anyhow::ensure!(!self.is_joined(), "it has lost purges");
+        let (known, mut first) = (
+            self.position(),
+            self.range(redis, Position::default(), 1).await?.pop(),
+        );
+        // If older entries are there and ours is not, the log was rolled back.
+        if first
+            .as_ref()
+            .is_none_or(|(position, _)| *position <= known)
+        {
+            self.append(redis, true, Vec::new()).await?;
+            first = self.range(redis, Position::default(), 1).await?.pop();
+        }
+        let (position, value) = first.context("it drops the log of purges at once")?;
+        let (history, last) = (
+            History::beginning_at(position),
+            Some((position, value, Timestamp::now())),
+        );
+        if std::mem::replace(&mut *self.purges.state.write(), State { history, last })
+            .last
+            .is_some()
+        {
+            log::warn!(
+                "emptying the cache, since Redis no longer has all the purges that this node may have missed"
+            );
+            self.metrics.fleet_resets.inc();
+        }
+        apply(
+            node,
+            node.pools()
+                .into_iter()
+                .map(|(site, _)| everything(site))
+                .collect(),
+        )
+        .await
+    }
+}
+
+/// Runs to its end even if the caller is dropped.
+async fn apply(node: &Arc<dyn Node>, purges: Vec<Purge>) -> anyhow::Result<()> {
+    if !purges.is_empty() {
+        let node = Arc::clone(node);
+        tokio::task::spawn_blocking(move || purges.iter().for_each(|purge| node.purge(purge)))
+            .await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,231 @@
+//! Observations and prefetches as they travel between nodes. Neither has an address or a cookie.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{HeaderName, HeaderValue};
+use serde::{Deserialize, Serialize};
+
+use crate::links::Links;
+use crate::observation::{
+    Agent, CopyInfo, Kind, Observation, Prefetched, Served, Variant, VisitorId,
+};
+use crate::target::Target;
+use crate::time::Timestamp;
+
+pub enum Told<'a> {
+    Seen(&'a Observation),
+    Prefetched(&'a Target, &'a Variant, &'a Prefetched),
+}
+
+pub enum Heard {
+    Seen(Observation),
+    Prefetched(Target, Arc<Variant>, Prefetched),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Record {
+    target: Target,
+    https: bool,
+    host: Box<str>,
+    headers: Vec<(String, Vec<u8>)>,
+    location: Option<Target>,
+    copy: Option<Described>,
+    event: Event,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Event {
+    Seen {
+        at: u64,
+        visitor: u64,
+        agent: Agent,
+        referrer: Option<Target>,
+        kind: Kind,
+        status: u16,
+        served: Served,
+    },
+    Stored(Kind),
+    Redirected,
+    Useless(Duration),
+    Failed(Duration),
+    Disallowed,
+    NotSent,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Described {
+    id: u64,
+    size: u32,
+    lifetime: u64,
+    fresh_until: u64,
+    origin_time: u32,
+    links: Option<Arc<Links>>,
+}
+
+impl Record {
+    /// Links go along only if `are_news`, given their copy's id.
+    pub fn of(told: Told<'_>, are_news: impl Fn(u64, &Links) -> bool) -> Self {
+        let (target, variant, (event, location, copy)) = match told {
+            Told::Seen(seen) => {
+                let Observation {
+                    agent,
+                    kind,
+                    status,
+                    served,
+                    ..
+                } = *seen;
+                let (at, visitor, referrer) =
+                    (seen.at.micros(), seen.visitor.0, seen.referrer.clone());
+                let event = Event::Seen {
+                    at,
+                    visitor,
+                    agent,
+                    referrer,
+                    kind,
+                    status,
+                    served,
+                };
+                (
+                    &seen.target,
+                    &*seen.variant,
+                    (event, seen.location.clone(), seen.copy.as_ref()),
+                )
+            }
+            Told::Prefetched(target, variant, outcome) => (
+                target,
+                variant,
+                match outcome {
+                    Prefetched::Stored { kind, copy } => (Event::Stored(*kind), None, Some(copy)),
+                    Prefetched::Redirected { location, copy } => {
+                        (Event::Redirected, location.clone(), copy.as_ref())
+                    }
+                    Prefetched::Useless { origin_time } => {
+                        (Event::Useless(*origin_time), None, None)
+                    }
+                    Prefetched::Failed { origin_time } => (Event::Failed(*origin_time), None, None),
+                    Prefetched::Disallowed => (Event::Disallowed, None, None),
+                    Prefetched::NotSent => (Event::NotSent, None, None),
+                },
+            ),
+        };
+        // The model takes no links from a bot's request.
+        let is_read = !matches!(
+            event,
+            Event::Seen {
+                agent: Agent::Bot | Agent::Speculative,
+                ..
+            } | Event::Seen {
+                kind: Kind::Data,
+                ..
+            }
+        );
+        let describe = |copy: &CopyInfo| Described {
+            id: copy.id,
+            size: copy.size.try_into().unwrap_or(u32::MAX),
+            lifetime: copy.lifetime.as_millis().try_into().unwrap_or(u64::MAX),
+            fresh_until: copy.fresh_until.micros(),
+            origin_time: copy.origin_time.as_micros().try_into().unwrap_or(u32::MAX),
+            links: copy
+                .links
+                .clone()
+                .filter(|links| is_read && are_news(copy.id, links)),
+        };
+        Self {
+            target: target.clone(),
+            https: variant.https,
+            host: variant.host.clone(),
+            headers: variant
+                .headers
+                .iter()
+                .map(|(name, value)| (name.as_str().into(), value.as_bytes().into()))
+                .collect(),
+            // A redirect that may not be cached may carry a token.
+            location: location.filter(|_| copy.is_some()),
+            copy: copy.map(describe),
+            event,
+        }
+    }
+
+    /// `ours` turns the sender's times into this node's.
+    pub fn heard(self, now: Timestamp, ours: impl Fn(u64) -> Timestamp) -> Option<Heard> {
+        let Self {
+            target,
+            https,
+            host,
+            headers,
+            location,
+            copy,
+            event,
+        } = self;
+        let field = |(name, value): (String, Vec<u8>)| {
+            Some((
+                HeaderName::try_from(name).ok()?,
+                HeaderValue::try_from(value).ok()?,
+            ))
+        };
+        let variant = Arc::new(Variant {
+            https,
+            host,
+            headers: headers.into_iter().map(field).collect::<Option<_>>()?,
+        });
+        let copy = copy.map(|copy| CopyInfo {
+            id: copy.id,
+            size: copy.size.into(),
+            lifetime: Duration::from_millis(copy.lifetime),
+            fresh_until: ours(copy.fresh_until),
+            origin_time: Duration::from_micros(copy.origin_time.into()),
+            links: copy.links,
+        });
+        let bounded = |time: Duration| time.min(Duration::from_micros(u32::MAX.into()));
+        let outcome = match event {
+            Event::Seen {
+                at,
+                visitor,
+                agent,
+                referrer,
+                kind,
+                status,
+                served,
+            } => {
+                let (at, visitor) = (ours(at).min(now), VisitorId(visitor));
+                return Some(Heard::Seen(Observation {
+                    at,
+                    target,
+                    variant,
+                    visitor,
+                    agent,
+                    referrer,
+                    kind,
+                    status,
+                    location,
+                    served,
+                    copy,
+                }));
+            }
+            Event::Stored(kind) => Prefetched::Stored { kind, copy: copy? },
+            Event::Redirected => Prefetched::Redirected { location, copy },
+            Event::Useless(time) => Prefetched::Useless {
+                origin_time: bounded(time),
+            },
+            Event::Failed(time) => Prefetched::Failed {
+                origin_time: bounded(time),
+            },
+            Event::Disallowed => Prefetched::Disallowed,
+            Event::NotSent => Prefetched::NotSent,
+        };
+        Some(Heard::Prefetched(target, variant, outcome))
+    }
+}
+
+impl Heard {
+    /// With their copy's id.
+    pub(super) fn links(&self) -> Option<(u64, &Links)> {
+        let copy = match self {
+            Self::Seen(seen) => seen.copy.as_ref()?,
+            Self::Prefetched(.., Prefetched::Stored { copy, .. }) => copy,
+            Self::Prefetched(..) => return None,
+        };
+        Some((copy.id, copy.links.as_deref()?))
+    }
+}

@@ -1,0 +1,86 @@
+//! The secret that lets all nodes hash a visitor alike. Redis never sees it.
+
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use anyhow::{Context, anyhow};
+use ring::hmac;
+use ring::rand::SystemRandom;
+
+use crate::config;
+
+const FILE_NAME: &str = "fleet.secret";
+
+#[derive(Clone)]
+pub struct Secret(hmac::Key);
+
+impl Secret {
+    /// Without `fleet.secret_file`, one is kept in `state_dir`.
+    pub fn load(config: &config::Fleet, state_dir: Option<&Path>) -> anyhow::Result<Self> {
+        let text = match config.secret()? {
+            Some(text) => text,
+            None => state_dir.context("there is no `state_dir`").and_then(kept_in).context(
+                "cannot keep the fleet's secret; set `fleet.secret_file`, or a `state_dir` that this user may write to",
+            )?,
+        };
+        Ok(Self(hmac::Key::new(hmac::HMAC_SHA256, text.as_bytes())))
+    }
+
+    /// The key that hashes visitors during the `period`th.
+    pub fn visitor_key(&self, period: u64) -> [u8; 16] {
+        self.derive(&[&b"visitors"[..], &period.to_le_bytes()].concat())
+    }
+
+    /// Tells whether two nodes have the same secret.
+    pub fn fingerprint(&self) -> u16 {
+        u16::from_le_bytes(self.derive(b"fingerprint"))
+    }
+
+    fn derive<const N: usize>(&self, purpose: &[u8]) -> [u8; N] {
+        let tag = hmac::sign(&self.0, purpose);
+        std::array::from_fn(|index| tag.as_ref()[index])
+    }
+}
+
+/// Nodes that share the directory and start together all end up with the first one's.
+fn kept_in(directory: &Path) -> anyhow::Result<String> {
+    let path = directory.join(FILE_NAME);
+    if !path.exists() {
+        std::fs::DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(directory)?;
+        let random =
+            ring::rand::generate(&SystemRandom::new()).map_err(|_| anyhow!("no randomness"))?;
+        let mut file = tempfile::NamedTempFile::new_in(directory)?;
+        writeln!(file, "{:032x}", u128::from_le_bytes(random.expose()))?;
+        file.as_file().sync_all()?;
+        match file.persist_noclobber(&path) {
+            Err(failure) if failure.error.kind() != ErrorKind::AlreadyExists => {
+                return Err(failure.error.into());
+            }
+            _ => log::info!(
+                "made {}; every node needs the same",
+                config::printable(&path.to_string_lossy())
+            ),
+        }
+    }
+    Ok(config::Fleet::read_secret(&path)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_kept_secret_gives_the_same_keys_again_and_new_ones_each_period() {
+        let [one, other] = [0; 2].map(|_| tempfile::tempdir().unwrap());
+        let load = |home: &tempfile::TempDir| {
+            Secret::load(&config::Fleet::default(), Some(home.path())).unwrap()
+        };
+        assert_eq!(load(&one).visitor_key(7), load(&one).visitor_key(7));
+        assert_ne!(load(&one).visitor_key(7), load(&one).visitor_key(8));
+        assert_ne!(load(&one).visitor_key(7), load(&other).visitor_key(7));
+    }
+}

@@ -1,0 +1,62 @@
+//! Every value in Redis: a version, a CRC-32 of the rest, and the value in postcard's encoding.
+//!
+//! That encoding names no fields, so any change to a type that is sent needs a new version.
+
+use serde::{Deserialize, Serialize};
+
+const VERSION: u8 = 1;
+const HEAD_BYTES: usize = 5;
+
+fn checksum(bytes: &[u8]) -> [u8; 4] {
+    let mut crc = flate2::Crc::new();
+    crc.update(bytes);
+    crc.sum().to_le_bytes()
+}
+
+/// Empty, and so unreadable, for a value that postcard cannot encode.
+pub fn encode(value: &impl Serialize) -> Vec<u8> {
+    let seal = |mut bytes: Vec<u8>| {
+        let sum = checksum(&bytes[HEAD_BYTES..]);
+        bytes[1..HEAD_BYTES].copy_from_slice(&sum);
+        bytes
+    };
+    postcard::to_extend(value, vec![VERSION; HEAD_BYTES])
+        .map(seal)
+        .unwrap_or_default()
+}
+
+pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
+    let (sum, value) = bytes.strip_prefix(&[VERSION])?.split_first_chunk()?;
+    (*sum == checksum(value)).then(|| postcard::from_bytes(value).ok())?
+}
+
+/// Bytes that are written in one piece. Serde would take a `Vec<u8>` a byte at a time.
+#[derive(Clone, Copy, Deserialize)]
+pub struct Raw<'a>(pub &'a [u8]);
+
+impl Serialize for Raw<'_> {
+    fn serialize<S: serde::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_bytes(self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_layout_is_fixed_and_any_damage_or_other_version_is_unreadable() {
+        let bytes = encode(&(300u32, Raw(b"ab")));
+        assert_eq!(
+            [&bytes[..1], &bytes[5..]].concat(),
+            [1, 0xac, 2, 2, b'a', b'b']
+        );
+        let read = |bytes: &[u8]| decode::<(u32, Raw)>(bytes).map(|(n, raw)| (n, raw.0.to_vec()));
+        assert_eq!(read(&bytes), Some((300, b"ab".into())));
+        for at in 0..bytes.len() {
+            let mut damaged = bytes.clone();
+            damaged[at] ^= 2;
+            assert_eq!((read(&damaged), read(&bytes[..at])), (None, None));
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! The other proxies that use the same backends, and what this one tells them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Pool;
+use crate::time::Timestamp;
+
+/// One proxy's use of a site's backends.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Usage {
+    /// Since it started.
+    pub visitor_requests: u64,
+    /// For how many more seconds the origin wants no prefetches.
+    pub paused_for: u16,
+    /// The busy backends: each one's token, its requests in flight, and the prefetches among them.
+    pub backends: Vec<(String, u32, u32)>,
+}
+
+/// The others' use, taken together.
+#[derive(Debug, Default)]
+pub struct Company {
+    /// The proxies whose use is known, this one included, and those that are likely there too.
+    pub heard: u32,
+    pub unheard: u32,
+    pub visitor_requests: u64,
+    pub paused_until: Timestamp,
+    pub backends: HashMap<String, (u32, u32)>,
+}
+
+impl Company {
+    pub fn add(&mut self, at: Timestamp, usage: &Usage) {
+        self.heard += 1;
+        self.paused_until = self
+            .paused_until
+            .max(at + Duration::from_secs(usage.paused_for.into()));
+        for (token, in_flight, prefetches) in &usage.backends {
+            let sums = self.backends.entry(token.clone()).or_default();
+            *sums = (
+                sums.0.saturating_add(*in_flight),
+                sums.1.saturating_add(*prefetches),
+            );
+        }
+    }
+}
+
+/// The same for one backend.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Fellows {
+    /// The other proxies, by whether their use is known.
+    pub heard: u32,
+    pub unheard: u32,
+    pub in_flight: u32,
+    pub prefetches: u32,
+}
+
+impl Pool {
+    pub fn usage(&self) -> Usage {
+        let state = self.state.lock();
+        let busy = self
+            .backends
+            .iter()
+            .zip(&state.loads)
+            .filter(|(_, load)| load.in_flight > 0);
+        let paused_for = state.pause.left(Timestamp::now()).as_secs_f64().ceil() as u16;
+        Usage {
+            visitor_requests: state.visitor_requests,
+            paused_for,
+            backends: busy
+                .map(|(backend, load)| (backend.token.clone(), load.in_flight, load.prefetches))
+                .collect(),
+        }
+    }
+
+    pub fn set_company(self: &Arc<Self>, company: &Company) {
+        /// Far above any real count, and far below where sums overflow.
+        const MOST: u32 = 1 << 20;
+        self.update(|state| {
+            state.requests_elsewhere = company.visitor_requests;
+            state.pause.elsewhere_until = company.paused_until;
+            for (backend, load) in self.backends.iter().zip(&mut state.loads) {
+                let (in_flight, prefetches) = company
+                    .backends
+                    .get(&backend.token)
+                    .copied()
+                    .unwrap_or_default();
+                let (heard, in_flight) = (company.heard.saturating_sub(1), in_flight.min(MOST));
+                load.fellows = Fellows {
+                    heard,
+                    unheard: company.unheard,
+                    in_flight,
+                    prefetches: prefetches.min(in_flight),
+                };
+            }
+        });
+    }
+}

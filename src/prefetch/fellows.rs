@@ -1,0 +1,91 @@
+//! What a site's learner does as one of a fleet: telling, hearing, and sharing the ranking.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use prometheus::IntCounterVec;
+use tokio::runtime::Handle;
+
+use super::site::Site;
+use crate::fleet::{Fleet, Heard, Told};
+use crate::model::{Busy, Others, Ranks};
+use crate::observation::{Agent, Kind, Observation, Served};
+use crate::planner::Shadow;
+use crate::time::Timestamp;
+
+/// Stands for a referrer that is kept from the others. No model knows it.
+const WITHHELD: &str = "?";
+
+impl Site {
+    /// Tells the fleet of a request that this planner has learned from.
+    pub(super) fn tell(&self, seen: &Observation) {
+        let Some(fleet) = &self.fleet else { return };
+        let is_step = seen.agent == Agent::Person
+            && seen.kind != Kind::Data
+            && self.planner.may_be_told(&seen.target);
+        if seen.copy.is_some() || is_step {
+            let referrer = seen.referrer.clone().map(|from| {
+                if self.planner.may_be_told(&from) {
+                    from
+                } else {
+                    WITHHELD.into()
+                }
+            });
+            fleet.tell(
+                &self.config.name,
+                Told::Seen(&Observation {
+                    referrer,
+                    ..seen.clone()
+                }),
+            );
+        }
+    }
+
+    /// None of it enters this node's metrics of waits and fetches, which add up over the fleet.
+    pub(super) fn hear(&mut self, news: Heard, shadow: &mut Shadow) {
+        match news {
+            Heard::Seen(seen) => {
+                self.planner.observed_elsewhere(&seen, shadow);
+                if let (Served::Prefetched | Served::Joined, Some(copy)) = (seen.served, &seen.copy)
+                {
+                    self.scoreboard.ledger.used_elsewhere(copy);
+                }
+            }
+            Heard::Prefetched(target, variant, outcome) => {
+                self.planner
+                    .prefetched_elsewhere(Timestamp::now(), &target, &variant, outcome);
+            }
+        }
+    }
+}
+
+/// The fleet as a ranking job asks it, from a thread that may block.
+pub struct Rankers {
+    pub fleet: Arc<Fleet>,
+    pub site: String,
+    pub runtime: Handle,
+    pub rankings: IntCounterVec,
+}
+
+impl Others for Rankers {
+    fn ask(&mut self, cluster: u32, good_for: Duration) -> Result<Option<Ranks>, Busy> {
+        let shelf = self.fleet.shelf("ranks", &self.site, cluster);
+        let found = self.runtime.block_on(shelf.get()).flatten();
+        if let Some(ranks) = found.and_then(|bytes| postcard::from_bytes(&bytes).ok()) {
+            self.rankings.with_label_values(&["shared"]).inc();
+            return Ok(Some(ranks));
+        }
+        match self.runtime.block_on(shelf.lease(good_for)) {
+            Some(false) => Err(Busy),
+            Some(true) | None => Ok(None),
+        }
+    }
+
+    fn offer(&mut self, cluster: u32, ranks: &Ranks, good_for: Duration) {
+        self.rankings.with_label_values(&["computed"]).inc();
+        if let Ok(bytes) = postcard::to_allocvec(ranks) {
+            let shelf = self.fleet.shelf("ranks", &self.site, cluster);
+            self.runtime.block_on(shelf.put(&bytes, good_for));
+        }
+    }
+}

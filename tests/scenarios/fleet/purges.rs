@@ -1,0 +1,221 @@
+//! A purge on one node is a purge on all, and in Redis.
+
+use super::redis::Line;
+use super::*;
+
+#[track_caller]
+fn await_purges(nodes: &[&Proxy], count: f64) {
+    let has_heard = |node: &&Proxy| node.metric("fleet_purges_total{direction=received}") >= count;
+    eventually("the purge arrives", || nodes.iter().all(has_heard));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn every_kind_of_purge_reaches_every_node_and_the_shared_tier() {
+    let Fleet {
+        nodes: [a, b, c],
+        origin,
+        ..
+    } = &Fleet::start(PATIENT, &format!("{NO_PREFETCH}, purge_from: 127.0.0.1"));
+    let publish = serve_versions(origin);
+    let command = |flags: &[&str]| {
+        assert!(
+            a.command("purge", flags)
+                .unwrap()
+                .ends_with("and told the fleet\n")
+        )
+    };
+    let purges: [&dyn Fn(&str); 9] = [
+        &|path| command(&[path]),
+        &|path| command(&[&format!("http://{HOST}{path}")]),
+        &|path| command(&[path, "--soft"]),
+        &|_| command(&["--prefix", "/page"]),
+        &|_| command(&["--tag", "news"]),
+        &|_| command(&["--all"]),
+        &|path| drop(a.request(path).method("POST").body("").send()),
+        &|path| drop(a.request(path).method("PURGE").send()),
+        &|_| {
+            drop(
+                a.request("/pa.*")
+                    .method("PURGE")
+                    .header("x-purge-method", "regex")
+                    .send(),
+            )
+        },
+    ];
+    for (number, purge) in purges.iter().enumerate() {
+        let path = format!("/page{number}");
+        fetch_for_all(b, &path);
+        let new = publish();
+        purge(&path);
+        assert_eq!(a.get(&path).text(), new, "purge {number}");
+        await_purges(&[b, c], number as f64 + 1.0);
+        eventually("no node has the old page", || b.get(&path).text() == new);
+        assert_eq!(c.get(&path).text(), new, "purge {number}");
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_purged_copy_that_only_redis_still_holds_is_not_served_even_by_a_new_node() {
+    let (redis, origin) = (Redis::start(), Origin::start());
+    let (start, publish) = (
+        || node(&redis, PATIENT, &origin, NO_PREFETCH),
+        serve_versions(&origin),
+    );
+    let (gone, purger) = (start(), start());
+    together([&gone, &purger]);
+    for target in ["/old", "/kept"] {
+        fetch_for_all(&gone, target);
+    }
+    drop(gone);
+    let new = publish();
+    purger.command("purge", &["/old"]).unwrap();
+    let newcomer = start();
+    eventually("it joins", || newcomer.metric("fleet_joined") == 1.0);
+    assert_eq!(redis.keys("copy").len(), 2);
+    assert_eq!(
+        [newcomer.get("/old").text(), newcomer.get("/kept").text()],
+        [&new, "v0"]
+    );
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_fetch_that_began_before_a_purge_elsewhere_is_not_kept() {
+    let (
+        Fleet {
+            nodes: [a, b, c],
+            origin,
+            ..
+        },
+        gate,
+    ) = (&Fleet::start(PATIENT, NO_PREFETCH), Gate::default());
+    origin.serve("/", Reply::page("old").held_by(&gate));
+    let mut slow = b.request("/").open();
+    origin.last("/");
+    origin.serve("/", Reply::page("new"));
+    a.command("purge", &["/"]).unwrap();
+    await_purges(&[b, c], 1.0);
+    gate.open();
+    assert_eq!(slow.finish().text(), "old");
+    assert_eq!([c, a].map(|node| node.get("/").text()), ["new"; 2]);
+    eventually("nor on the node that fetched it", || {
+        b.get("/").text() == "new"
+    });
+}
+
+/// A node that has `/purged` and `/kept`, and whose line has then been cut.
+fn with_one_cut_off(redis: &Redis, origin: &Origin) -> (Proxy, Proxy, Line) {
+    let line = Line::to(redis);
+    let [near, far] =
+        [redis.to_string(), line.url.clone()].map(|url| node(url, PATIENT, origin, NO_PREFETCH));
+    together([&near, &far]);
+    for target in ["/purged", "/kept"] {
+        fetch_for_all(&far, target);
+        near.get(target);
+    }
+    line.set_cut(true);
+    eventually("it notices", || far.metric("fleet_joined") == 0.0);
+    (near, far, line)
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_node_that_was_cut_off_catches_up_and_passes_its_own_purges_on() {
+    let (redis, origin) = (Redis::start(), Origin::start());
+    let publish = serve_versions(&origin);
+    let (near, far, line) = with_one_cut_off(&redis, &origin);
+    fetch_for_all(&near, "/theirs");
+    let new = publish();
+    near.command("purge", &["/purged"]).unwrap();
+    assert!(
+        far.command("purge", &["/theirs"])
+            .unwrap()
+            .contains("when Redis answers again")
+    );
+    assert_eq!(far.metric("fleet_unsent_purges"), 1.0);
+    line.set_cut(false);
+    together([&near, &far]);
+    assert_eq!(
+        [far.get("/purged").text(), far.get("/kept").text()],
+        [&new, "v0"]
+    );
+    eventually("its own purge arrives", || {
+        near.get("/theirs").text() == new
+    });
+    assert_eq!(
+        (
+            far.metric("fleet_resets_total"),
+            far.metric("fleet_unsent_purges")
+        ),
+        (0.0, 0.0)
+    );
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_node_that_cannot_catch_up_empties_its_cache() {
+    let losses: [fn(&mut Redis); 3] = [
+        |redis| redis.ask(&["XTRIM", &redis.keys("purges")[0], "MAXLEN", "1"]),
+        |redis| redis.ask(&["FLUSHALL"]),
+        Redis::restart,
+    ];
+    for lose in losses {
+        let (mut redis, origin) = (Redis::start(), Origin::start());
+        let publish = serve_versions(&origin);
+        let (near, far, line) = with_one_cut_off(&redis, &origin);
+        let new = publish();
+        for target in ["/purged", "/another"] {
+            near.command("purge", &[target]).unwrap();
+        }
+        lose(&mut redis);
+        line.set_cut(false);
+        together([&far, &near]);
+        assert_eq!(far.get("/purged").text(), new);
+        assert_eq!(far.metric("fleet_resets_total"), 1.0);
+        assert!(far.process.log().contains("emptying the cache"));
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_redis_restored_from_before_a_purge_does_not_bring_the_copy_back() {
+    let mut fleet = Fleet::start(PATIENT, NO_PREFETCH);
+    let ([a, b, c], publish) = (&fleet.nodes, serve_versions(&fleet.origin));
+    fetch_for_all(a, "/");
+    fleet.redis.ask::<()>(&["SAVE"]);
+    let new = publish();
+    a.command("purge", &["/"]).unwrap();
+    await_purges(&[b, c], 1.0);
+    fleet.redis.restart();
+    eventually("they notice", || fleet.sum("fleet_resets_total") == 3.0);
+    together([a, b, c]);
+    assert_eq!([a, b, c].map(|node| node.get("/").text()), [&*new; 3]);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_purge_that_cannot_be_read_purges_everything() {
+    let Fleet {
+        nodes: [a, ..],
+        origin,
+        redis,
+    } = &Fleet::start(PATIENT, NO_PREFETCH);
+    let publish = serve_versions(origin);
+    fetch_for_all(a, "/");
+    let new = publish();
+    for stream in ["purges", "news"] {
+        redis.ask::<()>(&[
+            "XADD",
+            &redis.keys(stream)[0],
+            "*",
+            "v",
+            "from a later version",
+        ]);
+    }
+    eventually("the old page is gone", || a.get("/").text() == new);
+    eventually("both are counted", || {
+        a.metric("fleet_faults_total{fault=unreadable}") == 2.0
+    });
+}
