@@ -81,6 +81,16 @@ impl Terms {
     ) -> Result<Self, Unstorable> {
         let control = Directives::of(headers);
         let has = |directive| control.has(directive);
+        // The usual refusals come first, since every response that passes through is judged.
+        let must_understand = has("must-understand");
+        if !is_storable_status(status, must_understand) {
+            return Err(Unstorable::Status);
+        } else if has("no-store") && !must_understand {
+            return Err(Unstorable::NoStore);
+        } else if has("private") {
+            // With field names too: an origin that calls anything private is taken at its word.
+            return Err(Unstorable::Private);
+        }
         let content_type = text(headers, CONTENT_TYPE).unwrap_or_default();
         let asset = is_asset_type(content_type);
         let shareable = has("public") || has("s-maxage");
@@ -89,16 +99,6 @@ impl Terms {
         let length = text(headers, CONTENT_LENGTH).and_then(|n| n.parse::<u64>().ok());
 
         let refusals = [
-            (
-                !is_storable_status(status, has("must-understand")),
-                Unstorable::Status,
-            ),
-            (
-                has("no-store") && !has("must-understand"),
-                Unstorable::NoStore,
-            ),
-            // With field names too: an origin that calls anything private is taken at its word.
-            (has("private"), Unstorable::Private),
             (
                 !exchange.audience.may_store(asset, shareable),
                 Unstorable::Personal,

@@ -110,8 +110,8 @@ impl Door {
                             self.proxy.log_quick_hit(&head, &hit, bytes);
                             written.ok().map(|()| socket)
                         }
-                        Some((_, Quick::Pass(passage))) => {
-                            Box::pin(self.pass(socket, passage, &limits)).await
+                        Some((head, Quick::Pass(passage))) => {
+                            Box::pin(self.pass(socket, head, passage, &limits)).await
                         }
                         None => Box::pin(self.hand_over(socket, framing, &limits)).await,
                     };
@@ -148,6 +148,7 @@ impl Door {
     async fn pass(
         &self,
         mut socket: Box<Socket>,
+        head: RequestHeader,
         mut passage: Box<Passage>,
         limits: &Limits,
     ) -> Option<Box<Socket>> {
@@ -155,7 +156,7 @@ impl Door {
             socket: &mut socket,
             patience: limits.idle_timeout,
         };
-        if self.proxy.pass(&mut passage, &mut visitor).await {
+        if self.proxy.pass(head, &mut passage, &mut visitor).await {
             return Some(socket);
         }
         pingora::protocols::Shutdown::shutdown(&mut *socket).await;

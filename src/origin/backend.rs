@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::hash::{Hash, Hasher};
 use std::net::Shutdown;
 use std::os::fd::RawFd;
+use std::sync::Arc;
 
 use filedescriptor::FileDescriptor;
 use parking_lot::Mutex;
@@ -11,6 +12,7 @@ use siphasher::sip::SipHasher13;
 use socket2::SockRef;
 
 use super::endpoint::Endpoint;
+use super::idle::Idle;
 use crate::config;
 use crate::metrics::BackendMetrics;
 
@@ -20,6 +22,7 @@ pub struct Backend {
     pub token: String,
     pub config: config::Backend,
     pub endpoint: Endpoint,
+    pub idle: Arc<Idle>,
     pub metrics: BackendMetrics,
     /// By lease, the connections of requests that could go elsewhere if this backend freezes.
     movable: Mutex<HashMap<u64, FileDescriptor>>,
@@ -38,6 +41,7 @@ impl Backend {
             token: format!("{:08x}", hasher.finish() as u32),
             config: config.clone(),
             endpoint: Endpoint::new(&config.url, config, timeouts)?,
+            idle: Arc::default(),
             metrics,
             movable: Mutex::default(),
         })

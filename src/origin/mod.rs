@@ -5,6 +5,7 @@ mod company;
 mod endpoint;
 mod estimate;
 mod health;
+mod idle;
 mod lease;
 mod load;
 mod mard;

@@ -3,7 +3,7 @@
 //! Requests hand it observations through a bounded queue and never wait for it. Fetches run on
 //! the request threads and ranking on rayon's; both report back on a queue that sheds nothing.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -22,7 +22,7 @@ use crate::cache::Store;
 use crate::config::Config;
 use crate::fleet::{Fleet, Heard};
 use crate::metrics::{Metrics, Raised};
-use crate::observation::{Agent, Kind, Observation, Prefetched, Served, VisitorId};
+use crate::observation::{Kind, Observation, Prefetched, Served, VisitorId};
 use crate::planner::{Conditions, JobResult, Plan, Shadow};
 use crate::time::Timestamp;
 
@@ -33,6 +33,8 @@ const BATCH: usize = 256;
 const IDLE_POLL: Duration = Duration::from_millis(10);
 /// On a busy site observations gather for this long, since waking costs more than learning one.
 const GATHER: Duration = Duration::from_millis(10);
+/// In a fleet, an asset without a `Referer` waits this long for news of the page before it.
+const HOLD: Duration = Duration::from_millis(30);
 const TICK: Duration = Duration::from_millis(250);
 
 enum News {
@@ -151,6 +153,7 @@ impl Learner {
             },
             sites: BTreeMap::new(),
             shadow: Shadow::new(config.cache.size),
+            held: VecDeque::new(),
         };
         worker.shadow.began = Timestamp::now();
         worker.set_sites(sites);
@@ -180,6 +183,8 @@ struct Worker {
     /// By id.
     sites: BTreeMap<usize, Site>,
     shadow: Shadow,
+    /// Each with its site, the oldest first.
+    held: VecDeque<(usize, Observation)>,
 }
 
 impl Worker {
@@ -187,10 +192,11 @@ impl Worker {
         let (mut next_tick, mut resting_until) = (Timestamp::default(), Timestamp::default());
         let nothing = crossbeam_channel::never();
         loop {
-            let waiting = self
-                .sites
-                .values()
-                .any(|site| site.planner.stats().queued > 0);
+            let waiting = !self.held.is_empty()
+                || self
+                    .sites
+                    .values()
+                    .any(|site| site.planner.stats().queued > 0);
             // Work counts as outstanding until the plans that follow from it are under way.
             let (mut observed, mut _in_flight) = (0, None);
             let (source, patience) = match resting_until.since(Timestamp::now()) {
@@ -227,6 +233,12 @@ impl Worker {
                 default(patience) => {},
             }
             let now = Timestamp::now();
+            while let Some((id, seen)) = self.held.pop_front_if(|(_, seen)| seen.at + HOLD <= now) {
+                if let Some(site) = self.sites.get_mut(&id) {
+                    site.observe(seen, &mut self.shadow);
+                }
+                observed += 1;
+            }
             if observed > 0 && observations.is_empty() && sampler.is_busy() {
                 resting_until = now + GATHER;
             }
@@ -261,14 +273,16 @@ impl Worker {
             return;
         };
         match news {
-            News::Seen(seen) => {
-                let tally = site.planner.observe(&seen, &mut self.shadow, &site.view);
-                site.scoreboard.observed(&seen, &tally);
-                site.tell(&seen);
-                if (seen.kind, seen.agent) == (Kind::Page, Agent::Person) && seen.copy.is_some() {
-                    site.last_variant = Some(seen.variant);
-                }
+            News::Seen(seen)
+                if seen.kind == Kind::Asset
+                    && seen.referrer.is_none()
+                    && site.fleet.is_some()
+                    && self.held.len() < MAX_BACKLOG =>
+            {
+                self.workshop.metrics.learner_backlog.inc();
+                self.held.push_back((id, seen));
             }
+            News::Seen(seen) => site.observe(seen, &mut self.shadow),
             News::Heard(news) => site.hear(news, &mut self.shadow),
             News::Purged(copies) => {
                 site.planner

@@ -21,9 +21,9 @@ use crate::config;
 use crate::fleet::{Fleet, Told};
 use crate::metrics::{Metrics, Raised};
 use crate::model::snapshot::Merge;
-use crate::observation::{Prefetched, Variant};
+use crate::observation::{Agent, Kind, Observation, Prefetched, Variant};
 use crate::origin::Pool;
-use crate::planner::{Plan, Planner};
+use crate::planner::{Plan, Planner, Shadow};
 use crate::target::Target;
 use crate::time::Timestamp;
 
@@ -116,6 +116,15 @@ impl Workshop {
 }
 
 impl Site {
+    pub fn observe(&mut self, seen: Observation, shadow: &mut Shadow) {
+        let tally = self.planner.observe(&seen, shadow, &self.view);
+        self.scoreboard.observed(&seen, &tally);
+        self.tell(&seen);
+        if (seen.kind, seen.agent) == (Kind::Page, Agent::Person) && seen.copy.is_some() {
+            self.last_variant = Some(seen.variant);
+        }
+    }
+
     /// False if no worker was idle after all.
     pub fn launch(&mut self, plan: Plan) -> bool {
         let Some(lease) = self.pool.lease_spare(&plan.target) else {

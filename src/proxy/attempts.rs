@@ -92,16 +92,23 @@ impl Context {
     pub(super) async fn connect(
         &mut self,
         connector: &Connector,
-    ) -> Result<(HttpSession, HttpPeer, bool)> {
+        may_reuse: bool,
+    ) -> Result<(HttpSession, bool)> {
         loop {
             let error = match self.choose_backend().await {
                 Ok(mut peer) => {
                     peer.options.set_http_version(1, 1);
-                    match connector.get_http_session(&peer).await {
+                    let lease = self.attempts.lease.as_ref().filter(|_| may_reuse);
+                    let connected = match lease.and_then(|lease| lease.backend().idle.take()) {
+                        Some(stream) => Ok((HttpSession::new_with_options(stream, &peer), true)),
+                        // Boxed, or every passage would hold room for a handshake.
+                        None => Box::pin(connector.get_http_session(&peer)).await,
+                    };
+                    match connected {
                         Ok((mut backend, reused)) => {
                             backend.read_timeout = peer.options.read_timeout;
                             backend.write_timeout = peer.options.write_timeout;
-                            return Ok((backend, peer, reused));
+                            return Ok((backend, reused));
                         }
                         Err(error) => self.connect_failed(&peer, error.into_up()),
                     }

@@ -172,6 +172,9 @@ fn lines<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Vec<&'a [u8]> {
 
 /// On one line, since many origins read only the first.
 fn append_to_line(head: &mut RequestHeader, name: HeaderName, member: &str) -> Result<()> {
+    if !head.headers.contains_key(&name) {
+        return head.insert_header(name, member);
+    }
     let mut members = lines(&head.headers, &name);
     members.push(member.as_bytes());
     let line = members.join(&b", "[..]);

@@ -71,7 +71,8 @@ impl Proxy {
             Some(Bypass::Disabled) => Bypass::Disabled,
             Some(_) => return None,
         };
-        let passage = self.passage(head, request, reason, ctx)?;
+        let mut passage = self.passage(head, request, reason, ctx)?;
+        passage.cleaned = cleaned;
         Some(Quick::Pass(Box::new(passage)))
     }
 

@@ -7,14 +7,12 @@
 
 use std::io::{self, Write};
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::poll_immediate;
 use http::header::{CONNECTION, CONTENT_LENGTH, DATE, TRANSFER_ENCODING};
-use http::{HeaderName, StatusCode, Version};
+use http::{HeaderMap, HeaderName, StatusCode, Version};
 use pingora::cache::{HttpCache, RespCacheable};
 use pingora::http::{RequestHeader, ResponseHeader};
-use pingora::protocols::http::HttpTask;
 use pingora::protocols::http::v1::client::HttpSession;
 use pingora::{Error, ErrorType, Result};
 
@@ -29,9 +27,6 @@ use crate::cache::rooms::Room;
 use crate::fields::write_date;
 use crate::metrics::Raised;
 
-/// Short, so that the workers are soon free for the main path when the crowd has gone.
-const IDLE_CONNECTION_FOR: Duration = Duration::from_millis(250);
-
 /// The visitor's end of the connection.
 pub trait Outlet: Send {
     fn send(&mut self, parts: [&[u8]; 3]) -> impl Future<Output = io::Result<()>> + Send;
@@ -40,7 +35,8 @@ pub trait Outlet: Send {
 }
 
 pub struct Passage {
-    asked: RequestHeader,
+    /// The head to go on with, if not the one that came.
+    pub(super) cleaned: Option<RequestHeader>,
     ctx: Context,
     /// The final head, once it is on its way.
     answered: Option<ResponseHeader>,
@@ -68,13 +64,15 @@ impl Proxy {
             return None;
         }
         if reason == Bypass::Uncacheable {
-            ctx.fill = Some(self.fill(head, &request, Room::Weighing, Purpose::Visitor));
+            // It stores nothing, so it needs no headers to select a copy by.
+            ctx.fill =
+                Some(self.fill(HeaderMap::new(), &request, Room::Weighing, Purpose::Visitor));
         }
         request.in_flight = Some(Raised::new(&self.metrics.requests_in_flight));
         (ctx.request, ctx.route) = (Some(Arc::new(request)), Route::Direct(reason));
         self.metrics.quick_passes.inc();
         Some(Passage {
-            asked: head.clone(),
+            cleaned: None,
             ctx,
             answered: None,
             body_bytes: 0,
@@ -82,13 +80,19 @@ impl Proxy {
     }
 
     /// True if the visitor's connection may be used again.
-    pub async fn pass(self: &Arc<Self>, passage: &mut Passage, outlet: &mut impl Outlet) -> bool {
-        let result = self.try_backends(passage, outlet).await;
+    pub async fn pass(
+        self: &Arc<Self>,
+        head: RequestHeader,
+        passage: &mut Passage,
+        outlet: &mut impl Outlet,
+    ) -> bool {
+        let asked = &passage.cleaned.take().unwrap_or(head);
+        let result = self.try_backends(asked, passage, outlet).await;
         let Passage {
-            asked,
             ctx,
             answered,
             body_bytes,
+            ..
         } = passage;
         ctx.attempts.lease = None;
         if let Some((head, body)) = result.as_ref().err().and_then(|error| failure::page(error)) {
@@ -110,20 +114,27 @@ impl Proxy {
 
     async fn try_backends(
         self: &Arc<Self>,
+        asked: &RequestHeader,
         passage: &mut Passage,
         outlet: &mut impl Outlet,
     ) -> Result<()> {
-        let (resendable, mut attempts) = (!is_unsafe(&passage.asked), 0);
+        let (resendable, mut attempts) = (!is_unsafe(asked), 0);
         loop {
-            let (mut backend, peer, reused) = passage.ctx.connect(&self.connector).await?;
+            let (mut backend, reused) = passage.ctx.connect(&self.connector, true).await?;
+            let idle = passage
+                .ctx
+                .attempts
+                .lease
+                .as_ref()
+                .map(|lease| Arc::clone(&lease.backend().idle));
             passage
                 .ctx
                 .connected(backend.stream().id(), false, resendable)?;
-            let Err(error) = self.exchange(passage, &mut backend, outlet).await else {
-                let idle = Some(IDLE_CONNECTION_FOR);
-                self.connector
-                    .release_http_session(backend, &peer, idle)
-                    .await;
+            let Err(error) = self.exchange(asked, passage, &mut backend, outlet).await else {
+                backend.respect_keepalive();
+                if let Some((idle, stream)) = idle.zip(backend.reuse().await) {
+                    idle.keep(stream);
+                }
                 return Ok(());
             };
             let error = passage.ctx.exchange_failed(error, reused, resendable);
@@ -136,11 +147,12 @@ impl Proxy {
 
     async fn exchange(
         self: &Arc<Self>,
+        asked: &RequestHeader,
         passage: &mut Passage,
         backend: &mut HttpSession,
         outlet: &mut impl Outlet,
     ) -> Result<()> {
-        let mut request = Box::new(passage.asked.clone());
+        let mut request = Box::new(asked.clone());
         request.remove_header(&CONNECTION);
         self.prepare_request(&mut request, &passage.ctx)?;
         backend
@@ -148,67 +160,27 @@ impl Proxy {
             .await
             .map_err(|e| e.into_up())?;
         backend.finish_body().await.map_err(|e| e.into_up())?;
-        // Framing and heads that wait to share a packet with the body, if that is already here.
-        let (mut unsent, mut is_chunked) = (Vec::new(), false);
-        loop {
-            let ready = if unsent.is_empty() {
-                tokio::select! {
-                    biased;
-                    part = backend.read_response_task() => Some(part),
-                    () = outlet.closed() => return Err(Error::new_down(ErrorType::ConnectionClosed)),
-                }
-            } else {
-                poll_immediate(backend.read_response_task()).await
-            };
-            let (data, is_end) = match ready {
-                None => (None, false),
-                Some(Ok(HttpTask::Header(mut head, is_end))) => {
-                    is_chunked = self.take_head(&mut head, passage)?;
-                    unsent.append(&mut on_the_wire(&mut head, "keep-alive"));
-                    let is_final = !head.status.is_informational();
-                    passage.answered = is_final.then_some(*head);
-                    if is_final && !is_end {
-                        continue;
-                    }
-                    (None, is_final)
-                }
-                Some(Ok(HttpTask::Body(data, is_end))) => (data, is_end),
-                Some(Ok(_)) => (None, true),
-                Some(Err(error)) => {
-                    drop(outlet.send([&unsent, &[], &[]]).await);
-                    return Err(error.into_up());
-                }
-            };
-            if is_end {
-                passage.ctx.attempts.lease = None;
+        let (unsent, is_chunked) = loop {
+            let mut head = unless_closed(outlet, backend.read_resp_header_parts()).await?;
+            let is_chunked = self.take_head(asked, &mut head, &mut passage.ctx)?;
+            let text = on_the_wire(&mut head, "keep-alive");
+            if !head.status.is_informational() {
+                passage.answered = Some(*head);
+                break (text, is_chunked);
             }
-            let data = data.unwrap_or_default();
-            let after: &[u8] = match (is_chunked, data.is_empty(), is_end) {
-                (true, false, false) => b"\r\n",
-                (true, false, true) => b"\r\n0\r\n\r\n",
-                (true, true, true) => b"0\r\n\r\n",
-                (true, true, false) | (false, ..) => b"",
-            };
-            if is_chunked && !data.is_empty() {
-                drop(write!(unsent, "{:x}\r\n", data.len()));
-            }
-            let sent = outlet.send([&unsent, &data, after]).await;
-            sent.map_err(|_| Error::new_down(ErrorType::WriteError))?;
-            passage.body_bytes += data.len();
-            unsent.clear();
-            if is_end {
-                return Ok(());
-            }
-        }
+            send(outlet, [&text, &[], &[]]).await?;
+        };
+        carry_body(backend, outlet, unsent, is_chunked, &mut passage.body_bytes).await
     }
 
     /// Makes the origin's head the visitor's. True if the body is to be sent in chunks.
     fn take_head(
         self: &Arc<Self>,
+        asked: &RequestHeader,
         head: &mut ResponseHeader,
-        passage: &mut Passage,
+        ctx: &mut Context,
     ) -> Result<bool> {
-        let (Passage { asked, ctx, .. }, cache) = (passage, HttpCache::new());
+        let cache = HttpCache::new();
         self.receive_response(asked, &cache, head, ctx)?;
         if head.status.is_informational() {
             return Ok(false);
@@ -231,6 +203,60 @@ impl Proxy {
         fit_to_any_client(head);
         Ok(is_chunked)
     }
+}
+
+async fn unless_closed<T>(
+    outlet: &mut impl Outlet,
+    read: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    tokio::select! {
+        biased;
+        read = read => read.map_err(|error| error.into_up()),
+        () = outlet.closed() => Err(Error::new_down(ErrorType::ConnectionClosed)),
+    }
+}
+
+async fn send(outlet: &mut impl Outlet, parts: [&[u8]; 3]) -> Result<()> {
+    outlet
+        .send(parts)
+        .await
+        .map_err(|_| Error::new_down(ErrorType::WriteError))
+}
+
+/// `unsent` shares a packet with the body's start, if that is already here.
+async fn carry_body(
+    backend: &mut HttpSession,
+    outlet: &mut impl Outlet,
+    mut unsent: Vec<u8>,
+    is_chunked: bool,
+    bytes: &mut usize,
+) -> Result<()> {
+    while !backend.is_body_done() {
+        let read = if unsent.is_empty() {
+            unless_closed(outlet, backend.read_body_ref()).await
+        } else {
+            let read = poll_immediate(backend.read_body_ref()).await;
+            read.unwrap_or(Ok(None)).map_err(|error| error.into_up())
+        };
+        let data = read.as_ref().ok().copied().flatten().unwrap_or_default();
+        let is_chunk = is_chunked && !data.is_empty();
+        if is_chunk {
+            drop(write!(unsent, "{:x}\r\n", data.len()));
+        }
+        send(
+            outlet,
+            [&unsent, data, if is_chunk { b"\r\n" } else { b"" }],
+        )
+        .await?;
+        *bytes += data.len();
+        unsent.clear();
+        read?;
+    }
+    send(
+        outlet,
+        [&unsent, if is_chunked { b"0\r\n\r\n" } else { b"" }, &[]],
+    )
+    .await
 }
 
 /// With the `Date` and `Connection` that Pingora would add.

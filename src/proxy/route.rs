@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{ACCEPT, CONNECTION, IF_MATCH, IF_UNMODIFIED_SINCE, UPGRADE};
-use http::{Method, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 use pingora::http::RequestHeader;
 use pingora::proxy::Session;
 use pingora::{Error, ErrorType::HTTPStatus, Result};
@@ -173,20 +173,25 @@ impl Proxy {
         room: Room,
         wait: Option<Duration>,
     ) -> pingora::cache::CacheKey {
-        let fill = self.fill(session.req_header(), request, room, ctx.purpose());
+        let fill = self.fill(
+            session.req_header().headers.clone(),
+            request,
+            room,
+            ctx.purpose(),
+        );
         ctx.fill.insert(fill).enable(&mut session.cache, wait)
     }
 
     pub(super) fn fill(
         &self,
-        head: &RequestHeader,
+        headers: HeaderMap,
         request: &Request,
         room: Room,
         purpose: Purpose,
     ) -> Arc<Fill> {
         let order = Order {
             key: request.key.clone(),
-            request: head.headers.clone(),
+            request: headers,
             audience: request.audience,
             room,
             scan: request.site.scan_for(&request.key),

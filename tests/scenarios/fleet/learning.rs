@@ -136,7 +136,14 @@ fn each_cluster_is_ranked_by_one_node_and_read_by_the_others() {
         "prefetch: { predictor: pagerank, max_origin_load: 1, pagerank: { cluster_size: 2 } }",
     );
     for directory in ["a", "b"] {
-        for (page, links) in ["<a href=1>1</a>", "<a href=2>2</a>", "<a href=0>0</a><a href=1>1</a>"].iter().enumerate() {
+        for (page, links) in [
+            "<a href=1>1</a>",
+            "<a href=2>2</a>",
+            "<a href=0>0</a><a href=1>1</a>",
+        ]
+        .iter()
+        .enumerate()
+        {
             let target = format!("/{directory}/{page}");
             fleet.origin.serve(&target, Reply::page(links));
             fleet.nodes[page].get(&target);
