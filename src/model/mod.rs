@@ -7,6 +7,7 @@ mod foresight;
 mod graph;
 mod job;
 mod link_kind;
+mod link_matrix;
 mod pool;
 mod predictor;
 mod ranking;
