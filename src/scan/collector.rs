@@ -1,14 +1,14 @@
 //! Resolves the references that a document makes, and merges those to one target.
 
 use std::borrow::Cow;
-use std::hash::Hasher;
 
 use encoding_rs::{Encoding, UTF_8};
 use foldhash::HashMap;
-use siphasher::sip::SipHasher13;
+use memchr::memchr;
 use url::Url;
 
 use super::element::Rel;
+use super::plain;
 use crate::links::{Anchor, Asset, AssetKind, Links, Region, Relation};
 use crate::target::{IgnoredParams, MAX_TARGET_BYTES, Target};
 
@@ -56,6 +56,8 @@ pub struct Collector {
     own_target: Option<Target>,
     ignored: IgnoredParams,
     base: Option<Url>,
+    /// Whether a path resolved against the base stays on the document's host.
+    base_is_own: bool,
     encoding: &'static Encoding,
     /// `<base>` also governs the links before it, so they wait for it, up to `MAX_ANCHORS`.
     before_base: Option<Vec<(String, Link)>>,
@@ -69,8 +71,10 @@ pub struct Collector {
 
 impl Collector {
     pub fn new(url: Url, ignored: IgnoredParams) -> Self {
+        let own_target = ignored.same_host(&url, &url);
         Self {
-            own_target: ignored.same_host(&url, &url),
+            base_is_own: own_target.is_some(),
+            own_target,
             url,
             ignored,
             base: None,
@@ -94,7 +98,9 @@ impl Collector {
         if self.base.is_none() {
             let base = self.resolve(reference);
             let base = base.filter(|base| !matches!(base.scheme(), "data" | "javascript"));
-            self.base = Some(base.unwrap_or_else(|| self.url.clone()));
+            let base = base.unwrap_or_else(|| self.url.clone());
+            self.base_is_own = self.ignored.same_host(&self.url, &base).is_some();
+            self.base = Some(base);
             self.stop_waiting_for_base();
         }
     }
@@ -219,9 +225,10 @@ impl Collector {
     }
 
     fn target(&mut self, reference: &str) -> Option<Target> {
-        let reference = reference.split_once('#').map_or(reference, |(url, _)| url);
+        let reference = memchr(b'#', reference.as_bytes()).map_or(reference, |at| &reference[..at]);
         // A replacement character means that the charset was misjudged: the URL would be a guess.
-        if reference.len() > MAX_TARGET_BYTES || reference.contains(char::REPLACEMENT_CHARACTER) {
+        let is_guess = !reference.is_ascii() && reference.contains(char::REPLACEMENT_CHARACTER);
+        if reference.len() > MAX_TARGET_BYTES || is_guess {
             return None;
         }
         let base = self.base.as_ref().unwrap_or(&self.url);
@@ -229,6 +236,12 @@ impl Collector {
         self.resolved_bytes = self.resolved_bytes.saturating_add(cost);
         if self.resolved_bytes > MAX_RESOLVED_BYTES {
             return None;
+        }
+        if self.base_is_own
+            && let Some(parts) = plain::join(base, reference)
+        {
+            let joined = parts.concat();
+            return (joined.len() <= MAX_TARGET_BYTES).then(|| self.ignored.strip(&joined));
         }
         self.ignored.same_host(&self.url, &self.resolve(reference)?)
     }
@@ -266,19 +279,4 @@ fn is_only_fragment(reference: &str) -> bool {
         reference.trim_ascii_start().bytes().next(),
         None | Some(b'#')
     )
-}
-
-/// The same in every run and on every machine, since models are saved and shared. Case and the
-/// spacing of the words do not count. It is 0 only without words.
-pub fn stable_hash<'a>(words: impl Iterator<Item = &'a str>) -> u32 {
-    let mut words = words.peekable();
-    if words.peek().is_none() {
-        return 0;
-    }
-    let mut hasher = SipHasher13::new();
-    for word in words {
-        hasher.write(word.to_lowercase().as_bytes());
-        hasher.write(b" ");
-    }
-    (hasher.finish() as u32).max(1)
 }

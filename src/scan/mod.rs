@@ -1,7 +1,8 @@
 //! Reads the links and assets of a page or stylesheet while its bytes stream past.
 //!
-//! Origin bytes go through `decompress`, then `document` and `charset`, to `html` or `css`, and
-//! what those find is resolved and merged by `collector`. The response itself is never touched.
+//! Origin bytes go through `decompress`, then `document` and `charset`, to `html` and `page` or to
+//! `css`, and what those find is resolved and merged by `collector`. The response itself is never
+//! touched.
 
 mod charset;
 mod collector;
@@ -11,9 +12,16 @@ mod document;
 mod element;
 mod headers;
 mod html;
+mod name;
+mod open;
+mod page;
+mod plain;
 mod region;
+mod skim;
+mod tag;
 #[cfg(test)]
 mod tests;
+mod words;
 
 use http::HeaderMap;
 use parking_lot::Mutex;

@@ -1,7 +1,7 @@
 //! Which part of a page an element opens: by its ARIA role, its tag, or its `id` and `class`.
 
-use lol_html::send::Element;
-
+use super::name::Name;
+use super::tag::{Tag, lower_case};
 use crate::links::Region;
 
 /// Where the reader stands in a page.
@@ -14,13 +14,13 @@ pub struct Place {
 
 impl Place {
     /// The place inside `element`.
-    pub fn enter(self, tag: &str, element: &Element) -> Self {
+    pub fn enter(self, tag: Name, element: Tag) -> Self {
         let Some(region) = opened_by(tag, element) else {
             return self;
         };
         let stays = match region {
             // A teaser in a sidebar is still in the sidebar, and a menu in a footer in the footer.
-            Region::Content => self.region != Region::Content && tag == "article",
+            Region::Content => self.region != Region::Content && tag == Name::Article,
             Region::Header | Region::Footer => self.in_content || self.region != Region::Content,
             _ => self.region == Region::Footer,
         };
@@ -32,20 +32,19 @@ impl Place {
     }
 }
 
-fn opened_by(tag: &str, element: &Element) -> Option<Region> {
+fn opened_by(tag: Name, element: Tag) -> Option<Region> {
     let landmark = match tag {
-        "main" | "article" => Some(Region::Content),
-        "header" => Some(Region::Header),
-        "nav" => Some(Region::Navigation),
-        "aside" => Some(Region::Aside),
-        "footer" => Some(Region::Footer),
+        Name::Main | Name::Article => Some(Region::Content),
+        Name::Header => Some(Region::Header),
+        Name::Nav => Some(Region::Navigation),
+        Name::Aside => Some(Region::Aside),
+        Name::Footer => Some(Region::Footer),
         // Only containers whose end tag cannot be left out, or the region would never end.
-        "div" | "section" | "ul" | "ol" | "table" | "form" => None,
+        Name::Div | Name::Section | Name::Ul | Name::Ol | Name::Table | Name::Form => None,
         _ => return None,
     };
     let find = |attribute, region: fn(&str) -> Option<Region>| {
-        let mut names = element.get_attribute(attribute)?;
-        names.make_ascii_lowercase();
+        let names = lower_case(element.written(attribute)?);
         names.split_ascii_whitespace().find_map(region)
     };
     find("role", by_role)

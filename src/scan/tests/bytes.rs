@@ -7,6 +7,7 @@ use flate2::Compression;
 use flate2::write::{DeflateEncoder, GzEncoder, ZlibEncoder};
 
 use super::*;
+use crate::scan::charset::SNIFF_BYTES;
 use crate::scan::document::MAX_PAGE_BYTES;
 
 /// `body` in every content coding, with the coding's name.
@@ -60,7 +61,7 @@ fn random_page(random: &mut fastrand::Rng) -> String {
         "日本語 &eacute; N", " \r\n ", "<nav>", "</nav>", "<div id=footer>", "</div>", "<", "<p>",
         "<img srcset='/N,a 1x, /N.png 2x'>", "<!-- <a href=/no> -->", "<base href=/N/>",
         "<style>a { b: url(/é/N) }</style>", "<script>1 < 2</script>", "<svg><use href=/N /></svg>",
-        "<template><a href=/no></template>",
+        "<template><a href=/no></template>", "<b title='>' STYLE = 'b:url(/N)'>", "<i title=\"<i>\">",
     ];
     let pieces = (0..random.usize(..600))
         .map(|_| PIECES[random.usize(..PIECES.len())].replace('N', &random.u8(..).to_string()));
@@ -89,6 +90,23 @@ fn any_chunking_of_any_encoding_gives_the_same_links() {
             }
             assert_eq!(scanner.finish(), expected, "seed {seed}, {coding}");
         }
+    }
+}
+
+#[test]
+fn a_style_is_read_wherever_a_chunk_ends() {
+    let padding = " ".repeat(SNIFF_BYTES);
+    let html = "<p><b title='>' style=b:url(/a)><a href=/l><b style='b:url(/b)' id=c><i></a><p>";
+    for at in 0..html.len() {
+        let mut scanner = scanner(&[HTML]).unwrap();
+        for chunk in [&padding, &html[..at], &html[at..]] {
+            scanner.write(chunk.as_bytes());
+        }
+        assert_eq!(
+            assets(&scanner.finish()),
+            ["Image [/a]", "Image [/b]"],
+            "{at}"
+        );
     }
 }
 

@@ -198,3 +198,15 @@ fn reading_stops_at_the_limit_of_elements() {
     let html = "<br>".repeat(MAX_ELEMENTS - 1) + "<a href=/last></a><a href=/beyond></a>";
     assert_eq!(anchors(&page(&html)), ["/last"]);
 }
+
+#[test]
+fn an_end_tag_closes_what_is_inside_it_at_any_depth() {
+    for depth in [0, 30, 31, 32, 100] {
+        let (inside, stray) = ("<b>".repeat(depth), "</i></x-z>");
+        let links = page(&format!(
+            "{inside}<x-y><nav>{inside}{stray}<a href=/a></X-Y><a href=/b>"
+        ));
+        let regions: Vec<_> = links.anchors.iter().map(|a| a.region).collect();
+        assert_eq!(regions, [Region::Navigation, Region::Content], "{depth}");
+    }
+}
