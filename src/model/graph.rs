@@ -119,6 +119,8 @@ impl Graph {
             known.evictions = pool.evictions();
             return;
         }
+        // First, since this short loop brings all the links' text into the processor's cache at once.
+        let hash = hash();
         self.remove(pool, url);
         pool.set_alias(url, links.canonical.as_ref());
         let page = pool.page(url);
@@ -129,8 +131,9 @@ impl Graph {
         let others = links.anchors.iter().filter(|a| a.target != own);
         let anchors: Vec<&Anchor> = others.take(MAX_LINKS_PER_PAGE).collect();
         let kinds = link_kind::classify(&own, &anchors);
-        let link = |(anchor, kinds): (&&Anchor, LinkKinds)| Link {
-            url: pool.intern(&anchor.target),
+        let ids = pool.intern_all(&anchors.iter().map(|a| &a.target).collect::<Vec<_>>());
+        let link = |((anchor, kinds), url): ((&&Anchor, LinkKinds), UrlId)| Link {
+            url,
             directory: Directory::of(anchor.target.path()),
             count: anchor.count,
             kinds,
@@ -139,7 +142,7 @@ impl Graph {
         let forbidden = links.anchors.iter().filter(|anchor| anchor.forbidden);
         let document = Document {
             directory: Directory::of(own.path()),
-            links: anchors.iter().zip(kinds).map(link).collect(),
+            links: anchors.iter().zip(kinds).zip(ids).map(link).collect(),
             assets: (assets.map(|asset| Embed {
                 url: pool.intern(&asset.target),
                 optional: asset.optional,
@@ -147,7 +150,7 @@ impl Graph {
             .collect(),
             forbidden: forbidden.map(|a| pool.intern(&a.target)).collect(),
             source: Arc::downgrade(links),
-            hash: hash(),
+            hash,
             evictions: pool.evictions(),
         };
         document.count(pool, 1);

@@ -4,13 +4,13 @@
 //! from the bottom, and how its URL relates to the page's. A kind is a slot in a table of fixed
 //! size, shared by the rare texts and styles whose hashes collide.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashMapExt};
 
 use crate::links::{Anchor, Region, Relation};
 use crate::target::Target;
 
 pub const SLOTS: usize = 1 << 16;
-const ASPECTS: usize = 7;
+pub const ASPECTS: usize = 7;
 /// Slots per aspect with few values. Hashed aspects share all the slots after those.
 const BLOCK: u16 = 32;
 const FIRST_HASHED: u32 = 5 * BLOCK as u32;
@@ -25,19 +25,20 @@ pub struct LinkKind {
 pub type LinkKinds = [LinkKind; ASPECTS];
 
 pub fn classify(page: &Target, anchors: &[&Anchor]) -> Vec<LinkKinds> {
+    let from = directory(page);
     let slots = |(at, anchor): (usize, &&Anchor)| {
         [
             anchor.relation as u16,
             BLOCK + anchor.region as u16,
             2 * BLOCK + place(at),
             3 * BLOCK + place(anchors.len() - 1 - at),
-            4 * BLOCK + Kinship::of(page, &anchor.target) as u16,
+            4 * BLOCK + Kinship::of(page, from, &anchor.target) as u16,
             hashed(anchor.text),
             hashed(!anchor.style),
         ]
     };
     let links: Vec<[u16; ASPECTS]> = anchors.iter().enumerate().map(slots).collect();
-    let mut alike = HashMap::<u16, u16>::default();
+    let mut alike = HashMap::<u16, u16>::with_capacity(ASPECTS * links.len());
     for slot in links.iter().flatten() {
         *alike.entry(*slot).or_default() += 1;
     }
@@ -90,8 +91,9 @@ enum Kinship {
 }
 
 impl Kinship {
-    fn of(page: &Target, target: &Target) -> Self {
-        let (from, to) = (directory(page), directory(target));
+    /// `from` is the directory of `page`.
+    fn of(page: &Target, from: &str, target: &Target) -> Self {
+        let to = directory(target);
         if counts_on(page.as_str().as_bytes(), target.as_str().as_bytes()) {
             Self::NextNumber
         } else if from == to {
@@ -109,7 +111,9 @@ impl Kinship {
 /// `/a/` for both `/a/b` and `/a/b/`.
 fn directory(target: &Target) -> &str {
     let path = target.path().trim_end_matches('/');
-    path.rfind('/').map_or("", |at| &path[..=at])
+    path.bytes()
+        .rposition(|byte| byte == b'/')
+        .map_or("", |at| &path[..=at])
 }
 
 fn counts_on(from: &[u8], to: &[u8]) -> bool {
@@ -144,7 +148,7 @@ mod tests {
             ("/a/b", "/c/d", Kinship::Elsewhere),
         ] {
             assert_eq!(
-                Kinship::of(&page.into(), &target.into()),
+                Kinship::of(&page.into(), directory(&page.into()), &target.into()),
                 kinship,
                 "{target}"
             );

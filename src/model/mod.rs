@@ -5,12 +5,14 @@
 mod count;
 mod foresight;
 mod graph;
+mod index;
 mod job;
 mod link_kind;
 mod link_matrix;
 mod pool;
 mod predictor;
 mod ranking;
+mod recency;
 mod saving;
 pub mod snapshot;
 mod survey;

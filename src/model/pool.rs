@@ -7,10 +7,11 @@ use std::hash::BuildHasher;
 
 use foldhash::quality::FixedState;
 use foldhash::{HashMap, HashSet};
-use hashlink::LinkedHashMap;
 use slotmap::SlotMap;
 
 use super::count::{Count, LASTING};
+use super::index::Index;
+use super::recency::Recency;
 use crate::cluster::{ClusterMap, REMAINDER, top_directory};
 use crate::observation::VisitorId;
 use crate::target::Target;
@@ -82,8 +83,8 @@ impl Visitors {
 
 pub struct Pool {
     urls: SlotMap<UrlId, Url>,
-    /// Least recently used first.
-    ids: LinkedHashMap<Target, UrlId>,
+    index: Index,
+    recency: Recency,
     aliases: HashMap<UrlId, UrlId>,
     text_bytes: usize,
     evictions: u64,
@@ -97,7 +98,8 @@ impl Pool {
     pub fn new(cluster_size: usize, max_urls: usize) -> Self {
         Self {
             urls: SlotMap::with_key(),
-            ids: LinkedHashMap::new(),
+            index: Index::default(),
+            recency: Recency::new(),
             aliases: HashMap::default(),
             text_bytes: 0,
             evictions: 0,
@@ -122,9 +124,9 @@ impl Pool {
 
     /// Least recently used first.
     pub fn iter(&self) -> impl Iterator<Item = (UrlId, &Url)> {
-        self.ids
-            .values()
-            .filter_map(|id| Some((*id, self.get(*id)?)))
+        self.recency
+            .iter()
+            .filter_map(|id| Some((id, self.get(id)?)))
     }
 
     pub fn get_mut(&mut self, id: UrlId) -> Option<&mut Url> {
@@ -132,14 +134,41 @@ impl Pool {
     }
 
     pub fn find(&self, target: &Target) -> Option<UrlId> {
-        self.ids.get(target).copied()
+        self.index
+            .find(self.index.hash(target), |id| self.is(id, target))
+    }
+
+    fn is(&self, id: UrlId, target: &Target) -> bool {
+        self.get(id).is_some_and(|url| url.target == *target)
     }
 
     /// Never evicts, so ids stay good until [`Self::evict_excess`].
     pub fn intern(&mut self, target: &Target) -> UrlId {
-        if let Some(id) = self.ids.to_back(target) {
-            return *id;
-        }
+        let id = self.find(target).unwrap_or_else(|| self.add(target));
+        self.recency.touch(id);
+        id
+    }
+
+    /// Interns each in turn.
+    pub fn intern_all(&mut self, targets: &[&Target]) -> Vec<UrlId> {
+        // Each step is taken for all before the next, so that their cache misses overlap.
+        let hashes: Vec<_> = targets.iter().map(|t| self.index.hash(t)).collect();
+        let guess = |hash| self.index.find(hash, |_| true);
+        let guesses: Vec<_> = hashes.into_iter().map(guess).collect();
+        let spelled = |id: Option<UrlId>| Some((id?, &self.get(id?)?.target));
+        let guesses: Vec<_> = guesses.into_iter().map(spelled).collect();
+        let check = |(guess, target): (Option<(UrlId, &Target)>, &&Target)| {
+            guess.filter(|(_, own)| own == target).map(|(id, _)| id)
+        };
+        let known: Vec<_> = guesses.into_iter().zip(targets).map(check).collect();
+        let intern = |(id, target): (Option<UrlId>, &&Target)| {
+            id.inspect(|id| self.recency.touch(*id))
+                .unwrap_or_else(|| self.intern(target))
+        };
+        known.into_iter().zip(targets).map(intern).collect()
+    }
+
+    fn add(&mut self, target: &Target) -> UrlId {
         let id = self.urls.insert(Url {
             target: target.clone(),
             directory: Directory::of(target.path()),
@@ -153,7 +182,7 @@ impl Pool {
             requests: Count::default(),
             rank: 1.0,
         });
-        self.ids.insert(target.clone(), id);
+        self.index.insert(self.index.hash(target), id);
         self.text_bytes += target.as_str().len();
         let directory = top_directory(target.path());
         let size = self.directories.entry(directory.into()).or_default();
@@ -167,8 +196,9 @@ impl Pool {
     /// Evicts the least recently used URL, if the pool is over a bound.
     pub fn evict_excess(&mut self) -> Option<UrlId> {
         let over = self.len() > self.max_urls || self.text_bytes > self.max_urls * TEXT_BYTES_EACH;
-        let (target, id) = over.then(|| self.ids.pop_front())??;
-        self.urls.remove(id);
+        let id = over.then(|| self.recency.pop_oldest())??;
+        let target = self.urls.remove(id)?.target;
+        self.index.remove(self.index.hash(&target), id);
         self.aliases.remove(&id);
         self.text_bytes -= target.as_str().len();
         self.evictions += 1;

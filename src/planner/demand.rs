@@ -40,6 +40,9 @@ struct Wanted {
     /// Of the last visitor who got this copy, so it selects the same one.
     variant: Arc<Variant>,
     lifetime: Duration,
+    /// [`MEMORY`] and [`PRESENT`] at this lifetime.
+    memory: Span,
+    present: Span,
     /// How long before its expiry it is renewed.
     lead: Duration,
     /// Requests, each as far as it came unforeseen, as of `last_request`.
@@ -51,13 +54,9 @@ struct Wanted {
 }
 
 impl Wanted {
-    fn span(&self, lifetimes: f64) -> Span {
-        Span::near(self.lifetime.as_secs_f64() * lifetimes)
-    }
-
     /// That a fetch now takes the place of one that a visitor would wait for.
     fn chance(&self, now: Timestamp, traffic: &Traffic) -> f32 {
-        let (memory, present) = (self.span(MEMORY), self.span(PRESENT));
+        let (memory, present) = (self.memory, self.present);
         let idle = now.since(self.last_request);
         // One request is what brought the copy to notice, and says nothing of a second.
         let requests = self.requests - 1.0;
@@ -116,6 +115,8 @@ impl Demand {
             kind: seen.kind,
             variant: self.shared(&seen.variant),
             lifetime,
+            memory: Span::near(lifetime.as_secs_f64() * MEMORY),
+            present: Span::near(lifetime.as_secs_f64() * PRESENT),
             lead: (TICK + lifetime / 100)
                 .saturating_add(copy.origin_time.saturating_mul(2))
                 .min(lifetime / 3),
@@ -129,7 +130,7 @@ impl Demand {
             if before.last_visitor == wanted.last_visitor && idle < lifetime {
                 wanted.requests = 0.0;
             }
-            wanted.requests += before.requests * wanted.span(MEMORY).fade(idle);
+            wanted.requests += before.requests * wanted.memory.fade(idle);
             wanted.due = before.due;
         }
         let due = copy.fresh_until - wanted.lead;
@@ -159,19 +160,26 @@ impl Demand {
         Arc::clone(variant)
     }
 
-    /// Notes what one view foretells, and adds the chance that another visitor uses the prefetch.
-    pub fn widen(&mut self, now: Timestamp, candidate: &mut Candidate) {
-        let Some(lately) = self.urls.get_mut(candidate.url) else {
-            return;
-        };
-        let Some(wanted) = self.copies.get(&lately.copy) else {
-            return;
-        };
-        let (best, at) = lately.foretold;
-        if candidate.probability >= best || now.since(at) > wanted.lifetime / 2 {
-            lately.foretold = (candidate.probability, now);
+    /// Notes what one view foretells, and adds the chance that another visitor uses each prefetch.
+    pub fn widen(&mut self, now: Timestamp, candidates: &mut [Candidate]) {
+        // Each step is taken for all before the next, so that their cache misses overlap.
+        let copy = |candidate: &Candidate| Some(self.urls.get(candidate.url)?.copy);
+        let copies: Vec<_> = candidates.iter().map(copy).collect();
+        let wanted: Vec<_> = copies
+            .iter()
+            .map(|id| self.copies.get(id.as_ref()?))
+            .collect();
+        for (candidate, wanted) in candidates.iter_mut().zip(wanted) {
+            let (Some(wanted), Some(lately)) = (wanted, self.urls.get_mut(candidate.url)) else {
+                continue;
+            };
+            let (best, at) = lately.foretold;
+            if candidate.probability >= best || now.since(at) > wanted.lifetime / 2 {
+                lately.foretold = (candidate.probability, now);
+            }
+            candidate.probability +=
+                (1.0 - candidate.probability) * wanted.chance(now, &self.traffic);
         }
-        candidate.probability += (1.0 - candidate.probability) * wanted.chance(now, &self.traffic);
     }
 
     /// Brings the timers of purged copies forward, the most wanted first.

@@ -3,6 +3,8 @@
 //! A word matches a whole path segment, parameter name or parameter value, whatever its case,
 //! percent-encoding and separators: `Log_Out` is `logout`, but `sql-delete` is not `delete`.
 
+use std::borrow::Cow;
+
 use percent_encoding::percent_decode_str;
 
 use crate::target::Target;
@@ -52,13 +54,21 @@ fn names_action(text: &str) -> bool {
     })
 }
 
-fn decode(text: &str) -> String {
-    let decoded = percent_decode_str(text).decode_utf8_lossy();
-    decoded.to_ascii_lowercase()
+fn decode(text: &str) -> Cow<'_, str> {
+    let mut decoded = percent_decode_str(text).decode_utf8_lossy();
+    if decoded.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        decoded.to_mut().make_ascii_lowercase();
+    }
+    decoded
 }
 
-fn squeeze(word: &str) -> String {
-    word.replace(['-', '_', '+', ' '], "")
+fn squeeze(word: &str) -> Cow<'_, str> {
+    const SEPARATORS: [char; 4] = ['-', '_', '+', ' '];
+    if word.contains(SEPARATORS) {
+        word.replace(SEPARATORS, "").into()
+    } else {
+        word.into()
+    }
 }
 
 #[cfg(test)]

@@ -52,7 +52,7 @@ impl Eligibility {
         let settings = &self.site.prefetch;
         let (path, whole) = (target.path(), target.as_str());
         let decode = |text| percent_decode_str(text).decode_utf8_lossy();
-        let spellings = [path, whole, &decode(path), &decode(whole)].map(String::from);
+        let spellings = [path.into(), whole.into(), decode(path), decode(whole)];
         if !self.site.settings_for(path).prefetch {
             Ruling::Never(Skip::Disabled)
         } else if spellings.iter().any(|text| settings.deny.matches(text)) {
@@ -80,6 +80,6 @@ pub fn deny_list(site: &Site) -> impl Fn(&Target) -> bool + use<> {
 fn is_public(url: &Url, assume_linked: bool) -> bool {
     let linked = assume_linked || url.linked_by > 0 || url.vouched_for;
     url.embedded_by > 0
-        || (linked && url.target.query().is_none())
         || url.visitors == Visitors::Three
+        || (linked && url.target.query().is_none())
 }

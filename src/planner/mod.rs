@@ -391,10 +391,10 @@ impl Planner {
         candidates.retain(|candidate| candidate.probability >= MIN_PROBABILITY);
         self.skips
             .add(Skip::Unlikely, (offered - candidates.len()) as u64);
-        for mut candidate in candidates {
-            if let Some(demand) = self.demand.as_mut().filter(|_| depth == 0) {
-                demand.widen(now, &mut candidate);
-            }
+        if let Some(demand) = self.demand.as_mut().filter(|_| depth == 0) {
+            demand.widen(now, &mut candidates);
+        }
+        for candidate in candidates {
             let variant = Arc::clone(variant);
             self.offer(
                 now,

@@ -2,6 +2,7 @@
 //!
 //! Lifetimes range from seconds to days, and each copy is judged over spans that suit its own.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use crate::time::Timestamp;
@@ -12,11 +13,11 @@ const STEP: Duration = Duration::from_millis(50);
 
 /// A power of two of seconds, over which a count fades to `1/e`.
 #[derive(Clone, Copy, Debug)]
-pub struct Span(usize);
+pub struct Span(u8);
 
 impl Span {
     pub fn near(seconds: f64) -> Self {
-        Self((seconds.log2().round() as usize).min(SPANS - 1))
+        Self((seconds.log2().round() as u8).min(SPANS as u8 - 1))
     }
 
     pub fn seconds(self) -> f64 {
@@ -34,12 +35,14 @@ pub struct Traffic {
     views: [f64; SPANS],
     gathered: f64,
     at: Timestamp,
+    /// Each span's last fading and its time, since a view's candidates all ask for the same.
+    fades: [Cell<Option<(Duration, f64)>>; SPANS],
 }
 
 impl Traffic {
     pub fn add_view(&mut self, now: Timestamp) {
         if now.since(self.at) >= STEP {
-            self.views = std::array::from_fn(|span| self.views(now, Span(span)));
+            self.views = std::array::from_fn(|span| self.views(now, Span(span as u8)));
             (self.gathered, self.at) = (0.0, now);
         }
         self.gathered += 1.0;
@@ -50,6 +53,10 @@ impl Traffic {
     }
 
     pub fn views(&self, now: Timestamp, span: Span) -> f64 {
-        (self.views[span.0] + self.gathered) * span.fade(now.since(self.at))
+        let (index, elapsed) = (usize::from(span.0), now.since(self.at));
+        let known = self.fades[index].get().filter(|(time, _)| *time == elapsed);
+        let fade = known.map_or_else(|| span.fade(elapsed), |(_, fade)| fade);
+        self.fades[index].set(Some((elapsed, fade)));
+        (self.views[index] + self.gathered) * fade
     }
 }

@@ -1,6 +1,8 @@
 //! A bounded table of what followed each context, and how often.
 
 use hashlink::LruCache;
+use slotmap::Key;
+use smallvec::SmallVec;
 
 use super::Candidate;
 use crate::model::count::Age;
@@ -94,7 +96,7 @@ impl Followers {
             self.counts.sort_by(|a, b| b.1.total_cmp(&a.1));
             self.counts.truncate(MAX_FOLLOWERS);
             self.counts.shrink_to_fit();
-            self.counts.sort_by_key(|(url, _)| *url);
+            self.counts.sort_by_key(|(url, _)| order(*url));
         }
         self.scale((MAX_COUNT / self.seen).min(1.0));
     }
@@ -120,7 +122,8 @@ impl Followers {
     }
 
     fn position(&self, url: UrlId) -> Result<usize, usize> {
-        self.counts.binary_search_by_key(&url, |(id, _)| *id)
+        self.counts
+            .binary_search_by_key(&order(url), |(id, _)| order(*id))
     }
 
     fn scale(&mut self, factor: f32) {
@@ -132,13 +135,19 @@ impl Followers {
     }
 }
 
+/// By slot and then generation, as one number, which is compared without a branch.
+fn order(url: UrlId) -> u64 {
+    url.data().as_ffi().rotate_left(32)
+}
+
 /// The endings of `run`, up to `order` long, shortest first.
 pub fn endings(run: &[UrlId], order: usize) -> impl DoubleEndedIterator<Item = &[UrlId]> {
     (1..=order.min(run.len())).map(move |length| &run[run.len() - length..])
 }
 
 pub struct Table {
-    contexts: LruCache<Box<[UrlId]>, Followers>,
+    /// Contexts of the default order lie in their entries, which saves a cache miss each.
+    contexts: LruCache<SmallVec<[UrlId; 2]>, Followers>,
     floor: u16,
 }
 
@@ -170,18 +179,20 @@ impl Table {
         now: Timestamp,
         change: impl FnOnce(&mut Followers),
     ) {
-        if !self.contexts.contains_key(context) {
-            let followers = Followers {
-                floor: self.floor,
-                ..Followers::default()
-            };
-            self.contexts.insert(context.into(), followers);
-        }
-        if let Some(followers) = self.contexts.get_mut(context) {
+        let touch = |followers: &mut Followers| {
             if let Some(factor) = followers.age.advance(now, followers.seen, followers.floor) {
                 followers.scale(factor);
             }
             change(followers);
+        };
+        if let Some(followers) = self.contexts.get_mut(context) {
+            return touch(followers);
         }
+        let mut followers = Followers {
+            floor: self.floor,
+            ..Followers::default()
+        };
+        touch(&mut followers);
+        self.contexts.insert(context.into(), followers);
     }
 }

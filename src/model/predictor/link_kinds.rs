@@ -6,15 +6,18 @@
 //! go together, such as the text "Next" and its style, thus share a click instead of each claiming
 //! it. A view or click costs one pass over the page's links.
 
+use std::array::from_fn;
+
 use super::{Candidate, Known};
 use crate::model::graph::Link;
-use crate::model::link_kind::SLOTS;
+use crate::model::link_kind::{ASPECTS, SLOTS};
 use crate::model::pool::UrlId;
 
 /// Three more ways to choose, which are not fixed when a page is read. They take the last slots.
 const ANY_LINK: usize = SLOTS;
 const POPULAR_PAGE: usize = SLOTS + 1;
 const WAY_BACK: usize = SLOTS + 2;
+const KINDS: usize = ASPECTS + 3;
 const PRIOR: f32 = 0.1;
 
 /// How many chances a prior is worth.
@@ -32,6 +35,10 @@ struct Tally {
 }
 
 impl Tally {
+    fn weight(self, share: f32, prior: f32) -> f32 {
+        (self.credit * share + PRIOR_CHANCES * prior) / (self.chances + PRIOR_CHANCES)
+    }
+
     fn add_chances(&mut self, chances: f32) {
         self.chances += chances;
         if self.chances > MAX_CHANCES {
@@ -41,13 +48,12 @@ impl Tally {
     }
 }
 
-/// A link's part in one kind.
-#[derive(Clone, Copy)]
-struct Part {
-    slot: usize,
+/// A link's part in each of its kinds. Arrays let the divisions be done several at a time.
+struct Parts {
+    slots: [usize; KINDS],
     /// The chance of this link, once the kind is chosen.
-    share: f32,
-    prior: f32,
+    shares: [f32; KINDS],
+    priors: [f32; KINDS],
 }
 
 /// The links at the end of a trail, as one visitor sees them.
@@ -80,24 +86,29 @@ impl<'a> Choice<'a> {
         }
     }
 
-    fn parts(&self, at: usize) -> impl Iterator<Item = Part> {
+    #[inline(always)]
+    fn parts(&self, at: usize) -> Parts {
         let link = &self.links[at];
         let even = 1.0 / self.links.len() as f32;
-        let fixed = link.kinds.iter().map(move |kind| Part {
-            slot: kind.slot.into(),
-            share: 1.0 / f32::from(kind.alike),
-            prior: kind.prior(even),
-        });
         let changing = [
-            (ANY_LINK, f32::from(link.count) / self.total_count),
-            (POPULAR_PAGE, self.scores[at] / self.total_score),
-            (WAY_BACK, f32::from(self.came_from == Some(link.url))),
+            (ANY_LINK, f32::from(link.count), self.total_count),
+            (POPULAR_PAGE, self.scores[at], self.total_score),
+            (WAY_BACK, f32::from(self.came_from == Some(link.url)), 1.0),
         ];
-        fixed.chain(changing.map(|(slot, share)| Part {
-            slot,
-            share,
-            prior: PRIOR * share,
-        }))
+        let fractions: [_; KINDS] = from_fn(|n| match link.kinds.get(n) {
+            Some(kind) => (kind.slot.into(), 1.0, f32::from(kind.alike)),
+            None => changing[n - ASPECTS],
+        });
+        let shares = from_fn(|n| fractions[n].1 / fractions[n].2);
+        Parts {
+            slots: from_fn(|n| fractions[n].0),
+            shares,
+            priors: from_fn(|n| {
+                link.kinds
+                    .get(n)
+                    .map_or(PRIOR * shares[n], |kind| kind.prior(even))
+            }),
+        }
     }
 }
 
@@ -114,13 +125,17 @@ impl LinkKinds {
         }
     }
 
-    fn weight(&self, part: Part) -> f32 {
-        let Tally { credit, chances } = self.tallies[part.slot];
-        (credit * part.share + PRIOR_CHANCES * part.prior) / (chances + PRIOR_CHANCES)
-    }
-
     fn weights(&self, choice: &Choice) -> Vec<f32> {
-        let weight = |at| choice.parts(at).map(|part| self.weight(part)).sum();
+        let weight = |at| {
+            let Parts {
+                slots,
+                shares,
+                priors,
+            } = choice.parts(at);
+            let tallies: [Tally; KINDS] = from_fn(|n| self.tallies[slots[n]]);
+            let weights: [f32; KINDS] = from_fn(|n| tallies[n].weight(shares[n], priors[n]));
+            weights.iter().sum()
+        };
         (0..choice.links.len()).map(weight).collect()
     }
 
@@ -142,13 +157,22 @@ impl LinkKinds {
         let weights = self.weights(&choice);
         let total: f32 = weights.iter().sum();
         let probability = self.click_rate() * weights[clicked] / total;
-        for part in choice.parts(clicked) {
-            self.tallies[part.slot].credit += self.weight(part) / weights[clicked];
+        let Parts {
+            slots,
+            shares,
+            priors,
+        } = choice.parts(clicked);
+        for n in 0..KINDS {
+            let tally = &mut self.tallies[slots[n]];
+            tally.credit += tally.weight(shares[n], priors[n]) / weights[clicked];
         }
         for at in 0..weights.len() {
+            let Parts { slots, shares, .. } = choice.parts(at);
             // Being passed over says less on a page with stronger rivals.
-            let chance = |part: Part| self.tallies[part.slot].add_chances(part.share / total);
-            choice.parts(at).for_each(chance);
+            let chances: [f32; KINDS] = from_fn(|n| shares[n] / total);
+            for n in 0..KINDS {
+                self.tallies[slots[n]].add_chances(chances[n]);
+            }
         }
         self.click_rate.credit += 1.0;
         if self.click_rate.credit > self.click_rate.chances {
