@@ -67,6 +67,8 @@ pub struct Collector {
     asset_index: HashMap<Target, usize>,
     kept_bytes: usize,
     resolved_bytes: usize,
+    /// Only kept for its room.
+    joined: String,
 }
 
 impl Collector {
@@ -86,6 +88,7 @@ impl Collector {
             asset_index: HashMap::default(),
             kept_bytes: 0,
             resolved_bytes: 0,
+            joined: String::new(),
         }
     }
 
@@ -163,7 +166,12 @@ impl Collector {
     }
 
     fn stop_waiting_for_base(&mut self) {
-        for (reference, link) in self.before_base.take().into_iter().flatten() {
+        let Some(waiting) = self.before_base.take() else {
+            return;
+        };
+        self.anchor_index.reserve(waiting.len());
+        self.links.anchors.reserve(waiting.len());
+        for (reference, link) in waiting {
             self.merge_link(&reference, link);
         }
     }
@@ -240,8 +248,10 @@ impl Collector {
         if self.base_is_own
             && let Some(parts) = plain::join(base, reference)
         {
-            let joined = parts.concat();
-            return (joined.len() <= MAX_TARGET_BYTES).then(|| self.ignored.strip(&joined));
+            self.joined.clear();
+            self.joined.extend(parts);
+            let fits = self.joined.len() <= MAX_TARGET_BYTES;
+            return fits.then(|| self.ignored.strip(&self.joined));
         }
         self.ignored.same_host(&self.url, &self.resolve(reference)?)
     }

@@ -1,5 +1,7 @@
 //! What a page's elements and text add to its links.
 
+use std::borrow::Cow;
+
 use lol_html::html_content::TextChunk;
 
 use super::collector::{Collector, Link};
@@ -58,7 +60,7 @@ impl Page {
             collector,
             scope: Scope::default(),
             open_link: None,
-            link_text: String::new(),
+            link_text: String::with_capacity(MAX_TEXT_BYTES),
             style: String::new(),
         }
     }
@@ -131,7 +133,9 @@ impl Page {
                 self.asset(element, "src", AssetKind::Image, false);
             }
             Name::Image | Name::Use => {
-                self.asset(element, href_name(element), AssetKind::Image, false)
+                if let Some(href) = href(element) {
+                    self.collector.asset(&href, AssetKind::Image, false);
+                }
             }
             _ => {}
         }
@@ -145,17 +149,17 @@ impl Page {
     fn open_link(&mut self, element: Tag) {
         // Links do not nest: a new one ends one that was left open.
         self.close_link();
-        let Some(href) = element.get(href_name(element)) else {
+        let Some(href) = href(element) else {
             return;
         };
         let rel = Rel::of(element);
-        let style = ["class", "accesskey"].map(|name| element.get(name));
+        let style = |name| element.get(name).unwrap_or_default();
         let link = Link {
             forbidden: rel.nofollow || acts_when_clicked(element),
             relation: rel.relation,
             region: self.scope.place.region,
             text: 0,
-            style: stable_hash(&style.each_ref().map(|text| text.as_deref().unwrap_or(""))),
+            style: stable_hash(&[&style("class"), &style("accesskey")]),
         };
         self.open_link = Some((href.into_owned(), link));
     }
@@ -231,10 +235,6 @@ impl Page {
 }
 
 /// Older SVG has its own name for `href`.
-fn href_name(element: Tag) -> &'static str {
-    if element.has("href") {
-        "href"
-    } else {
-        "xlink:href"
-    }
+fn href<'a>(element: Tag<'a, '_>) -> Option<Cow<'a, str>> {
+    element.get("href").or_else(|| element.get("xlink:href"))
 }

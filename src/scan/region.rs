@@ -66,19 +66,18 @@ fn by_role(role: &str) -> Option<Region> {
 
 /// The last word of a name says what the element is, and those before it whose it is.
 fn by_name(name: &str) -> Option<Region> {
-    let (owner, word) = name.rsplit_once(['-', '_']).unwrap_or(("", name));
+    let last = name.bytes().rposition(|byte| matches!(byte, b'-' | b'_'));
+    let (owner, word) = last.map_or(("", name), |at| (&name[..at], &name[at + 1..]));
     let of_the_page = matches!(owner, "" | "site" | "page" | "main" | "global" | "mw");
+    let region = match word {
+        "header" | "masthead" | "topbar" if of_the_page => Region::Header,
+        "footer" | "colophon" if of_the_page => Region::Footer,
+        "nav" | "navbar" | "navigation" | "navheader" | "navfooter" | "menu" | "breadcrumb"
+        | "breadcrumbs" | "pagination" | "pager" | "toc" => Region::Navigation,
+        "sidebar" | "sphinxsidebar" | "aside" => Region::Aside,
+        _ => return None,
+    };
     // `has-sidebar` describes a wrapper around the whole page.
     let describes = |word| matches!(word, "has" | "no" | "with" | "without" | "content");
-    if owner.split(['-', '_']).any(describes) {
-        return None;
-    }
-    match word {
-        "header" | "masthead" | "topbar" if of_the_page => Some(Region::Header),
-        "footer" | "colophon" if of_the_page => Some(Region::Footer),
-        "nav" | "navbar" | "navigation" | "navheader" | "navfooter" | "menu" | "breadcrumb"
-        | "breadcrumbs" | "pagination" | "pager" | "toc" => Some(Region::Navigation),
-        "sidebar" | "sphinxsidebar" | "aside" => Some(Region::Aside),
-        _ => None,
-    }
+    (!owner.split(['-', '_']).any(describes)).then_some(region)
 }
