@@ -17,9 +17,7 @@ impl Planner {
         let (_, mut candidates) = self.learn(seen, shadow);
         candidates.retain(|candidate| candidate.probability >= super::MIN_PROBABILITY);
         if let Some(demand) = &mut self.demand {
-            candidates
-                .iter_mut()
-                .for_each(|candidate| demand.widen(seen.at, candidate));
+            demand.widen(seen.at, &mut candidates);
         }
     }
 
