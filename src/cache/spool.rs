@@ -54,11 +54,11 @@ impl Entry {
 
     pub(super) fn make_spool(&self, coding: Option<Coding>) -> io::Result<()> {
         let body = self.rendition(coding).ok_or(io::ErrorKind::NotFound)?;
-        let mut file = File::from(rustix::fs::memfd_create(
-            "foresail",
-            rustix::fs::MemfdFlags::CLOEXEC,
-        )?);
-        file.write_all(body)?;
+        let filled = |mut file: File| file.write_all(body).map(|()| file);
+        // A disk's page cache has larger pages than a memfd, and the kernel pays by the page.
+        let file = tempfile::tempfile().and_then(filled).or_else(|_| {
+            filled(rustix::fs::memfd_create("foresail", rustix::fs::MemfdFlags::CLOEXEC)?.into())
+        })?;
         let is_new = self
             .spool
             .file
