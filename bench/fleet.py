@@ -18,7 +18,7 @@ from live_replay import LIFETIME, Origin, scored_lines
 from processes import Server, foresail, free_port, nginx, serving
 
 SPEED = 60
-# The commands that nodes send and no script runs. A model's or a ranking's SET and GET are left out.
+# The commands that nodes send and no script runs. The SET and GET of a model or of ranks are left out.
 SENT = ("evalsha", "xread", "xrange", "zrem", "strlen", "unlink")
 BROWSER = {"Accept": "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8", "Accept-Language": "en-GB,en;q=0.9"}
 

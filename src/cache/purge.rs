@@ -17,7 +17,7 @@ const MAX_RECENT: usize = 1024;
 const MAX_PATTERN_MEMORY: usize = 1 << 20;
 
 /// Covers both schemes and every variant.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Purge {
     pub site: Arc<str>,
     /// `None` for all of the site's hosts.
@@ -35,6 +35,19 @@ pub enum Scope {
     Pattern(Regex),
     Tag(String),
     All,
+}
+
+impl PartialEq for Scope {
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Url(ours), Self::Url(theirs)) => ours == theirs,
+            (Self::Prefix(ours), Self::Prefix(theirs)) | (Self::Tag(ours), Self::Tag(theirs)) => {
+                ours == theirs
+            }
+            (Self::Pattern(ours), Self::Pattern(theirs)) => ours.as_str() == theirs.as_str(),
+            (ours, theirs) => matches!((ours, theirs), (Self::All, Self::All)),
+        }
+    }
 }
 
 impl Scope {

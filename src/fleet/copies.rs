@@ -1,7 +1,6 @@
 //! The second tier: public copies in Redis, and the lease that lets one node fetch each.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, Weak};
 use std::time::Duration;
 
@@ -30,7 +29,7 @@ static LOOK: LazyLock<Script> = LazyLock::new(|| {
          if vary ~= ARGV[1] then return {'vary', vary, 0} end
          local copy = ARGV[4] == '0' and text(KEYS[1])
          if copy then return {'copy', copy, redis.call('PTTL', KEYS[1])} end
-         local holder = text(KEYS[3])
+         local holder = redis.call('PTTL', KEYS[3]) >= 0 and text(KEYS[3])
          if holder or ARGV[3] == '0' then return {'held', holder or '', 0} end
          redis.call('SET', KEYS[3], ARGV[2], 'PX', ARGV[3])
          return {'leased', '', 0}",
@@ -93,13 +92,12 @@ pub struct Flights(Mutex<HashMap<u128, Weak<Flight>>>);
 struct Flight {
     fleet: Arc<Fleet>,
     id: u128,
-    /// Whether a lease has been waited for in vain.
-    turn: tokio::sync::Mutex<bool>,
+    /// The copy that was last waited for in vain, and until when it is not worth waiting for again.
+    turn: tokio::sync::Mutex<(u128, Timestamp)>,
     leases: Mutex<Vec<String>>,
-    was_sent: AtomicBool,
 }
 
-/// Leave to fetch. Any lease ends when the last of this node's claims on the URL is dropped.
+/// Leave to fetch. A lease that no fetch ends goes with the last of this node's claims on the URL.
 pub struct Claim {
     flight: Arc<Flight>,
     lease: String,
@@ -136,7 +134,9 @@ impl Fleet {
         let (mut is_rejected, mut renamings) = (false, 0..4);
         let event = loop {
             let keys = self.keys(key, id);
-            if flight.leases.lock().contains(&keys[2]) || turn.as_deref() == Some(&true) {
+            let is_in_vain =
+                |(late, until): &(u128, Timestamp)| *late == id && Timestamp::now() < *until;
+            if flight.leases.lock().contains(&keys[2]) || turn.as_deref().is_some_and(is_in_vain) {
                 break None;
             }
             let mut script = LOOK.key(&keys);
@@ -199,7 +199,9 @@ impl Fleet {
                         return Answer::Taken;
                     }
                     if Timestamp::now() >= deadline {
-                        turn.iter_mut().for_each(|in_vain| **in_vain = true);
+                        if let Some(turn) = &mut turn {
+                            **turn = (id, deadline + self.config.wait);
+                        }
                         break Some(Event::GaveUp);
                     }
                     tokio::time::sleep(pause).await;
@@ -248,6 +250,20 @@ impl Fleet {
         });
     }
 
+    fn release(self: &Arc<Self>, lease: &str, in_its_place: &str) {
+        let (fleet, mut script) = (Arc::clone(self), RELEASE.key(lease));
+        script
+            .arg(self.id)
+            .arg(in_its_place)
+            .arg(self.config.wait.as_millis() as u64);
+        tokio::spawn(async move {
+            fleet
+                .link
+                .call(|mut redis| async move { script.invoke_async::<()>(&mut redis).await })
+                .await
+        });
+    }
+
     fn flight(self: &Arc<Self>, id: u128) -> Arc<Flight> {
         let mut flights = self.flights.0.lock();
         let known = flights.entry(id).or_default();
@@ -257,7 +273,6 @@ impl Fleet {
                 id,
                 turn: Default::default(),
                 leases: Mutex::default(),
-                was_sent: AtomicBool::new(false),
             })
         });
         *known = Arc::downgrade(&flight);
@@ -282,19 +297,25 @@ impl Fleet {
 impl Claim {
     /// Ends the claim of a request that went to the origin, and shares the copy that it brought.
     pub fn fetched(self, entry: Option<Arc<Entry>>, prefetched: bool) {
-        self.flight.was_sent.store(true, Relaxed);
         let fleet = &self.flight.fleet;
         let is_fit = |entry: &Arc<Entry>| {
             entry.body.len() as u64 <= fleet.config.max_object_size
                 && fleet.is_joined()
                 && !fleet.is_purged(self.since, &entry.key, &entry.head.headers)
         };
-        if let Some(entry) = entry.filter(is_fit) {
-            tokio::spawn(async move { self.put(&entry, prefetched).await });
-        }
+        let entry = entry.filter(is_fit);
+        tokio::spawn(async move {
+            let is_shared = async { self.put(entry.as_deref()?, prefetched).await }
+                .await
+                .is_some();
+            let mut leases = self.flight.leases.lock();
+            if leases.extract_if(.., |lease| *lease == self.lease).count() > 0 && !is_shared {
+                self.flight.fleet.release(&self.lease, FREE_FOR_ALL);
+            }
+        });
     }
 
-    async fn put(self, entry: &Entry, prefetched: bool) -> Option<()> {
+    async fn put(&self, entry: &Entry, prefetched: bool) -> Option<()> {
         let (fleet, (value, life)) = (
             &self.flight.fleet,
             shared_copy::write(entry, self.since, prefetched)?,
@@ -317,10 +338,7 @@ impl Claim {
             .link
             .call(|mut redis| async move { script.invoke_async::<()>(&mut redis).await })
             .await?;
-        self.flight
-            .leases
-            .lock()
-            .retain(|lease| *lease != self.lease);
+
         fleet.note(Event::Stored);
         Some(())
     }
@@ -335,24 +353,8 @@ impl Drop for Flight {
         {
             flights.remove(&self.id);
         }
-        let left = if *self.was_sent.get_mut() {
-            FREE_FOR_ALL
-        } else {
-            ""
-        };
-        for lease in self.leases.get_mut().drain(..) {
-            let fleet = Arc::clone(&self.fleet);
-            tokio::spawn(async move {
-                let mut script = RELEASE.key(lease);
-                script
-                    .arg(fleet.id)
-                    .arg(left)
-                    .arg(fleet.config.wait.as_millis() as u64);
-                fleet
-                    .link
-                    .call(|mut redis| async move { script.invoke_async::<()>(&mut redis).await })
-                    .await
-            });
+        for lease in self.leases.get_mut() {
+            self.fleet.release(lease, "");
         }
     }
 }

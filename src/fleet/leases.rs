@@ -32,6 +32,15 @@ static TAKE_SLOT: LazyLock<Script> = LazyLock::new(|| {
     )
 });
 
+/// A key that would never expire is no lease.
+static LEASE: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "if redis.call('PTTL', KEYS[1]) >= 0 then return 0 end
+         redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
+         return 1",
+    )
+});
+
 /// One of the fleet's prefetches on a backend. It is given back when this is dropped.
 pub struct Slot {
     _held: Option<oneshot::Sender<()>>,
@@ -108,16 +117,11 @@ impl Fleet {
 impl Shelved {
     /// Whether this node is the one to do the work for `time`. `None` without Redis.
     pub async fn lease(&self, time: Duration) -> Option<bool> {
-        let mut command = redis::cmd("SET");
-        command
-            .arg(format!("{}:lease", self.key))
-            .arg(self.fleet.id)
-            .arg("NX")
-            .arg("PX")
-            .arg(time.as_millis() as u64 + 1);
+        let mut script = LEASE.key(format!("{}:lease", self.key));
+        script.arg(self.fleet.id).arg(time.as_millis() as u64 + 1);
         self.fleet
             .link
-            .call(|mut redis| async move { command.query_async(&mut redis).await })
+            .call(|mut redis| async move { script.invoke_async(&mut redis).await })
             .await
     }
 

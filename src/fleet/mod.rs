@@ -10,6 +10,7 @@ mod leases;
 mod link;
 mod news;
 mod peers;
+mod purge_batch;
 mod purges;
 mod records;
 mod secret;

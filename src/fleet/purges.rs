@@ -11,12 +11,12 @@ use anyhow::Context;
 use http::HeaderMap;
 use parking_lot::{Mutex, RwLock};
 use redis::Script;
-use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use super::connection::Connection;
 use super::history::{History, Position};
 use super::link::Fault;
+use super::purge_batch::{Batch, Order};
 use super::{Fleet, Node, wire};
 use crate::cache::{Key, Purge, Scope};
 use crate::time::Timestamp;
@@ -49,74 +49,6 @@ pub static APPEND: LazyLock<Script> = LazyLock::new(|| {
 /// A stream's entries: the id, and the one field's name and value.
 pub type Entries = Vec<(String, Vec<Vec<u8>>)>;
 
-#[derive(Serialize, Deserialize)]
-struct Batch {
-    node: u64,
-    /// Entries before this one were lost, so no older copy can be trusted.
-    after_loss: bool,
-    purges: Vec<Order>,
-}
-
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Order {
-    site: Arc<str>,
-    host: Option<Arc<str>>,
-    soft: bool,
-    scope: Named,
-}
-
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-enum Named {
-    Url(String),
-    Prefix(String),
-    Pattern(String),
-    Tag(String),
-    All,
-}
-
-impl From<&Purge> for Order {
-    fn from(purge: &Purge) -> Self {
-        let scope = match &purge.scope {
-            Scope::Url(target) => Named::Url(target.to_string()),
-            Scope::Prefix(prefix) => Named::Prefix(prefix.clone()),
-            Scope::Pattern(pattern) => Named::Pattern(pattern.as_str().into()),
-            Scope::Tag(tag) => Named::Tag(tag.clone()),
-            Scope::All => Named::All,
-        };
-        Self {
-            site: Arc::clone(&purge.site),
-            host: purge.host.clone(),
-            soft: purge.soft,
-            scope,
-        }
-    }
-}
-
-impl From<Order> for Purge {
-    fn from(
-        Order {
-            site,
-            host,
-            soft,
-            scope,
-        }: Order,
-    ) -> Self {
-        let scope = match scope {
-            Named::Url(target) => Scope::Url(target.as_str().into()),
-            Named::Prefix(prefix) => Scope::Prefix(prefix),
-            Named::Pattern(text) => Scope::pattern(&text).unwrap_or(Scope::All),
-            Named::Tag(tag) => Scope::Tag(tag),
-            Named::All => Scope::All,
-        };
-        Self {
-            site,
-            host,
-            scope,
-            soft,
-        }
-    }
-}
-
 #[derive(Default)]
 pub struct Log {
     state: RwLock<State>,
@@ -128,6 +60,8 @@ pub struct Log {
 #[derive(Default)]
 struct State {
     history: History,
+    /// The cache holds nothing that a purge up to here covers.
+    applied: Position,
     /// The last entry read, its value, and when that was.
     last: Option<(Position, Vec<u8>, Timestamp)>,
 }
@@ -141,11 +75,22 @@ fn everything(site: Arc<str>) -> Purge {
     }
 }
 
+fn everything_on(node: &dyn Node) -> impl Iterator<Item = Purge> + use<> {
+    node.pools().into_iter().map(|(site, _)| everything(site))
+}
+
 impl Fleet {
     /// Passes a purge on, now or when Redis is back. Call it before purging this node.
     pub fn purge(&self, purge: &Purge) {
         let mut unsent = self.purges.unsent.lock();
-        if unsent.len() < MAX_UNSENT {
+        // One that may be on its way already is too early to stand for this one.
+        if unsent
+            .iter()
+            .skip(MAX_PER_ENTRY)
+            .any(|waiting| waiting == purge)
+        {
+            return;
+        } else if unsent.len() < MAX_UNSENT {
             unsent.push(purge.clone());
         } else if !unsent[MAX_UNSENT..]
             .iter()
@@ -170,6 +115,10 @@ impl Fleet {
 
     /// To be taken before a fetch begins.
     pub fn position(&self) -> Position {
+        self.purges.state.read().applied
+    }
+
+    fn last_read(&self) -> Position {
         self.purges
             .state
             .read()
@@ -217,14 +166,15 @@ impl Fleet {
     ) -> anyhow::Result<bool> {
         // Reading comes first, since an entry of our own would hide that the log was lost.
         while self.read_purges(redis, node).await? {}
-        let (sent, purges) = {
-            let unsent = self.purges.unsent.lock();
-            let mut purges: Vec<Order> =
-                unsent.iter().take(MAX_PER_ENTRY).map(Order::from).collect();
-            let sent = purges.len();
-            purges.dedup();
-            (sent, purges)
-        };
+        let purges: Vec<Order> = self
+            .purges
+            .unsent
+            .lock()
+            .iter()
+            .take(MAX_PER_ENTRY)
+            .map(Order::from)
+            .collect();
+        let sent = purges.len();
         let is_quiet = |(.., at): &(_, _, Timestamp)| Timestamp::now().since(*at) > MARK_EVERY;
         if sent == 0 && !self.purges.state.read().last.as_ref().is_some_and(is_quiet) {
             return Ok(false);
@@ -292,7 +242,9 @@ impl Fleet {
         redis: &mut Connection,
         node: &Arc<dyn Node>,
     ) -> anyhow::Result<bool> {
-        let mut entries = self.range(redis, self.position(), ENTRIES_PER_READ).await?;
+        let mut entries = self
+            .range(redis, self.last_read(), ENTRIES_PER_READ)
+            .await?;
         let has_more = entries.len() == ENTRIES_PER_READ;
         let is_unbroken = |(position, value, _): &(Position, Vec<u8>, _)| {
             entries
@@ -313,19 +265,19 @@ impl Fleet {
         for (position, value) in entries.drain(1..) {
             let batch = wire::decode::<Batch>(&value);
             let mut state = self.purges.state.write();
-            if batch.as_ref().is_none_or(|batch| batch.after_loss) {
-                state.history = History::beginning_at(position);
+            if batch.is_none() {
+                self.link.count(Fault::Unreadable);
             }
             match batch {
-                Some(batch) => {
+                Some(batch) if !batch.after_loss => {
                     for purge in batch.purges.into_iter().map(Purge::from) {
                         state.history.add(position, &purge);
                         theirs.extend((batch.node != self.id).then_some(purge));
                     }
                 }
-                None => {
-                    self.link.count(Fault::Unreadable);
-                    theirs.extend(node.pools().into_iter().map(|(site, _)| everything(site)));
+                _ => {
+                    state.history = History::beginning_at(position);
+                    theirs.extend(everything_on(&**node));
                 }
             }
             state.last = Some((position, value, Timestamp::now()));
@@ -334,7 +286,10 @@ impl Fleet {
             .fleet_purges
             .with_label_values(&["received"])
             .inc_by(theirs.len() as u64);
-        apply(node, theirs).await.map(|()| has_more)
+        apply(node, theirs).await?;
+        let read = self.last_read();
+        self.purges.state.write().applied = read;
+        Ok(has_more)
     }
 
     /// Empties the cache, and goes on from the first entry that the log still has.
@@ -342,7 +297,7 @@ impl Fleet {
         // No copy may be taken while the log is read again.
         anyhow::ensure!(!self.is_joined(), "it has lost purges");
         let (known, mut first) = (
-            self.position(),
+            self.last_read(),
             self.range(redis, Position::default(), 1).await?.pop(),
         );
         // If older entries are there and ours is not, the log was rolled back.
@@ -358,23 +313,23 @@ impl Fleet {
             History::beginning_at(position),
             Some((position, value, Timestamp::now())),
         );
-        if std::mem::replace(&mut *self.purges.state.write(), State { history, last })
-            .last
-            .is_some()
+        if std::mem::replace(
+            &mut *self.purges.state.write(),
+            State {
+                history,
+                last,
+                ..State::default()
+            },
+        )
+        .last
+        .is_some()
         {
             log::warn!(
                 "emptying the cache, since Redis no longer has all the purges that this node may have missed"
             );
             self.metrics.fleet_resets.inc();
         }
-        apply(
-            node,
-            node.pools()
-                .into_iter()
-                .map(|(site, _)| everything(site))
-                .collect(),
-        )
-        .await
+        apply(node, everything_on(&**node).collect()).await
     }
 }
 

@@ -9,6 +9,7 @@ mod costs;
 mod demand;
 mod deny;
 mod eligibility;
+mod ending;
 mod outlook;
 mod queue;
 mod setbacks;
@@ -38,9 +39,9 @@ use skip::Skips;
 
 use crate::cluster::ClusterMap;
 use crate::config;
-use crate::model::{Candidate, Model, UrlId};
+use crate::model::{Candidate, Model};
 pub use crate::model::{Job, JobResult};
-use crate::observation::{Agent, CopyInfo, Kind, Observation, Prefetched, Variant};
+use crate::observation::{Agent, CopyInfo, Kind, Observation, Variant};
 use crate::target::Target;
 use crate::time::Timestamp;
 
@@ -48,8 +49,6 @@ use crate::time::Timestamp;
 const MIN_PROBABILITY: f32 = 0.01;
 /// Enough for a redirect, a page, its stylesheet, an import and a font.
 const MAX_DEPTH: u8 = 4;
-/// A view of a prefetched page gives its assets a second chance, though often too late.
-const EARLY_ASSET: f32 = 0.5;
 /// The most copies looked at for a refresh in one call.
 const MAX_TIMERS: usize = 1024;
 
@@ -223,85 +222,6 @@ impl Planner {
     /// When [`Self::next`] may have a refresh, if nothing is observed until then.
     pub fn next_refresh(&self) -> Option<Timestamp> {
         self.demand.as_ref()?.next_due()
-    }
-
-    /// Settles the cost of a plan, and queues the assets or the redirect that it brought.
-    pub fn finished(
-        &mut self,
-        now: Timestamp,
-        plan: Plan,
-        outcome: Prefetched,
-        cache: &impl CacheView,
-    ) {
-        let Wish {
-            candidate, depth, ..
-        } = plan.wish;
-        self.advance(now);
-        self.in_flight.remove(&plan.wish.key());
-        let is_redirect = matches!(outcome, Prefetched::Redirected { .. });
-        self.budget.refund(plan.charged);
-        let mut following = self.settle(
-            now,
-            (candidate.url, &plan.target),
-            &plan.variant,
-            outcome,
-            plan.charged,
-        );
-        for next in &mut following {
-            if is_redirect {
-                *next = Candidate {
-                    url: next.url,
-                    ..candidate
-                };
-            } else {
-                next.probability *= candidate.probability * EARLY_ASSET;
-            }
-        }
-        if depth < MAX_DEPTH {
-            self.offer_all(now, following, &plan.variant, depth + 1, cache);
-        }
-    }
-
-    /// Pays for a prefetch and learns from it. Returns its assets, or where it redirects.
-    fn settle(
-        &mut self,
-        now: Timestamp,
-        (url, target): (UrlId, &Target),
-        variant: &Arc<Variant>,
-        outcome: Prefetched,
-        expected: Duration,
-    ) -> Vec<Candidate> {
-        let mut following = Vec::new();
-        let (cost, setback) = match outcome {
-            Prefetched::Stored { kind, copy } => {
-                self.costs.record(url, kind, copy.origin_time);
-                following = self.model.fetched(now, url, copy.links.as_ref());
-                (Some(copy.origin_time), self.fault(&copy))
-            }
-            Prefetched::Redirected { location, copy } => {
-                let to = self.model.redirected(url, location.as_ref());
-                following.extend(to.map(|url| Candidate {
-                    url,
-                    kind: Kind::Page,
-                    probability: 1.0,
-                }));
-                match copy {
-                    Some(copy) => (Some(copy.origin_time), self.fault(&copy)),
-                    None => (Some(expected), Some(Setback::Useless)),
-                }
-            }
-            Prefetched::Useless { origin_time } => (Some(origin_time), Some(Setback::Useless)),
-            Prefetched::Failed { origin_time } => (Some(origin_time), Some(Setback::Failed)),
-            Prefetched::Disallowed => (None, Some(Setback::Disallowed)),
-            Prefetched::NotSent => (None, None),
-        };
-        if let Some(cost) = cost {
-            self.budget.spend(cost);
-        }
-        if let Some(setback) = setback {
-            self.setbacks.record(now, target, variant, setback);
-        }
-        following
     }
 
     /// Lets ARC follow the origin and the cache. `conditions` is called a few times a second at most.

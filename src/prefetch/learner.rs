@@ -1,7 +1,7 @@
 //! The learner: one thread that owns every site's planner and the shadow cache.
 //!
-//! Requests hand it observations through a bounded queue and never wait for it. Fetches run on
-//! the request threads and ranking on rayon's; both report back on a queue that sheds nothing.
+//! Fetches run on the request threads and ranking on others; both report back on a queue that
+//! sheds nothing.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -9,24 +9,22 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender, select_biased};
-use prometheus::{IntCounter, IntGauge};
 use tokio::runtime::Handle;
 
 use super::Pipeline;
 use super::fellows::Rankers;
 use super::fetcher::Fetcher;
-use super::sampling::Sampler;
+use super::observer::{MAX_BACKLOG, News, Observations};
 use super::saved::StateDir;
 use super::site::{Site, SiteParts, Workshop};
 use crate::cache::Store;
 use crate::config::Config;
-use crate::fleet::{Fleet, Heard};
+use crate::fleet::Fleet;
 use crate::metrics::{Metrics, Raised};
-use crate::observation::{Kind, Observation, Prefetched, Served, VisitorId};
+use crate::observation::{Kind, Observation, Prefetched};
 use crate::planner::{Conditions, JobResult, Plan, Shadow};
 use crate::time::Timestamp;
 
-const MAX_BACKLOG: usize = 16_384;
 /// The most observations taken in before plans are made again.
 const BATCH: usize = 256;
 /// How often a candidate that waits for an idle worker looks for one.
@@ -36,75 +34,6 @@ const GATHER: Duration = Duration::from_millis(10);
 /// In a fleet, an asset without a `Referer` waits this long for news of the page before it.
 const HOLD: Duration = Duration::from_millis(30);
 const TICK: Duration = Duration::from_millis(250);
-
-enum News {
-    Seen(Observation),
-    Heard(Heard),
-    /// The copies' ids.
-    Purged(Vec<u64>),
-    Question(Box<dyn FnOnce(&mut Site) + Send>),
-}
-
-/// The requests' end of the queue.
-pub struct Observer {
-    queue: Sender<(usize, News)>,
-    backlog: IntGauge,
-    shed: IntCounter,
-    sampler: Arc<Sampler>,
-}
-
-/// The learner's end.
-pub struct Observations(Receiver<(usize, News)>, Arc<Sampler>);
-
-impl Observer {
-    pub fn new(metrics: &Metrics) -> (Self, Observations) {
-        let (queue, observations) = crossbeam_channel::bounded(MAX_BACKLOG);
-        let backlog = metrics.learner_backlog.clone();
-        let shed = metrics.observations_shed.clone();
-        let sampler = Arc::new(Sampler::new());
-        (
-            Self {
-                queue,
-                backlog,
-                shed,
-                sampler: Arc::clone(&sampler),
-            },
-            Observations(observations, sampler),
-        )
-    }
-
-    /// Whether a hit by this visitor is to be observed.
-    pub fn samples(&self, visitor: VisitorId) -> bool {
-        self.sampler.admits(visitor)
-    }
-
-    pub fn observe(&self, site: usize, observation: Observation) {
-        self.tell(site, News::Seen(observation));
-    }
-
-    pub fn heard(&self, site: usize, news: Heard) {
-        if matches!(&news, Heard::Seen(seen) if seen.served == Served::Hit || seen.copy.is_none()) {
-            self.sampler.count();
-        }
-        self.tell(site, News::Heard(news));
-    }
-
-    pub fn purged(&self, site: usize, copies: Vec<u64>) {
-        self.tell(site, News::Purged(copies));
-    }
-
-    pub(super) fn put(&self, site: usize, question: Box<dyn FnOnce(&mut Site) + Send>) {
-        self.tell(site, News::Question(question));
-    }
-
-    fn tell(&self, site: usize, news: News) {
-        self.backlog.inc();
-        if self.queue.try_send((site, news)).is_err() {
-            self.backlog.dec();
-            self.shed.inc();
-        }
-    }
-}
 
 pub(super) enum Event {
     Prefetched(Arc<Fetcher>, Plan, Prefetched, Raised),

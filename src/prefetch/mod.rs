@@ -5,6 +5,7 @@ mod fetcher;
 mod insight;
 mod learner;
 mod ledger;
+mod observer;
 mod questions;
 mod robots;
 mod sampling;
@@ -14,7 +15,8 @@ mod site;
 mod view;
 
 pub use fetcher::{Aim, Errand, Fetched, Pipeline};
-pub use learner::{Learner, Observer, Reconfigure};
+pub use learner::{Learner, Reconfigure};
+pub use observer::Observer;
 pub use saved::Training;
 pub use site::SiteParts;
 pub use view::request_headers;

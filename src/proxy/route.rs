@@ -85,6 +85,9 @@ impl Proxy {
             .store
             .lookup(&request.key, &head.headers, request.audience, now);
         let uncacheable = matches!(lookup, Lookup::Uncacheable);
+        // Nobody could use another's answer, so nobody should wait for it.
+        let is_never_fresh =
+            matches!(&lookup, Lookup::Found(found) if found.entry.terms.freshness.span().is_zero());
         if let Lookup::Found(found) = lookup {
             let usability = found.entry.freshness().usability(now, &request.demands);
             let renewable =
@@ -104,7 +107,12 @@ impl Proxy {
         let reason = match reason_not_to_share(head, &request, uncacheable) {
             Some(reason) => reason,
             None => {
-                let claim = match self.subrequests.seek(&request, head, Need::Visitor).await {
+                let answer = if is_never_fresh {
+                    None
+                } else {
+                    self.subrequests.seek(&request, head, Need::Visitor).await
+                };
+                let claim = match answer {
                     Some(Answer::Copy(found, has_waited)) => {
                         if let Some(found) = self.store.negotiate(found, &head.headers).await {
                             ctx.borrowed = Some(has_waited);

@@ -10,6 +10,7 @@ use super::*;
 use crate::config::Site;
 use crate::links::Links;
 use crate::model::tests::{LIFETIME, at, copy, get, links};
+use crate::observation::Prefetched;
 use crate::observation::Served;
 
 const MAX_OBJECT_SIZE: u64 = 1 << 20;

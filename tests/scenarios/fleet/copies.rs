@@ -79,6 +79,47 @@ fn nobody_waits_for_a_response_that_cannot_be_shared() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn a_lease_ends_with_its_fetch_though_the_node_has_other_requests_for_the_url() {
+    let (fleet, [first, second]) = (
+        Fleet::start("timeout: 15s, wait: 1m", NO_PREFETCH),
+        [0; 2].map(|_| Gate::default()),
+    );
+    let ([a, b, _], origin) = (&fleet.nodes, &fleet.origin);
+    origin.serve("/", Reply::status(403).held_by(&first));
+    let mut visitors = [0; 2].map(|_| a.request("/").open());
+    origin.last("/");
+    a.settle_at(2, 0);
+    origin.serve("/", Reply::status(403).held_by(&second));
+    first.open();
+    eventually("the second goes to the origin", || origin.count("/") == 2);
+    origin.serve("/", Reply::status(403));
+    assert_eq!(b.get("/").status, 403);
+    second.open();
+    assert!(
+        visitors
+            .iter_mut()
+            .all(|visitor| visitor.finish().status == 403)
+    );
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_lease_that_would_never_expire_holds_nobody_up() {
+    let Fleet {
+        nodes: [a, b, _],
+        origin,
+        redis,
+    } = &Fleet::start("timeout: 15s, wait: 1m", NO_PREFETCH);
+    origin.serve("/", Reply::page(""));
+    fetch_for_all(a, "/");
+    let copy = redis.keys("copy").remove(0);
+    redis.ask::<()>(&["DEL", &copy]);
+    redis.ask::<()>(&["SET", &copy.replace(":copy:", ":lease:"), "junk"]);
+    assert!(!fetch_for_all(b, "/").is_hit());
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn variants_hosts_and_fragments_stay_apart() {
     let Fleet {
         nodes: [a, b, _],

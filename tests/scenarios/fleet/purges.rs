@@ -196,6 +196,36 @@ fn a_redis_restored_from_before_a_purge_does_not_bring_the_copy_back() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn a_purge_that_redis_lost_before_a_node_read_it_still_reaches_that_node() {
+    let (mut redis, origin) = (Redis::start(), Origin::start());
+    let publish = serve_versions(&origin);
+    let (near, far, line) = with_one_cut_off(&redis, &origin);
+    redis.ask::<()>(&["SAVE"]);
+    let new = publish();
+    near.command("purge", &["/purged"]).unwrap();
+    redis.restart();
+    eventually("its sender notices", || {
+        near.metric("fleet_resets_total") == 1.0
+    });
+    line.set_cut(false);
+    together([&near, &far]);
+    assert_eq!(far.get("/purged").text(), new);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn posts_to_one_url_during_an_outage_do_not_pile_up() {
+    let (redis, origin) = (Redis::start(), Origin::start());
+    let _publish = serve_versions(&origin);
+    let (_near, far, _line) = with_one_cut_off(&redis, &origin);
+    for _ in 0..100 {
+        far.request("/ajax").method("POST").body("").open().finish();
+    }
+    assert_eq!(far.metric("fleet_unsent_purges"), 65.0);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn a_purge_that_cannot_be_read_purges_everything() {
     let Fleet {
         nodes: [a, ..],

@@ -1,0 +1,96 @@
+//! What follows from the end of a prefetch.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::queue::Wish;
+use super::setbacks::Setback;
+use super::{CacheView, MAX_DEPTH, Plan, Planner};
+use crate::model::{Candidate, UrlId};
+use crate::observation::{Kind, Prefetched, Variant};
+use crate::target::Target;
+use crate::time::Timestamp;
+
+/// A view of a prefetched page gives its assets a second chance, though often too late.
+const EARLY_ASSET: f32 = 0.5;
+
+impl Planner {
+    /// Settles the cost of a plan, and queues the assets or the redirect that it brought.
+    pub fn finished(
+        &mut self,
+        now: Timestamp,
+        plan: Plan,
+        outcome: Prefetched,
+        cache: &impl CacheView,
+    ) {
+        let Wish {
+            candidate, depth, ..
+        } = plan.wish;
+        self.advance(now);
+        self.in_flight.remove(&plan.wish.key());
+        let is_redirect = matches!(outcome, Prefetched::Redirected { .. });
+        self.budget.refund(plan.charged);
+        let mut following = self.settle(
+            now,
+            (candidate.url, &plan.target),
+            &plan.variant,
+            outcome,
+            plan.charged,
+        );
+        for next in &mut following {
+            if is_redirect {
+                *next = Candidate {
+                    url: next.url,
+                    ..candidate
+                };
+            } else {
+                next.probability *= candidate.probability * EARLY_ASSET;
+            }
+        }
+        if depth < MAX_DEPTH {
+            self.offer_all(now, following, &plan.variant, depth + 1, cache);
+        }
+    }
+
+    /// Pays for a prefetch and learns from it. Returns its assets, or where it redirects.
+    pub(super) fn settle(
+        &mut self,
+        now: Timestamp,
+        (url, target): (UrlId, &Target),
+        variant: &Arc<Variant>,
+        outcome: Prefetched,
+        expected: Duration,
+    ) -> Vec<Candidate> {
+        let mut following = Vec::new();
+        let (cost, setback) = match outcome {
+            Prefetched::Stored { kind, copy } => {
+                self.costs.record(url, kind, copy.origin_time);
+                following = self.model.fetched(now, url, copy.links.as_ref());
+                (Some(copy.origin_time), self.fault(&copy))
+            }
+            Prefetched::Redirected { location, copy } => {
+                let to = self.model.redirected(url, location.as_ref());
+                following.extend(to.map(|url| Candidate {
+                    url,
+                    kind: Kind::Page,
+                    probability: 1.0,
+                }));
+                match copy {
+                    Some(copy) => (Some(copy.origin_time), self.fault(&copy)),
+                    None => (Some(expected), Some(Setback::Useless)),
+                }
+            }
+            Prefetched::Useless { origin_time } => (Some(origin_time), Some(Setback::Useless)),
+            Prefetched::Failed { origin_time } => (Some(origin_time), Some(Setback::Failed)),
+            Prefetched::Disallowed => (None, Some(Setback::Disallowed)),
+            Prefetched::NotSent => (None, None),
+        };
+        if let Some(cost) = cost {
+            self.budget.spend(cost);
+        }
+        if let Some(setback) = setback {
+            self.setbacks.record(now, target, variant, setback);
+        }
+        following
+    }
+}
