@@ -79,7 +79,7 @@ fn block_on<T>(
         builder.worker_threads(threads.get());
     }
     // Past 256 ready tasks the oldest move to the global queue, where by default they starve.
-    builder.global_queue_interval(2);
+    builder.global_queue_interval(1);
     let runtime = builder
         .enable_all()
         .build()

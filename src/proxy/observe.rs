@@ -102,8 +102,11 @@ pub fn note_response(
 ) -> Result<()> {
     let request = ctx.request()?;
     let destination = text(&head.headers, SEC_FETCH_DEST);
-    let content_type =
-        text(&response.headers, CONTENT_TYPE).filter(|_| response.status.is_success());
+    // A stored head is seldom in the processor's cache, so it is read only if that decides.
+    let is_needed = destination.is_none() && response.status.is_success();
+    let content_type = is_needed
+        .then(|| text(&response.headers, CONTENT_TYPE))
+        .flatten();
     ctx.kind = Some(if request.key.fragment {
         Kind::Data
     } else {

@@ -185,3 +185,65 @@ fn nodes_without_a_common_secret_share_copies_and_say_what_is_missing() {
             .contains("give all the same `fleet.secret_file`")
     );
 }
+
+/// Simulated visitors walk a site whose links look alike, mostly by each page's favourite one.
+/// Returns the share of a plain cache's waits that was removed, and the origin's fetches.
+fn walk(origin: &Origin, mut get: impl FnMut(usize, &str)) -> (f64, f64) {
+    let links = |page: usize| [1, 2, 3].map(|link| (page * 7 + link * 131) % 5000);
+    origin.route("/*", move |request| {
+        let links = links(request.target[1..].parse().unwrap_or(0));
+        Reply::page(links.map(|to| format!("<a href=/{to}>Page</a>")).concat())
+    });
+    let (mut random, mut pages) = (
+        fastrand::Rng::with_seed(5),
+        std::collections::HashSet::new(),
+    );
+    for visitor in 0..15 {
+        let mut page = random.usize(..5000);
+        for _ in 0..8 {
+            pages.insert(page);
+            get(visitor, &format!("/{page}"));
+            page = links(page)[if random.u8(..5) > 0 {
+                0
+            } else {
+                random.usize(1..3)
+            }];
+        }
+    }
+    let waits = origin.count("*") - origin.prefetched().len();
+    (
+        1.0 - waits as f64 / pages.len() as f64,
+        origin.count("*") as f64,
+    )
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_trace_dealt_over_three_nodes_goes_as_it_does_through_one() {
+    let site = "prefetch: { threshold: 0, robots_txt: false }";
+    let (origin, proxy) = start_with(site);
+    let alone = walk(&origin, |visitor, target| {
+        drop(proxy.request(target).visitor(visitor).send())
+    });
+    let fleet = Fleet::start(PATIENT, site);
+    let mut turns = fleet.nodes.iter().cycle();
+    let dealt = walk(&fleet.origin, |visitor, target| {
+        turns
+            .next()
+            .unwrap()
+            .request(target)
+            .visitor(visitor)
+            .send();
+        let told =
+            || fleet.sum("requests_total") + fleet.sum("origin_fetches_total{cause=prefetch}");
+        eventually("all is told", || {
+            fleet.sum("fleet_news_total{direction=sent}") >= told()
+        });
+        fleet.settle();
+    });
+    assert!(alone.0 > 0.3, "{alone:?}");
+    assert!(
+        dealt.0 >= alone.0 - 0.05 && dealt.1 <= alone.1 * 1.1,
+        "{dealt:?} against {alone:?}"
+    );
+}
