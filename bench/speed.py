@@ -173,7 +173,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=[name for name in CASES if CASES[name].peers], help=f"any of {', '.join(CASES)}")
     parser.add_argument("--binary", default="target/release/foresail")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--seconds", type=int, default=2, help="the length of each side's turn in a round")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
