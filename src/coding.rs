@@ -192,6 +192,13 @@ decoders!(
     zstd::stream::write::Decoder<'static, W>
 );
 
+/// gzip's checksum.
+pub fn crc32(bytes: &[u8]) -> u32 {
+    let mut crc = flate2::Crc::new();
+    crc.update(bytes);
+    crc.sum()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -22,6 +22,14 @@ const TRACKING_PARAMS: &[&str] = &[
     "pk_kwd", "pk_medium", "pk_source", "rdt_cid", "srsltid", "ttclid", "twclid", "wbraid", "yclid",
 ];
 
+/// Of ASCII letters only.
+pub fn lower_case(mut text: Cow<'_, str>) -> Cow<'_, str> {
+    if text.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        text.to_mut().make_ascii_lowercase();
+    }
+    text
+}
+
 /// Whether `name` is `pattern`, in which a trailing `*` matches any ending.
 pub fn name_matches(pattern: &str, name: &str) -> bool {
     match pattern.strip_suffix('*') {

@@ -34,7 +34,7 @@ pub use fleet::*;
 pub use headers::*;
 pub use hints::*;
 pub use listener::*;
-pub use load::NO_STATE_DIR;
+pub use load::{NO_STATE_DIR, make_state_dir};
 pub use predictors::*;
 pub use prefetch::*;
 pub use schema::schema;

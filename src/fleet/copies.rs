@@ -150,12 +150,8 @@ impl Fleet {
                 .arg(self.id)
                 .arg(lease)
                 .arg(u8::from(is_rejected));
-            let look = |mut redis| async move {
-                script
-                    .invoke_async::<(String, Vec<u8>, i64)>(&mut redis)
-                    .await
-            };
-            let Some((found, value, life_left)) = self.link.call(look).await else {
+            let look = self.link.run::<(String, Vec<u8>, i64)>(&script);
+            let Some((found, value, life_left)) = look.await else {
                 break None;
             };
             match found.as_str() {
@@ -242,10 +238,7 @@ impl Fleet {
         );
         tokio::spawn(async move {
             for keys in keys.chunks(256) {
-                let unlink = |mut redis| async move {
-                    redis::cmd("UNLINK").arg(keys).exec_async(&mut redis).await
-                };
-                fleet.link.call(unlink).await;
+                fleet.link.query::<()>(redis::cmd("UNLINK").arg(keys)).await;
             }
         });
     }
@@ -256,12 +249,7 @@ impl Fleet {
             .arg(self.id)
             .arg(in_its_place)
             .arg(self.config.wait.as_millis() as u64);
-        tokio::spawn(async move {
-            fleet
-                .link
-                .call(|mut redis| async move { script.invoke_async::<()>(&mut redis).await })
-                .await
-        });
+        tokio::spawn(async move { fleet.link.run::<()>(&script).await });
     }
 
     fn flight(self: &Arc<Self>, id: u128) -> Arc<Flight> {
@@ -334,10 +322,7 @@ impl Claim {
             .arg(names.join(","))
             .arg(life)
             .arg(fleet.id);
-        fleet
-            .link
-            .call(|mut redis| async move { script.invoke_async::<()>(&mut redis).await })
-            .await?;
+        fleet.link.run::<()>(&script).await?;
 
         fleet.note(Event::Stored);
         Some(())

@@ -85,13 +85,7 @@ impl Fleet {
             }
             fleet
                 .link
-                .call(|mut redis| async move {
-                    redis::cmd("ZREM")
-                        .arg(key)
-                        .arg(name)
-                        .exec_async(&mut redis)
-                        .await
-                })
+                .query::<()>(redis::cmd("ZREM").arg(key).arg(name))
                 .await
         });
         Some(Slot { _held: Some(held) })
@@ -100,9 +94,7 @@ impl Fleet {
     async fn take_slot(&self, key: &str, name: &str, most: u32) -> Option<bool> {
         let mut script = TAKE_SLOT.key(key);
         script.arg(name).arg(most).arg(SLOT_FOR.as_millis() as u64);
-        self.link
-            .call(|mut redis| async move { script.invoke_async(&mut redis).await })
-            .await
+        self.link.run(&script).await
     }
 
     pub fn shelf(self: &Arc<Self>, kind: &str, site: &str, part: u32) -> Shelved {
@@ -119,18 +111,13 @@ impl Shelved {
     pub async fn lease(&self, time: Duration) -> Option<bool> {
         let mut script = LEASE.key(format!("{}:lease", self.key));
         script.arg(self.fleet.id).arg(time.as_millis() as u64 + 1);
-        self.fleet
-            .link
-            .call(|mut redis| async move { script.invoke_async(&mut redis).await })
-            .await
+        self.fleet.link.run(&script).await
     }
 
     /// The inner `None` if nothing readable is there, and the outer without Redis.
     pub async fn get(&self) -> Option<Option<Vec<u8>>> {
         let key = &self.key;
-        let length =
-            |mut redis| async move { redis::cmd("STRLEN").arg(key).query_async(&mut redis).await };
-        let value = match self.fleet.link.call(length).await? {
+        let value = match self.fleet.link.query(redis::cmd("STRLEN").arg(key)).await? {
             0 => return Some(None),
             length => {
                 self.transfer::<Option<Vec<u8>>>(redis::cmd("GET").arg(key), length)
@@ -165,9 +152,7 @@ impl Shelved {
     ) -> Option<T> {
         let link = &self.fleet.link;
         if length as u64 <= self.fleet.config.max_object_size {
-            return link
-                .call(|mut redis| async move { command.query_async(&mut redis).await })
-                .await;
+            return link.query(command).await;
         }
         let answer = link
             .within(

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
-use redis::RedisResult;
+use redis::{Cmd, FromRedisValue, RedisResult, ScriptInvocation};
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
@@ -139,7 +139,18 @@ impl Link {
     }
 
     /// `None` if there is no answer to be had, for any reason.
-    pub async fn call<T, F: Future<Output = RedisResult<T>>>(
+    pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Option<T> {
+        self.call(|mut redis| async move { command.query_async(&mut redis).await })
+            .await
+    }
+
+    /// As `query`, for a script.
+    pub async fn run<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> Option<T> {
+        self.call(|mut redis| async move { script.invoke_async(&mut redis).await })
+            .await
+    }
+
+    async fn call<T, F: Future<Output = RedisResult<T>>>(
         &self,
         command: impl FnOnce(Connection) -> F,
     ) -> Option<T> {

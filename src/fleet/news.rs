@@ -158,7 +158,7 @@ impl Fleet {
     ) -> anyhow::Result<String> {
         let batch = Batch {
             node: self.id,
-            secret: self.secret.fingerprint(),
+            secret: self.secret.fingerprint,
             sent: Timestamp::now().micros(),
             has_purged: self.outbox.has_purged.swap(false, Relaxed),
             report,
@@ -205,7 +205,7 @@ impl Fleet {
                 match fields.last().and_then(|value| wire::decode::<Batch>(value)) {
                     Some(batch) if batch.node == self.id => {}
                     Some(batch) => {
-                        if batch.secret != self.secret.fingerprint()
+                        if batch.secret != self.secret.fingerprint
                             && !std::mem::replace(&mut has_warned, true)
                         {
                             log::warn!(

@@ -1,7 +1,6 @@
 //! The secret that lets all nodes hash a visitor alike. Redis never sees it.
 
 use std::io::{ErrorKind, Write};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 use anyhow::{Context, anyhow};
@@ -13,7 +12,11 @@ use crate::config;
 const FILE_NAME: &str = "fleet.secret";
 
 #[derive(Clone)]
-pub struct Secret(hmac::Key);
+pub struct Secret {
+    key: hmac::Key,
+    /// Tells whether two nodes have the same secret.
+    pub fingerprint: u16,
+}
 
 impl Secret {
     /// Without `fleet.secret_file`, one is kept in `state_dir`.
@@ -24,33 +27,30 @@ impl Secret {
                 "cannot keep the fleet's secret; set `fleet.secret_file`, or a `state_dir` that this user may write to",
             )?,
         };
-        Ok(Self(hmac::Key::new(hmac::HMAC_SHA256, text.as_bytes())))
+        let key = hmac::Key::new(hmac::HMAC_SHA256, text.as_bytes());
+        let fingerprint = u16::from_le_bytes(derive(&key, b"fingerprint"));
+        Ok(Self { key, fingerprint })
     }
 
     /// The key that hashes visitors during the `period`th.
     pub fn visitor_key(&self, period: u64) -> [u8; 16] {
-        self.derive(&[&b"visitors"[..], &period.to_le_bytes()].concat())
+        derive(
+            &self.key,
+            &[&b"visitors"[..], &period.to_le_bytes()].concat(),
+        )
     }
+}
 
-    /// Tells whether two nodes have the same secret.
-    pub fn fingerprint(&self) -> u16 {
-        u16::from_le_bytes(self.derive(b"fingerprint"))
-    }
-
-    fn derive<const N: usize>(&self, purpose: &[u8]) -> [u8; N] {
-        let tag = hmac::sign(&self.0, purpose);
-        std::array::from_fn(|index| tag.as_ref()[index])
-    }
+fn derive<const N: usize>(key: &hmac::Key, purpose: &[u8]) -> [u8; N] {
+    let tag = hmac::sign(key, purpose);
+    std::array::from_fn(|index| tag.as_ref()[index])
 }
 
 /// Nodes that share the directory and start together all end up with the first one's.
 fn kept_in(directory: &Path) -> anyhow::Result<String> {
     let path = directory.join(FILE_NAME);
     if !path.exists() {
-        std::fs::DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(directory)?;
+        config::make_state_dir(directory)?;
         let random =
             ring::rand::generate(&SystemRandom::new()).map_err(|_| anyhow!("no randomness"))?;
         let mut file = tempfile::NamedTempFile::new_in(directory)?;

@@ -4,19 +4,15 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::coding::crc32;
+
 const VERSION: u8 = 1;
 const HEAD_BYTES: usize = 5;
-
-fn checksum(bytes: &[u8]) -> [u8; 4] {
-    let mut crc = flate2::Crc::new();
-    crc.update(bytes);
-    crc.sum().to_le_bytes()
-}
 
 /// Empty, and so unreadable, for a value that postcard cannot encode.
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
     let seal = |mut bytes: Vec<u8>| {
-        let sum = checksum(&bytes[HEAD_BYTES..]);
+        let sum = crc32(&bytes[HEAD_BYTES..]).to_le_bytes();
         bytes[1..HEAD_BYTES].copy_from_slice(&sum);
         bytes
     };
@@ -27,7 +23,7 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
 
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
     let (sum, value) = bytes.strip_prefix(&[VERSION])?.split_first_chunk()?;
-    (*sum == checksum(value)).then(|| postcard::from_bytes(value).ok())?
+    (*sum == crc32(value).to_le_bytes()).then(|| postcard::from_bytes(value).ok())?
 }
 
 /// Bytes that are written in one piece. Serde would take a `Vec<u8>` a byte at a time.

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
 
-use crate::target::Target;
+use crate::target::{Target, lower_case};
 
 /// Denied under any extension, since frameworks route `logout.html` too.
 #[rustfmt::skip]
@@ -55,11 +55,7 @@ fn names_action(text: &str) -> bool {
 }
 
 fn decode(text: &str) -> Cow<'_, str> {
-    let mut decoded = percent_decode_str(text).decode_utf8_lossy();
-    if decoded.bytes().any(|byte| byte.is_ascii_uppercase()) {
-        decoded.to_mut().make_ascii_lowercase();
-    }
-    decoded
+    lower_case(percent_decode_str(text).decode_utf8_lossy())
 }
 
 fn squeeze(word: &str) -> Cow<'_, str> {

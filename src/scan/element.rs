@@ -1,7 +1,8 @@
 //! What the attributes of an HTML element mean.
 
-use super::tag::{Tag, lower_case};
+use super::tag::Tag;
 use crate::links::{AssetKind, Relation};
+use crate::target::lower_case;
 
 /// With one of these, a script turns the click into an action, or the site asks that the link
 /// not be prefetched. Each also counts with `data-` before it.

@@ -1,8 +1,9 @@
 //! Which part of a page an element opens: by its ARIA role, its tag, or its `id` and `class`.
 
 use super::name::Name;
-use super::tag::{Tag, lower_case};
+use super::tag::Tag;
 use crate::links::Region;
+use crate::target::lower_case;
 
 /// Where the reader stands in a page.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

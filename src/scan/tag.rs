@@ -6,6 +6,8 @@ use std::borrow::Cow;
 use lol_html::html_content::{Attribute, SourceLocation, StartTag};
 use memchr::{memchr, memchr2};
 
+use crate::target::lower_case;
+
 /// The piece of a page that the parser is working on.
 #[derive(Default)]
 pub struct Window {
@@ -98,12 +100,4 @@ impl<'a, 'input> Tag<'a, 'input> {
         let text = self.window.get(location?)?;
         Some(text.strip_prefix('\u{feff}').unwrap_or(text))
     }
-}
-
-/// Of ASCII letters only.
-pub fn lower_case(mut text: Cow<'_, str>) -> Cow<'_, str> {
-    if text.bytes().any(|byte| byte.is_ascii_uppercase()) {
-        text.to_mut().make_ascii_lowercase();
-    }
-    text
 }

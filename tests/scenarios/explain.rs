@@ -33,14 +33,7 @@ fn each_candidate_has_its_evidence_and_its_verdict() {
     assert_eq!((&next["count"], &next["size"]), (&0.into(), &5.into()));
     assert_eq!(candidate(&told, "/logout")["verdict"]["code"], "denied");
 
-    for visitor in 1..=3 {
-        proxy.request("/1").visitor(visitor).send();
-        proxy
-            .request("/2")
-            .visitor(visitor)
-            .coming_from("/1")
-            .send();
-    }
+    proxy.click("/1", "/2", 1..=3);
     let told = explain(&proxy, "/1");
     let next = candidate(&told, "/2");
     assert_eq!((&next["count"], &next["order"]), (&3.into(), &1.into()));

@@ -79,14 +79,7 @@ fn by_hint(proxy: &Proxy, target: &str, visitor: usize) -> Response {
 #[test]
 fn rules_name_only_what_the_page_links_to_and_may_be_prefetched() {
     let (_origin, proxy) = site("");
-    for visitor in 1..6 {
-        proxy.request("/start").visitor(visitor).send();
-        proxy
-            .request("/popular")
-            .visitor(visitor)
-            .coming_from("/start")
-            .send();
-    }
+    proxy.click("/start", "/popular", 1..6);
     let named = hinted(&proxy, &proxy.get("/start"), 0)
         .map(|urls| urls.as_array().unwrap().clone())
         .concat();

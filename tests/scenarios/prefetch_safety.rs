@@ -36,18 +36,6 @@ fn is_prefetched(site: &str, target: &str) -> bool {
     !prefetched_from(site, Reply::leading_to(target)).is_empty()
 }
 
-/// Has each of `visitors` go from `/start` to `target`.
-fn click(proxy: &Proxy, target: &str, visitors: impl IntoIterator<Item = usize>) {
-    for visitor in visitors {
-        proxy.request("/start").visitor(visitor).send();
-        proxy
-            .request(target)
-            .visitor(visitor)
-            .coming_from("/start")
-            .send();
-    }
-}
-
 /// Whether a visit to `/start` on a new `host`, where nothing is cached, prefetches `target`.
 fn is_prefetched_on(host: &str, origin: &Origin, proxy: &Proxy, target: &str) -> bool {
     let before = origin.count(target);
@@ -173,7 +161,7 @@ fn a_forbidden_link_is_never_fetched_however_popular() {
             "/*",
             Reply::page(format!("<a rel='{rel}' href='{target}'>Go</a>")),
         );
-        click(&proxy, target, 1..8);
+        proxy.click("/start", target, 1..8);
         assert_eq!(
             is_prefetched_on("b.test", &origin, &proxy, target),
             expected,
@@ -307,13 +295,13 @@ fn an_unlinked_url_or_one_with_a_query_needs_three_different_visitors() {
         let (origin, proxy) = start();
         origin.serve("/*", Reply::page(""));
         origin.serve("/start", start_page);
-        click(&proxy, target, [1, 1, 2, 2, 1]);
+        proxy.click("/start", target, [1, 1, 2, 2, 1]);
         assert!(
             !is_prefetched_on("b.test", &origin, &proxy, target),
             "{target}"
         );
         assert_eq!(origin.prefetched(), [""; 0]);
-        click(&proxy, target, [3]);
+        proxy.click("/start", target, [3]);
         assert!(
             is_prefetched_on("c.test", &origin, &proxy, target),
             "{target}"
@@ -326,7 +314,7 @@ fn visitors_who_got_an_uncacheable_response_do_not_vouch_for_a_url() {
     let (origin, proxy) = start();
     origin.serve("/start", Reply::leading_to("/confirm?id=1"));
     origin.serve("/confirm", Reply::page("").cache_control("no-store"));
-    click(&proxy, "/confirm?id=1", 1..6);
+    proxy.click("/start", "/confirm?id=1", 1..6);
     assert!(!is_prefetched_on(
         "b.test",
         &origin,

@@ -75,14 +75,7 @@ fn what_visitors_click_on_one_host_is_prefetched_on_another() {
         let (origin, proxy) = start_with(&format!("prefetch: {{ predictor: {predictor} }}"));
         origin.serve("/item/*", Reply::page(""));
         origin.serve("/", index(100));
-        for visitor in 0..6 {
-            proxy.request("/").visitor(visitor).send();
-            proxy
-                .request("/item/61")
-                .visitor(visitor)
-                .coming_from("/")
-                .send();
-        }
+        proxy.click("/", "/item/61", 0..6);
         let elsewhere = |target| {
             proxy
                 .request(target)

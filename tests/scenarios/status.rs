@@ -12,14 +12,7 @@ fn api(proxy: &Proxy, route: &str) -> Value {
 fn walk(origin: &Origin, proxy: &Proxy) {
     origin.serve("/*", Reply::leading_to("/1"));
     origin.serve("/1", Reply::leading_to("/2"));
-    for visitor in 0..3 {
-        proxy.request("/1").visitor(visitor).send();
-        proxy
-            .request("/2")
-            .visitor(visitor)
-            .coming_from("/1")
-            .send();
-    }
+    proxy.click("/1", "/2", 0..3);
 }
 
 #[test]

@@ -1,9 +1,9 @@
 //! One site's model on disk: its name, its lock, and reading and replacing it safely.
 
-use std::fs::{self, DirBuilder, File, Metadata, OpenOptions, TryLockError};
+use std::fs::{self, File, Metadata, OpenOptions, TryLockError};
 use std::hash::Hasher;
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use siphasher::sip::SipHasher24;
 
 use super::format::{self, MAX_BYTES, Unknown, Unreadable};
-use crate::config::{Site, printable};
+use crate::config::{Site, make_state_dir, printable};
 use crate::model::snapshot::Snapshot;
 
 const LOCK_POLL: Duration = Duration::from_millis(20);
@@ -37,11 +37,6 @@ pub struct ModelFile {
 /// The right to replace the file. It ends with the process, however that ends.
 pub struct Lock {
     _file: File,
-}
-
-pub fn make_directory(directory: &Path) -> io::Result<()> {
-    let mut builder = DirBuilder::new();
-    builder.recursive(true).mode(0o700).create(directory)
 }
 
 /// A readable part, and a hash that tells apart what that part runs together. A site with neither
@@ -76,7 +71,7 @@ impl ModelFile {
     }
 
     pub fn lock(&self, patience: Duration) -> io::Result<Lock> {
-        make_directory(&self.directory)?;
+        make_state_dir(&self.directory)?;
         let path = self.path.with_extension("lock");
         let file = match self.create(&path) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {

@@ -3,6 +3,7 @@
 
 use bytes::{Buf, BufMut};
 
+use crate::coding::crc32;
 use crate::config::Site;
 use crate::model::snapshot::{Index, Row, SavedDocument, SavedUrl, Snapshot};
 use crate::planner::deny_list;
@@ -159,12 +160,6 @@ fn sections(bytes: &[u8]) -> Result<&[u8], Unreadable> {
     let found = crc32(&bytes[..bytes.len() - checksum.len()]);
     require(found.to_le_bytes() == *checksum, "its checksum is wrong")?;
     Ok(sections)
-}
-
-pub fn crc32(bytes: &[u8]) -> u32 {
-    let mut crc = flate2::Crc::new();
-    crc.update(bytes);
-    crc.sum()
 }
 
 fn require(holds: bool, otherwise: &'static str) -> Result<(), Unreadable> {

@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
-use super::file::{Lock, ModelFile, make_directory};
-use crate::config::{Config, Site, printable};
+use super::file::{Lock, ModelFile};
+use crate::config::{Config, Site, make_state_dir, printable};
 use crate::model::snapshot::{Merge, Snapshot};
 use crate::planner::Planner;
 use crate::time::Timestamp;
@@ -31,7 +31,7 @@ impl StateDir {
     /// Warns once, for all sites, if nothing can be saved there.
     pub fn open(config: &Config) -> Option<Self> {
         let path = config.state_dir.clone()?;
-        let tried = make_directory(&path).and_then(|()| tempfile::tempfile_in(&path));
+        let tried = make_state_dir(&path).and_then(|()| tempfile::tempfile_in(&path));
         if let Err(error) = &tried {
             log::warn!(
                 "cannot write to {} ({error}), so what is learned will be lost at exit; set `state_dir` to a directory that this user may write to",

@@ -2,7 +2,8 @@ use std::fs;
 use std::time::Duration;
 
 use super::file::{ModelFile, file_name};
-use super::format::{Unknown, Unreadable, crc32, from_bytes, to_bytes};
+use super::format::{Unknown, Unreadable, from_bytes, to_bytes};
+use crate::coding::crc32;
 use crate::config::{PredictorName, Prefetch, Site};
 use crate::model::Model;
 use crate::model::snapshot::{Merge, Row, SavedDocument, Snapshot};

@@ -131,6 +131,14 @@ impl Proxy {
         self.request(target).header(name, value).send()
     }
 
+    /// Has each of `visitors` go from one page to another.
+    pub fn click(&self, from: &str, to: &str, visitors: impl IntoIterator<Item = usize>) {
+        for visitor in visitors {
+            self.request(from).visitor(visitor).send();
+            self.request(to).visitor(visitor).coming_from(from).send();
+        }
+    }
+
     pub fn admin(&self, target: &str) -> Response {
         let request = format!("GET {target} HTTP/1.1\r\nhost: {}\r\n\r\n", self.admin);
         Exchange::raw(self.admin, request).finish()
