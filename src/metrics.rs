@@ -118,9 +118,9 @@ declare! {
     sampled: Gauge = "learner_sampled_ratio" []
         "The share of visitors whose hits are observed: below 1 past about 1,000 hits a second.",
     quick_hits: IntCounter = "quick_hits_total" []
-        "Hits that were plain enough to be answered without a Pingora session.",
+        "Hits answered on the fast path, without a Pingora session.",
     quick_passes: IntCounter = "quick_passes_total" []
-        "Requests that were plain enough to be passed to a crowded origin without one.",
+        "Always 0. It is kept so that queries that name it go on working.",
     observations_shed: IntCounter = "observations_shed_total" []
         "Observations dropped because the learner was behind.",
     backend_requests: IntCounterVec = "backend_requests_total" ["site", "backend"]

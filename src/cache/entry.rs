@@ -14,10 +14,10 @@ use parking_lot::Mutex;
 use pingora::Result;
 use pingora::http::ResponseHeader;
 
+use super::encoded::{EncodedVariants, declare_vary, is_worth_compressing};
 use super::freshness::Freshness;
-use super::rendition::{Renditions, declare_vary, is_worth_compressing};
 use super::spool::Spool;
-use super::{Key, Prepared, Terms};
+use super::{Key, Policy, Prepared};
 use crate::links::Links;
 use crate::observation::CopyInfo;
 use crate::target::Target;
@@ -37,11 +37,11 @@ pub struct Entry {
     pub head: ResponseHeader,
     /// In the origin's coding.
     pub body: Bytes,
-    pub terms: Terms,
+    pub policy: Policy,
     pub links: Option<Arc<Links>>,
     pub suggested: Mutex<Suggested>,
     pub(super) heads: ArcSwapOption<Vec<Arc<Prepared>>>,
-    pub(super) renditions: Arc<Renditions>,
+    pub(super) encoded_variants: Arc<EncodedVariants>,
     pub(super) spool: Spool,
     pub(super) compressible: bool,
     /// Without the renditions and the spool.
@@ -62,7 +62,7 @@ pub struct Suggested {
 pub(super) struct Content {
     pub body: Bytes,
     pub links: Option<Arc<Links>>,
-    pub renditions: Arc<Renditions>,
+    pub encoded_variants: Arc<EncodedVariants>,
 }
 
 impl Entry {
@@ -70,17 +70,17 @@ impl Entry {
         key: Key,
         (id, stable_id): (u128, u128),
         response: &ResponseHeader,
-        terms: Terms,
+        policy: Policy,
         content: Content,
     ) -> Result<Self> {
         let Content {
             body,
             links,
-            renditions,
+            encoded_variants,
         } = content;
-        let mut head = stored_head(response, &terms, body.len())?;
-        let compressible = terms.compress
-            && terms.coding.is_some()
+        let mut head = stored_head(response, &policy, body.len())?;
+        let compressible = policy.compress
+            && policy.coding.is_some()
             && is_worth_compressing(&head.headers, body.len());
         if compressible || head.headers.contains_key(CONTENT_ENCODING) {
             declare_vary(&mut head)?;
@@ -101,9 +101,9 @@ impl Entry {
             stable_id,
             head,
             body,
-            terms,
+            policy,
             links,
-            renditions,
+            encoded_variants,
             compressible,
             suggested: Mutex::default(),
             heads: ArcSwapOption::empty(),
@@ -118,18 +118,18 @@ impl Entry {
         Content {
             body: self.body.clone(),
             links: self.links.clone(),
-            renditions: Arc::clone(&self.renditions),
+            encoded_variants: Arc::clone(&self.encoded_variants),
         }
     }
 
     /// The bytes that it takes in the cache.
     pub fn weight(&self) -> u64 {
-        self.size + self.renditions.weight() + self.spool.weight()
+        self.size + self.encoded_variants.weight() + self.spool.weight()
     }
 
     /// As the origin gave it, unless a purge has cut it short.
     pub fn freshness(&self) -> Freshness {
-        let given = self.terms.freshness;
+        let given = self.policy.freshness;
         let lifetime = self
             .purged
             .get()
@@ -143,13 +143,13 @@ impl Entry {
 
     /// `None` for a copy that was never fresh, which saves nobody a wait.
     pub fn info(&self) -> Option<CopyInfo> {
-        let lifetime = self.terms.freshness.span();
+        let lifetime = self.policy.freshness.span();
         (!lifetime.is_zero()).then(|| CopyInfo {
             id: self.stable_id as u64,
-            size: self.size + self.renditions.weight(),
+            size: self.size + self.encoded_variants.weight(),
             lifetime,
             fresh_until: self.freshness().fresh_until(),
-            origin_time: self.terms.origin_time,
+            origin_time: self.policy.origin_time,
             links: self.links.clone(),
         })
     }
@@ -204,11 +204,15 @@ pub fn is_nonce_policy(name: &HeaderName, value: &HeaderValue) -> bool {
 }
 
 /// Values are copied, since the parsed ones keep the connection's whole read buffer alive.
-fn stored_head(response: &ResponseHeader, terms: &Terms, length: usize) -> Result<ResponseHeader> {
+fn stored_head(
+    response: &ResponseHeader,
+    policy: &Policy,
+    length: usize,
+) -> Result<ResponseHeader> {
     let mut head = ResponseHeader::build(response.status, Some(response.headers.len() + 4))?;
     head.set_version(Version::HTTP_11);
     for (name, value) in &response.headers {
-        if !terms.withheld.contains(name)
+        if !policy.withheld.contains(name)
             && ![AGE, CONTENT_LENGTH, TRANSFER_ENCODING].contains(name)
         {
             head.append_header(name, value.as_bytes())?;

@@ -11,7 +11,7 @@ use super::entry::Content;
 use super::key::copy_id;
 use super::rooms::Room;
 use super::store::Opened;
-use super::{Audience, Entry, Found, Key, Lookup, Store, Terms, Unstorable};
+use super::{Audience, Entry, Found, Key, Lookup, Policy, Store, Unstorable};
 use crate::coding::Coding;
 use crate::scan::Scanner;
 use crate::target::IgnoredParams;
@@ -94,8 +94,10 @@ impl Fill {
     }
 
     /// Remembers why this URL cannot be stored, if so. Its requests then do not wait for one another.
-    pub fn set_refusal(&self, reason: Option<Unstorable>) {
-        self.opened.resource.set_refusal(reason, Timestamp::now());
+    pub fn set_hit_for_miss(&self, reason: Option<Unstorable>) {
+        self.opened
+            .resource
+            .set_hit_for_miss(reason, Timestamp::now());
     }
 
     /// Equal for the requests that should share one fetch.
@@ -135,7 +137,7 @@ impl Fill {
     pub(super) fn commit(
         &self,
         head: &ResponseHeader,
-        terms: Terms,
+        policy: Policy,
         content: Content,
     ) -> Result<()> {
         let Order {
@@ -145,12 +147,12 @@ impl Fill {
             room,
             ..
         } = &self.order;
-        let id = copy_id(key, terms.vary.select(request, *audience));
+        let id = copy_id(key, policy.vary.select(request, *audience));
         let ids = (
             id,
-            super::stable_id(key, request, *audience, terms.vary.names()),
+            super::stable_id(key, request, *audience, policy.vary.names()),
         );
-        let entry = Arc::new(Entry::new(key.clone(), ids, head, terms, content)?);
+        let entry = Arc::new(Entry::new(key.clone(), ids, head, policy, content)?);
         self.store.keep(&self.opened, &entry, *room);
         self.stored.get_or_init(|| entry);
         self.release();

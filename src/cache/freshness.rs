@@ -45,14 +45,14 @@ impl Freshness {
         self.received + self.span()
     }
 
-    pub fn usability(&self, now: Timestamp, demands: &Demands) -> Usability {
+    pub fn usability(&self, now: Timestamp, directives: &RequestDirectives) -> Usability {
         let age = self.age(now);
-        let declined = demands.no_cache
-            || demands.max_age.is_some_and(|most| age >= most)
-            || demands
+        let declined = directives.no_cache
+            || directives.max_age.is_some_and(|most| age >= most)
+            || directives
                 .min_fresh
                 .is_some_and(|least| age.saturating_add(least) > self.lifetime);
-        let allowance = self.stale_while_revalidate.max(demands.max_stale);
+        let allowance = self.stale_while_revalidate.max(directives.max_stale);
         match (age < self.lifetime, declined) {
             (true, false) => Usability::Fresh,
             (true, true) => Usability::Declined,
@@ -74,7 +74,7 @@ impl Freshness {
 
 /// What a request's `Cache-Control` asks of a cache (RFC 9111, section 5.2.1).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Demands {
+pub struct RequestDirectives {
     pub no_cache: bool,
     pub no_store: bool,
     pub only_if_cached: bool,
@@ -83,7 +83,7 @@ pub struct Demands {
     max_stale: Duration,
 }
 
-impl Demands {
+impl RequestDirectives {
     pub fn of(request: &HeaderMap) -> Self {
         let Some(control) = CacheControl::from_headers_named(CACHE_CONTROL.as_str(), request)
         else {
@@ -145,7 +145,7 @@ mod tests {
             };
             let mut before = Usability::Fresh;
             for now in (0..130).map(|seconds| copy.received + Duration::from_secs(seconds)) {
-                let usability = copy.usability(now, &Demands::default());
+                let usability = copy.usability(now, &RequestDirectives::default());
                 assert_eq!(
                     usability == Usability::Fresh,
                     now < copy.fresh_until(),
@@ -171,10 +171,10 @@ mod tests {
             must_revalidate: false,
         };
         let at = |copy: &Freshness, seconds, control| {
-            let demands = Demands::of(&headers(&[("cache-control", control)]));
+            let directives = RequestDirectives::of(&headers(&[("cache-control", control)]));
             copy.usability(
                 Timestamp::default() + Duration::from_secs(seconds),
-                &demands,
+                &directives,
             )
         };
         assert_eq!(at(&copy, 59, ""), Usability::Fresh);

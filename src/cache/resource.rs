@@ -28,7 +28,7 @@ pub struct Resource {
 struct Learned {
     vary: Vary,
     /// Why the last response could not be stored, and until when that counts.
-    refusal: Option<(Unstorable, Timestamp)>,
+    hit_for_miss: Option<(Unstorable, Timestamp)>,
     /// Oldest first. Some may have been evicted.
     copies: VecDeque<u128>,
 }
@@ -46,19 +46,19 @@ impl Resource {
         copy_id(key, self.learned.read().vary.select(request, audience))
     }
 
-    pub fn refusal(&self, now: Timestamp) -> Option<Unstorable> {
-        let (reason, until) = self.learned.read().refusal?;
+    pub fn hit_for_miss(&self, now: Timestamp) -> Option<Unstorable> {
+        let (reason, until) = self.learned.read().hit_for_miss?;
         (now < until).then_some(reason)
     }
 
-    pub fn set_refusal(&self, reason: Option<Unstorable>, now: Timestamp) {
-        self.learned.write().refusal = reason.map(|reason| (reason, now + UNCACHEABLE_FOR));
+    pub fn set_hit_for_miss(&self, reason: Option<Unstorable>, now: Timestamp) {
+        self.learned.write().hit_for_miss = reason.map(|reason| (reason, now + UNCACHEABLE_FOR));
     }
 
     /// Returns the copy that has to make way, if there are too many.
     pub fn add(&self, entry: &Entry) -> Option<u128> {
         let mut learned = self.learned.write();
-        (learned.vary, learned.refusal) = (entry.terms.vary.clone(), None);
+        (learned.vary, learned.hit_for_miss) = (entry.policy.vary.clone(), None);
         learned.copies.retain(|id| *id != entry.id);
         learned.copies.push_back(entry.id);
         (learned.copies.len() > MAX_COPIES).then(|| learned.copies.pop_front())?

@@ -10,7 +10,7 @@ use ring::digest::{Context, SHA256};
 use super::entry::Content;
 use super::key::{keyed_fields, plain_host, plain_target};
 use super::vary::normalised;
-use super::{Audience, Fill, Found, Key, Lookup, Terms};
+use super::{Audience, Fill, Found, Key, Lookup, Policy};
 use crate::target::Target;
 use crate::time::Timestamp;
 
@@ -70,18 +70,18 @@ pub fn stable_id(key: &Key, request: &HeaderMap, audience: Audience, vary: &[Hea
 
 impl Fill {
     /// Stores a response that another process fetched. `None` if it was purged meanwhile.
-    pub fn adopt(&self, head: &ResponseHeader, terms: Terms, body: Bytes) -> Option<Found> {
+    pub fn adopt(&self, head: &ResponseHeader, policy: Policy, body: Bytes) -> Option<Found> {
         let links = self.scanner(head).map(|mut scanner| {
             scanner.write(&body);
             Arc::new(scanner.finish())
         });
         self.commit(
             head,
-            terms,
+            policy,
             Content {
                 body,
                 links,
-                renditions: Arc::default(),
+                encoded_variants: Arc::default(),
             },
         )
         .ok()?;

@@ -53,7 +53,7 @@ impl Entry {
     }
 
     pub(super) fn make_spool(&self, coding: Option<Coding>) -> io::Result<()> {
-        let body = self.rendition(coding).ok_or(io::ErrorKind::NotFound)?;
+        let body = self.encoded(coding).ok_or(io::ErrorKind::NotFound)?;
         let filled = |mut file: File| file.write_all(body).map(|()| file);
         // A disk's page cache has larger pages than a memfd, and the kernel pays by the page.
         let file = tempfile::tempfile().and_then(filled).or_else(|_| {

@@ -20,7 +20,7 @@ use pingora::http::ResponseHeader;
 use pingora::{ErrorType::InternalError, OkOrErr, Result};
 
 use super::entry::Content;
-use super::{Fill, Found, Store, Terms};
+use super::{Fill, Found, Policy, Store};
 use crate::scan::Scanner;
 
 /// Until a URL's `Vary` is known, its variants take turns at one lock.
@@ -52,7 +52,7 @@ impl Fill {
     }
 }
 
-impl Terms {
+impl Policy {
     /// What Pingora hands back to the storage when it stores or revalidates.
     pub fn into_meta(self, head: ResponseHeader) -> CacheMeta {
         let mut meta = meta_of(head);
@@ -88,7 +88,7 @@ impl Storage for Store {
         };
         let body = found
             .entry
-            .rendition(found.coding)
+            .encoded(found.coding)
             .or_err(InternalError, "no rendition")?
             .clone();
         let mut meta = meta_of(found.entry.head.clone());
@@ -117,11 +117,11 @@ impl Storage for Store {
         let fill = Arc::clone(carried::<Arc<Fill>>(&key.extensions)?);
         let head = meta.response_header_copy();
         let scanner = fill.scanner(&head);
-        let terms = carried::<Terms>(meta.extensions())?.clone();
+        let policy = carried::<Policy>(meta.extensions())?.clone();
         Ok(Box::new(Writer {
             fill,
             head,
-            terms,
+            policy,
             scanner,
             body: Vec::new(),
         }))
@@ -134,9 +134,9 @@ impl Storage for Store {
         _: &SpanHandle,
     ) -> Result<bool> {
         let old = &carried::<Found>(meta.extensions())?.entry;
-        let terms = carried::<Terms>(meta.extensions())?.clone();
+        let policy = carried::<Policy>(meta.extensions())?.clone();
         let fill = carried::<Arc<Fill>>(&key.extensions)?;
-        fill.commit(meta.response_header(), terms, old.content())?;
+        fill.commit(meta.response_header(), policy, old.content())?;
         Ok(true)
     }
 
@@ -198,7 +198,7 @@ impl HandleHit for Reader {
 struct Writer {
     fill: Arc<Fill>,
     head: ResponseHeader,
-    terms: Terms,
+    policy: Policy,
     scanner: Option<Scanner>,
     body: Vec<u8>,
 }
@@ -222,11 +222,11 @@ impl HandleMiss for Writer {
         let body = Bytes::from(self.body.into_boxed_slice());
         self.fill.commit(
             &self.head,
-            self.terms,
+            self.policy,
             Content {
                 body,
                 links,
-                renditions: Arc::default(),
+                encoded_variants: Arc::default(),
             },
         )?;
         Ok(MissFinishType::Created(size))

@@ -118,11 +118,11 @@ impl Store {
         };
         match self.copy(&resource, resource.select(key, request, audience)) {
             Some(found)
-                if audience.may_read(found.entry.terms.asset, found.entry.terms.shareable) =>
+                if audience.may_read(found.entry.policy.asset, found.entry.policy.shareable) =>
             {
                 Lookup::Found(found)
             }
-            _ if resource.refusal(now).is_some() => Lookup::Uncacheable,
+            _ if resource.hit_for_miss(now).is_some() => Lookup::Uncacheable,
             _ => Lookup::Missing,
         }
     }
@@ -141,7 +141,7 @@ impl Store {
         {
             self.reweigh(entry);
         }
-        entry.rendition(found.coding).is_some().then_some(found)
+        entry.encoded(found.coding).is_some().then_some(found)
     }
 
     /// Gives the body a file, off the request threads. Without one it is simply sent from memory.
@@ -208,9 +208,9 @@ impl Store {
     }
 
     /// Why a URL's last response could not be stored, if that was lately.
-    pub fn refusal(&self, site: &str, host: &str, target: &Target) -> Option<Unstorable> {
+    pub fn hit_for_miss(&self, site: &str, host: &str, target: &Target) -> Option<Unstorable> {
         self.resource(resource_id(site, host, target))?
-            .refusal(Timestamp::now())
+            .hit_for_miss(Timestamp::now())
     }
 
     fn resource(&self, id: u128) -> Option<Arc<Resource>> {

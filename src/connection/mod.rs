@@ -29,7 +29,7 @@ use socket::Socket;
 pub use tls::Certificates;
 
 use crate::config::Limits;
-use crate::proxy::{App, Passage, Proxy, Quick};
+use crate::proxy::{App, Proxy};
 
 const MAX_HEADERS: usize = 200;
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
@@ -39,7 +39,7 @@ const MAX_LINGER_BYTES: u64 = 4 << 20;
 
 /// What the connections of one listener share.
 #[derive(Clone)]
-pub struct Door {
+pub struct Acceptor {
     pub proxy: Arc<Proxy>,
     pub app: Arc<App>,
     pub tls: Option<TlsAcceptor>,
@@ -60,7 +60,7 @@ enum Next {
     Close,
 }
 
-impl Door {
+impl Acceptor {
     /// Serves a connection until it ends. One that is not `admitted` is told to come back later.
     pub async fn serve(&self, stream: TcpStream, peer: SocketAddr, admitted: bool) {
         if !admitted && self.tls.is_some() {
@@ -103,15 +103,12 @@ impl Door {
                             });
                     // The larger futures are boxed, or every idle connection would hold room for them.
                     let reusable = match quick {
-                        Some((head, Quick::Hit(hit))) => {
+                        Some((head, hit)) => {
                             let written =
                                 quick::write(&mut socket, &hit, limits.idle_timeout).await;
                             let bytes = if written.is_ok() { hit.body.len() } else { 0 };
                             self.proxy.log_quick_hit(&head, &hit, bytes);
                             written.ok().map(|()| socket)
-                        }
-                        Some((head, Quick::Pass(passage))) => {
-                            Box::pin(self.pass(socket, head, passage, &limits)).await
                         }
                         None => Box::pin(self.hand_over(socket, framing, &limits)).await,
                     };
@@ -143,24 +140,6 @@ impl Door {
             }
             idle = limits.idle_timeout;
         }
-    }
-
-    async fn pass(
-        &self,
-        mut socket: Box<Socket>,
-        head: RequestHeader,
-        mut passage: Box<Passage>,
-        limits: &Limits,
-    ) -> Option<Box<Socket>> {
-        let mut visitor = quick::Waiting {
-            socket: &mut socket,
-            patience: limits.idle_timeout,
-        };
-        if self.proxy.pass(head, &mut passage, &mut visitor).await {
-            return Some(socket);
-        }
-        pingora::protocols::Shutdown::shutdown(&mut *socket).await;
-        None
     }
 
     async fn hand_over(

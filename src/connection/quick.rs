@@ -14,13 +14,13 @@ use pingora::protocols::http::ServerSession;
 use pingora::protocols::http::v2::server::{H2Options, default_h2_options};
 use pingora::server::ShutdownWatch;
 use socket2::SockRef;
-use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
+use tokio::io::{AsyncWriteExt, Interest};
 use tokio_util::either::Either;
 
 use super::socket::{Socket, Transport};
 use crate::cache::Form;
 use crate::fields::{SEC_FETCH_DEST, write_date};
-use crate::proxy::{App, Outlet, Proxy, Quick, QuickHit};
+use crate::proxy::{App, Proxy, QuickHit};
 
 /// What an HTTP/2 connection may upload in a round trip. The protocol's own 64 KiB is far too slow.
 const UPLOAD_WINDOW: u32 = 1 << 20;
@@ -109,22 +109,6 @@ pub async fn write(socket: &mut Socket, hit: &QuickHit, patience: Duration) -> i
     Ok(())
 }
 
-/// The connection of a visitor whose request has been taken from the buffer.
-pub struct Waiting<'a> {
-    pub socket: &'a mut Socket,
-    pub patience: Duration,
-}
-
-impl Outlet for Waiting<'_> {
-    async fn send(&mut self, parts: [&[u8]; 3]) -> io::Result<()> {
-        write_all(&mut self.socket.io, parts, self.patience).await
-    }
-
-    async fn closed(&mut self) {
-        drop(self.socket.read(&mut [0]).await);
-    }
-}
-
 async fn write_all(
     stream: &mut Transport,
     parts: [&[u8]; 3],
@@ -177,7 +161,7 @@ impl HttpServerApp for Streams {
         let hit = session
             .is_body_done()
             .then(|| self.proxy.quick(session.req_header(), self.peer, self.tls));
-        let Some(Quick::Hit(hit)) = hit.flatten() else {
+        let Some(hit) = hit.flatten() else {
             return self.app.process_new_http(session, stopping).await;
         };
         let Form::Fields(head) = &hit.prepared.form else {

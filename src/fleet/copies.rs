@@ -310,7 +310,7 @@ impl Claim {
         );
         let [copy, vary, _] = fleet.keys(&entry.key, entry.stable_id);
         let names: Vec<&str> = entry
-            .terms
+            .policy
             .vary
             .names()
             .iter()

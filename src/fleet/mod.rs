@@ -5,10 +5,10 @@
 
 mod connection;
 mod copies;
+mod events;
 mod history;
 mod leases;
 mod link;
-mod news;
 mod peers;
 mod purge_batch;
 mod purges;
@@ -55,7 +55,7 @@ pub struct Fleet {
     pub secret: Secret,
     link: Link,
     purges: purges::Log,
-    outbox: news::Outbox,
+    outbox: events::Outbox,
     peers: parking_lot::Mutex<peers::Peers>,
     flights: copies::Flights,
     metrics: Arc<Metrics>,
@@ -76,7 +76,7 @@ impl Fleet {
             secret: Secret::load(settings, config.state_dir.as_deref())?,
             link: Link::new(settings, metrics)?,
             purges: purges::Log::default(),
-            outbox: news::Outbox::default(),
+            outbox: events::Outbox::default(),
             peers: Default::default(),
             flights: copies::Flights::default(),
             metrics: Arc::clone(metrics),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::origin::{Company, Usage};
+use crate::origin::{PeerLoad, Usage};
 use crate::time::Timestamp;
 
 const MAX_NODES: usize = 4096;
@@ -90,12 +90,12 @@ impl Peers {
         self.nodes().max(if is_settled { 0 } else { self.before })
     }
 
-    pub fn company(&mut self, now: Timestamp, site: &Arc<str>) -> Company {
-        let mut company = Company {
+    pub fn company(&mut self, now: Timestamp, site: &Arc<str>) -> PeerLoad {
+        let mut company = PeerLoad {
             heard: 1,
             unheard: self.expected(now) - self.nodes(),
             visitor_requests: *self.requests.entry(Arc::clone(site)).or_default(),
-            ..Company::default()
+            ..PeerLoad::default()
         };
         for (at, report) in self.heard.values() {
             for (_, usage) in report.sites.iter().filter(|(name, _)| name == site) {

@@ -60,7 +60,7 @@ pub fn write(entry: &Entry, since: Position, prefetched: bool) -> Option<(Vec<u8
         prefetched,
         life: Duration::from_millis(life),
         held: now.since(freshness.received),
-        origin_time: entry.terms.origin_time,
+        origin_time: entry.policy.origin_time,
         initial_age: freshness.initial_age,
         lifetime: freshness.lifetime,
         status: entry.head.status.as_u16(),

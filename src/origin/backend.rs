@@ -4,7 +4,6 @@ use std::collections::HashMap;
 use std::hash::{Hash, Hasher};
 use std::net::Shutdown;
 use std::os::fd::RawFd;
-use std::sync::Arc;
 
 use filedescriptor::FileDescriptor;
 use parking_lot::Mutex;
@@ -12,7 +11,6 @@ use siphasher::sip::SipHasher13;
 use socket2::SockRef;
 
 use super::endpoint::Endpoint;
-use super::idle::Idle;
 use crate::config;
 use crate::metrics::BackendMetrics;
 
@@ -22,7 +20,6 @@ pub struct Backend {
     pub token: String,
     pub config: config::Backend,
     pub endpoint: Endpoint,
-    pub idle: Arc<Idle>,
     pub metrics: BackendMetrics,
     /// By lease, the connections of requests that could go elsewhere if this backend freezes.
     movable: Mutex<HashMap<u64, FileDescriptor>>,
@@ -41,7 +38,6 @@ impl Backend {
             token: format!("{:08x}", hasher.finish() as u32),
             config: config.clone(),
             endpoint: Endpoint::new(&config.url, config, timeouts)?,
-            idle: Arc::default(),
             metrics,
             movable: Mutex::default(),
         })

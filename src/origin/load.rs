@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::company::Fellows;
 use super::estimate::Estimate;
 use super::health::Health;
+use super::peer_load::Fellows;
 use super::status_page::{Report, Workers};
 use crate::config;
 use crate::time::Timestamp;

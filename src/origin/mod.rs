@@ -1,24 +1,23 @@
 //! The backends of a site: their health and capacity, and which of them gets each request.
 
 mod backend;
-mod company;
 mod endpoint;
 mod estimate;
 mod health;
-mod idle;
 mod lease;
 mod load;
 mod mard;
 mod monitor;
 mod pause;
+mod peer_load;
 mod pool;
 mod queue;
 mod status_page;
 
 use pingora::{Error, ErrorType};
 
-pub use company::{Company, Usage};
 pub use lease::{Failure, Lease};
+pub use peer_load::{PeerLoad, Usage};
 pub use pool::{Ask, Pool, Refusal};
 
 /// A backend's failure in plain words, safe to print.

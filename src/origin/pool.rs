@@ -2,7 +2,6 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -22,17 +21,11 @@ use crate::observation::OriginLoad;
 use crate::target::Target;
 use crate::time::Timestamp;
 
-/// The requests in flight that make a crowd, and how long one counts as such.
-const CROWD: u32 = 16;
-const CROWDED_FOR: Duration = Duration::from_secs(1);
-
 pub struct Pool {
     pub(super) backends: Vec<Backend>,
     pub(super) site: Arc<config::Site>,
     pub(super) state: Mutex<State>,
     clusters: ArcSwap<ClusterMap>,
-    /// In microseconds since the epoch.
-    crowded_until: AtomicU64,
     queued: IntGauge,
     turned_away: IntCounter,
 }
@@ -104,7 +97,6 @@ impl Pool {
                 tickets: 0,
             }),
             clusters: ArcSwap::default(),
-            crowded_until: AtomicU64::new(0),
             queued: metrics.queued.with_label_values(&[&site.name]),
             turned_away: metrics.turned_away.with_label_values(&[&site.name]),
         });
@@ -191,12 +183,6 @@ impl Pool {
         (0..state.loads.len()).any(|index| state.spares(index, now))
     }
 
-    /// Whether HTTP/1.1 backends with no stated limit have lately had many requests at once. Only
-    /// then does the proxy's own speed matter, and only such backends take more connections gladly.
-    pub fn is_crowded(&self) -> bool {
-        Timestamp::now().micros() < self.crowded_until.load(Relaxed)
-    }
-
     /// Whether the origin has asked for less, or is failing.
     pub fn is_paused(&self) -> bool {
         self.state.lock().pause.holds(Timestamp::now())
@@ -281,13 +267,6 @@ impl Pool {
     }
 
     fn take(self: &Arc<Self>, state: &mut State, index: usize, now: Timestamp) -> Lease {
-        let is_free = |config: &config::Backend| {
-            config.workers.is_none() && config.status_url.is_none() && !config.http2
-        };
-        if state.loads[index].in_flight >= CROWD && self.site.backends.iter().all(is_free) {
-            self.crowded_until
-                .store((now + CROWDED_FOR).micros(), Relaxed);
-        }
         state.tickets += 1;
         Lease::new(self, index, state.tickets, &mut state.loads[index], now)
     }

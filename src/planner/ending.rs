@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::backoff::Backoff;
 use super::queue::Wish;
-use super::setbacks::Setback;
 use super::{CacheView, MAX_DEPTH, Plan, Planner};
 use crate::model::{Candidate, UrlId};
 use crate::observation::{Kind, Prefetched, Variant};
@@ -77,12 +77,12 @@ impl Planner {
                 }));
                 match copy {
                     Some(copy) => (Some(copy.origin_time), self.fault(&copy)),
-                    None => (Some(expected), Some(Setback::Useless)),
+                    None => (Some(expected), Some(Backoff::Useless)),
                 }
             }
-            Prefetched::Useless { origin_time } => (Some(origin_time), Some(Setback::Useless)),
-            Prefetched::Failed { origin_time } => (Some(origin_time), Some(Setback::Failed)),
-            Prefetched::Disallowed => (None, Some(Setback::Disallowed)),
+            Prefetched::Useless { origin_time } => (Some(origin_time), Some(Backoff::Useless)),
+            Prefetched::Failed { origin_time } => (Some(origin_time), Some(Backoff::Failed)),
+            Prefetched::Disallowed => (None, Some(Backoff::Disallowed)),
             Prefetched::NotSent => (None, None),
         };
         if let Some(cost) = cost {

@@ -3,16 +3,16 @@
 //! There is no I/O, clock or lock here, so a log can drive it just as the proxy does.
 
 mod arc;
+mod backoff;
 mod budget;
-mod company;
 mod costs;
 mod demand;
 mod deny;
+mod dry_run;
 mod eligibility;
 mod ending;
-mod outlook;
+mod fleet;
 mod queue;
-mod setbacks;
 mod shadow;
 mod skip;
 #[cfg(test)]
@@ -24,15 +24,15 @@ use std::time::Duration;
 
 use arc::Controller;
 pub use arc::{Conditions, Limit};
+use backoff::{Backoff, Backoffs};
 use budget::Budget;
 use costs::Costs;
 use demand::Demand;
+pub use dry_run::Prospect;
 use eligibility::Eligibility;
 pub use eligibility::deny_list;
 use foldhash::HashSet;
-pub use outlook::Prospect;
 use queue::{Key, Queue, Wish};
-use setbacks::{Setback, Setbacks};
 pub use shadow::{Shadow, Tally};
 pub use skip::Skip;
 use skip::Skips;
@@ -96,7 +96,7 @@ pub struct Stats {
 pub struct Planner {
     model: Model,
     eligibility: Eligibility,
-    setbacks: Setbacks,
+    setbacks: Backoffs,
     costs: Costs,
     /// Only `blend` refreshes ahead.
     demand: Option<Demand>,
@@ -120,7 +120,7 @@ impl Planner {
         Self {
             model: Model::new(&settings),
             eligibility: Eligibility::new(site),
-            setbacks: Setbacks::new(),
+            setbacks: Backoffs::new(),
             costs: Costs::default(),
             demand: (settings.predictor == config::PredictorName::Blend).then(Demand::default),
             budget: Budget::new(settings.max_origin_load),
@@ -309,7 +309,7 @@ impl Planner {
     /// Learns from a visitor's response whether a prefetch of the same URL would be of use.
     fn judge(&mut self, seen: &Observation) {
         let setback = match (seen.status, &seen.copy) {
-            (404 | 410, _) | (..400, None) => Some(Setback::Useless),
+            (404 | 410, _) | (..400, None) => Some(Backoff::Useless),
             (..400, Some(copy)) => self.fault(copy),
             // Other errors may pass, or be this visitor's own.
             _ => return,
@@ -324,11 +324,11 @@ impl Planner {
         }
     }
 
-    fn fault(&self, copy: &CopyInfo) -> Option<Setback> {
+    fn fault(&self, copy: &CopyInfo) -> Option<Backoff> {
         if copy.size > self.max_object_size {
-            Some(Setback::TooLarge)
+            Some(Backoff::TooLarge)
         } else {
-            copy.lifetime.is_zero().then_some(Setback::Useless)
+            copy.lifetime.is_zero().then_some(Backoff::Useless)
         }
     }
 

@@ -20,10 +20,10 @@ use crate::target::Target;
 #[async_trait]
 pub trait Pipeline: Send + Sync {
     /// Fetches anonymously through the cache and the leased backend.
-    async fn fetch(&self, errand: Errand) -> Fetched;
+    async fn fetch(&self, request: FetchRequest) -> Fetched;
 }
 
-pub struct Errand {
+pub struct FetchRequest {
     /// Its id.
     pub site: usize,
     pub target: Target,
@@ -135,14 +135,14 @@ impl Fetcher {
         lease: Arc<Lease>,
         aim: Aim,
     ) -> Fetched {
-        let errand = Errand {
+        let request = FetchRequest {
             site: self.site,
             target,
             variant,
             lease,
             aim,
         };
-        let fetched = self.pipeline.fetch(errand).await;
+        let fetched = self.pipeline.fetch(request).await;
         self.fetches.inc_by(fetched.sent.into());
         fetched
     }

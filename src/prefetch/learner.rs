@@ -12,8 +12,8 @@ use crossbeam_channel::{Receiver, Sender, select_biased};
 use tokio::runtime::Handle;
 
 use super::Pipeline;
-use super::fellows::Rankers;
 use super::fetcher::Fetcher;
+use super::fleet::Rankers;
 use super::observer::{MAX_BACKLOG, News, Observations};
 use super::saved::StateDir;
 use super::site::{Site, SiteParts, Workshop};
@@ -38,7 +38,7 @@ const TICK: Duration = Duration::from_millis(250);
 pub(super) enum Event {
     Prefetched(Arc<Fetcher>, Plan, Prefetched, Raised),
     Computed(Arc<Fetcher>, JobResult),
-    Errand(Arc<Fetcher>, Box<dyn FnOnce(&mut Site) + Send>),
+    FetchRequest(Arc<Fetcher>, Box<dyn FnOnce(&mut Site) + Send>),
     Sites(Vec<SiteParts>),
     Stop,
 }
@@ -145,9 +145,9 @@ impl Worker {
                             site.planner.apply(result);
                         }
                     }
-                    Ok(Event::Errand(fetcher, errand)) => {
+                    Ok(Event::FetchRequest(fetcher, request)) => {
                         if let Some(site) = self.site_of(&fetcher) {
-                            errand(site);
+                            request(site);
                         }
                     }
                     Ok(Event::Sites(sites)) => self.set_sites(sites),
@@ -223,8 +223,8 @@ impl Worker {
 
     fn tick(&mut self, now: Timestamp) {
         for site in self.sites.values_mut() {
-            if let Some(keeper) = &site.keeper {
-                keeper.serve(&mut site.planner);
+            if let Some(checkpointer) = &site.checkpointer {
+                checkpointer.serve(&mut site.planner);
             }
             site.scoreboard.ledger.expire(now);
             site.pool.set_clusters(site.planner.clusters());

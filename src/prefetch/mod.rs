@@ -1,7 +1,7 @@
 //! The learner, which owns the planners, and the fetcher, which carries out their plans.
 
-mod fellows;
 mod fetcher;
+mod fleet;
 mod insight;
 mod learner;
 mod ledger;
@@ -14,7 +14,7 @@ mod scoreboard;
 mod site;
 mod view;
 
-pub use fetcher::{Aim, Errand, Fetched, Pipeline};
+pub use fetcher::{Aim, FetchRequest, Fetched, Pipeline};
 pub use learner::{Learner, Reconfigure};
 pub use observer::Observer;
 pub use saved::Training;

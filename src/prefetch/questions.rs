@@ -15,7 +15,7 @@ use crate::time::Timestamp;
 /// A learner that is this far behind has better things to do.
 const PATIENCE: Duration = Duration::from_secs(2);
 
-pub struct Outlook {
+pub struct DryRun {
     pub prospects: Vec<Prospect>,
     /// Those of the links asked about that may be prefetched.
     pub eligible: Vec<Target>,
@@ -39,20 +39,20 @@ impl Observer {
     }
 
     /// What may follow a view of `page`, whose public copy has `links`.
-    pub async fn outlook(
+    pub async fn dry_run(
         &self,
         site: usize,
         page: Target,
         variant: &Arc<Variant>,
         mut links: Vec<Target>,
-    ) -> Option<Outlook> {
+    ) -> Option<DryRun> {
         let asked = Arc::clone(variant);
         let question = move |site: &mut Site| {
             let now = Timestamp::now();
             links.retain(|link| site.planner.may_prefetch(now, link, &asked).is_ok());
-            let prospects = site.planner.outlook(now, &page, &asked, &site.view);
+            let prospects = site.planner.dry_run(now, &page, &asked, &site.view);
             (
-                Outlook {
+                DryRun {
                     prospects,
                     eligible: links,
                 },
@@ -60,11 +60,11 @@ impl Observer {
                 Arc::clone(&site.pool),
             )
         };
-        let (mut outlook, fetcher, pool) = self.ask(site, question).await?;
+        let (mut dry_run, fetcher, pool) = self.ask(site, question).await?;
         let is_page =
             |prospect: &&mut Prospect| prospect.kind == Kind::Page && prospect.skip.is_none();
-        if !outlook.eligible.is_empty()
-            || outlook
+        if !dry_run.eligible.is_empty()
+            || dry_run
                 .prospects
                 .iter_mut()
                 .any(|prospect| is_page(&prospect))
@@ -74,15 +74,15 @@ impl Observer {
                     pool.lease_spare(&"/robots.txt".into()).map(Arc::new)
                 })
                 .await;
-            outlook
+            dry_run
                 .eligible
                 .retain(|link| robots.allows(link) == Some(true));
-            for prospect in outlook.prospects.iter_mut().filter(is_page) {
+            for prospect in dry_run.prospects.iter_mut().filter(is_page) {
                 prospect.skip =
                     (robots.allows(&prospect.target) == Some(false)).then_some(Skip::Disallowed);
             }
         }
-        Some(outlook)
+        Some(dry_run)
     }
 
     /// Those of `assets` that may be prefetched and that visitors have asked for, each once.

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 use super::Pipeline;
 use super::fetcher::Fetcher;
 use super::learner::Event;
-use super::saved::{Keeper, SharedModel, StateDir};
+use super::saved::{Checkpointer, SharedModel, StateDir};
 use super::scoreboard::Scoreboard;
 use super::view::View;
 use crate::cache::Store;
@@ -48,7 +48,7 @@ pub struct Workshop {
 pub struct Site {
     pub config: Arc<config::Site>,
     pub planner: Planner,
-    pub keeper: Option<Keeper>,
+    pub checkpointer: Option<Checkpointer>,
     pub fleet: Option<Arc<Fleet>>,
     /// Also tells this planner's plans and jobs from those of the one that it replaced.
     pub fetcher: Arc<Fetcher>,
@@ -97,10 +97,10 @@ impl Workshop {
         }
         Site {
             fleet: self.fleet.clone(),
-            keeper: self
+            checkpointer: self
                 .state
                 .as_ref()
-                .and_then(|state| Keeper::start(state, &config, &mut planner)),
+                .and_then(|state| Checkpointer::start(state, &config, &mut planner)),
             planner,
             fetcher,
             view: View::new(self.store, &config.name),
@@ -181,8 +181,8 @@ impl Site {
 impl Drop for Site {
     fn drop(&mut self) {
         // A model that a panic left half changed is not worth the last good copy.
-        if let Some(keeper) = self.keeper.take().filter(|_| !thread::panicking()) {
-            keeper.finish(&mut self.planner);
+        if let Some(checkpointer) = self.checkpointer.take().filter(|_| !thread::panicking()) {
+            checkpointer.finish(&mut self.planner);
         }
     }
 }

@@ -81,7 +81,7 @@ impl Context {
             .pool
             .lease(ask)
             .await
-            .map_err(|refusal| match refusal {
+            .map_err(|hit_for_miss| match hit_for_miss {
                 Refusal::Exhausted => Error::new_up(ErrorType::ConnectNoRoute),
                 Refusal::Overloaded => Error::new_up(OVERLOADED),
             })
@@ -89,22 +89,12 @@ impl Context {
 
     /// An HTTP/1.1 connection to a backend, for use outside Pingora's own loop, and whether it has
     /// been used before.
-    pub(super) async fn connect(
-        &mut self,
-        connector: &Connector,
-        may_reuse: bool,
-    ) -> Result<(HttpSession, bool)> {
+    pub(super) async fn connect(&mut self, connector: &Connector) -> Result<(HttpSession, bool)> {
         loop {
             let error = match self.choose_backend().await {
                 Ok(mut peer) => {
                     peer.options.set_http_version(1, 1);
-                    let lease = self.attempts.lease.as_ref().filter(|_| may_reuse);
-                    let connected = match lease.and_then(|lease| lease.backend().idle.take()) {
-                        Some(stream) => Ok((HttpSession::new_with_options(stream, &peer), true)),
-                        // Boxed, or every passage would hold room for a handshake.
-                        None => Box::pin(connector.get_http_session(&peer)).await,
-                    };
-                    match connected {
+                    match connector.get_http_session(&peer).await {
                         Ok((mut backend, reused)) => {
                             backend.read_timeout = peer.options.read_timeout;
                             backend.write_timeout = peer.options.write_timeout;

@@ -114,7 +114,7 @@ impl From<&Found> for CopyState {
             fresh_seconds: freshness.fresh_until().since(now).as_secs_f64().ceil() as u64,
             waiting: found.is_waiting(),
             vary: entry
-                .terms
+                .policy
                 .vary
                 .names()
                 .iter()
@@ -146,10 +146,10 @@ impl Proxy {
             .observer
             .standing(site.id, target.clone(), Arc::clone(&variant));
         let standing = standing.await.ok_or(BUSY)?;
-        let outlook = self
+        let dry_run = self
             .observer
-            .outlook(site.id, target.clone(), &variant, Vec::new());
-        let mut prospects = outlook.await.ok_or(BUSY)?.prospects;
+            .dry_run(site.id, target.clone(), &variant, Vec::new());
+        let mut prospects = dry_run.await.ok_or(BUSY)?.prospects;
         let predicted = prospects.len();
         // A URL that is neither linked nor fit to prefetch may be one visitor's secret.
         prospects.retain(|next| next.evidence.linked || !next.skip.is_some_and(Skip::is_ban));
@@ -188,7 +188,7 @@ impl Proxy {
     ) -> Reason {
         if !site.config.settings_for(target.path()).cache {
             Reason::new("disabled", "caching is off for its path")
-        } else if let Some(reason) = self.store.refusal(&site.name, &variant.host, target) {
+        } else if let Some(reason) = self.store.hit_for_miss(&site.name, &variant.host, target) {
             Reason::new(reason.into(), why_unstorable(reason))
         } else if copies.is_empty() {
             Reason::new(

@@ -23,7 +23,7 @@ use super::{App, Live};
 use crate::cache::{Entry, Found};
 use crate::fleet::{Answer, Claim};
 use crate::origin::Lease;
-use crate::prefetch::{Aim, Errand, Fetched, Pipeline, request_headers};
+use crate::prefetch::{Aim, FetchRequest, Fetched, Pipeline, request_headers};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -143,7 +143,7 @@ impl Subrequests {
         entry: &Arc<Entry>,
     ) -> Result<()> {
         let mut head = request.keyed_head(head)?;
-        if request.demands.only_if_cached || !entry.begin_renewal() {
+        if request.directives.only_if_cached || !entry.begin_renewal() {
             return Ok(());
         }
         head.set_method(Method::GET);
@@ -198,8 +198,8 @@ impl Subrequests {
         .await
     }
 
-    async fn run_errand(&self, errand: Errand) -> Result<Fetched> {
-        let Errand {
+    async fn run_errand(&self, errand: FetchRequest) -> Result<Fetched> {
+        let FetchRequest {
             site,
             target,
             variant,
@@ -259,7 +259,7 @@ pub fn is_interim(part: &HttpTask) -> bool {
 
 #[async_trait]
 impl Pipeline for Subrequests {
-    async fn fetch(&self, errand: Errand) -> Fetched {
+    async fn fetch(&self, errand: FetchRequest) -> Fetched {
         // A URL that cannot be made into a request is as useless as one that is missing.
         let unusable = Fetched {
             unstorable: true,

@@ -202,11 +202,11 @@ impl Proxy {
             .map(|anchor| anchor.target.clone())
             .filter(is_page)
             .collect();
-        let outlook = self
+        let dry_run = self
             .observer
-            .outlook(request.site.id, page.key.target.clone(), variant, links)
+            .dry_run(request.site.id, page.key.target.clone(), variant, links)
             .await?;
-        let chances: HashMap<&Target, f32> = outlook
+        let chances: HashMap<&Target, f32> = dry_run
             .prospects
             .iter()
             .map(|p| (&p.target, p.probability))
@@ -223,10 +223,10 @@ impl Proxy {
             }
         };
         let selection = hints::select(
-            outlook.eligible.into_iter().map(choice).collect(),
+            dry_run.eligible.into_iter().map(choice).collect(),
             &config.hints,
         );
-        Some((selection, outlook.prospects))
+        Some((selection, dry_run.prospects))
     }
 
     /// The copy that the same visitor would get of another URL.
@@ -291,7 +291,7 @@ impl Proxy {
         }
         let bytes = found
             .as_ref()
-            .and_then(|found| found.entry.rendition(found.coding))
+            .and_then(|found| found.entry.encoded(found.coding))
             .map_or(0, Bytes::len);
         site.hints.fetched_bytes.inc_by(bytes as u64);
         site.hints

@@ -14,10 +14,9 @@ use pingora::http::{RequestHeader, ResponseHeader};
 use super::Proxy;
 use super::context::{Context, Route};
 use super::observe::note_response;
-use super::passage::Passage;
 use super::request::Request;
-use super::route::{reason_not_to_share, reason_to_bypass};
-use super::status::{Bypass, HIT, Outcome};
+use super::route::reason_to_bypass;
+use super::status::{HIT, Outcome};
 use crate::access_log::Line;
 use crate::cache::{Form, Found, Lookup, Prepared, Usability};
 use crate::time::Timestamp;
@@ -36,14 +35,14 @@ pub struct QuickHit {
     started: std::time::Instant,
 }
 
-pub enum Quick {
-    Hit(QuickHit),
-    Pass(Box<Passage>),
-}
-
 impl Proxy {
     /// For a request without a body. `None` leaves it to the main path, as it came.
-    pub fn quick(self: &Arc<Self>, head: &RequestHeader, peer: IpAddr, tls: bool) -> Option<Quick> {
+    pub fn quick(
+        self: &Arc<Self>,
+        head: &RequestHeader,
+        peer: IpAddr,
+        tls: bool,
+    ) -> Option<QuickHit> {
         if !is_plain(head) {
             return None;
         }
@@ -54,26 +53,16 @@ impl Proxy {
         if request.needs_https() || request.is_reserved() || request.hinted {
             return None;
         }
-        let reason = match reason_to_bypass(head, false, &request) {
-            None => match self
-                .store
-                .lookup(&request.key, &head.headers, request.audience, now)
-            {
-                Lookup::Found(found) => {
-                    return self
-                        .quick_hit(head, request, found, tls, ctx, now)
-                        .map(Quick::Hit);
-                }
-                missing => {
-                    reason_not_to_share(head, &request, matches!(missing, Lookup::Uncacheable))?
-                }
-            },
-            Some(Bypass::Disabled) => Bypass::Disabled,
-            Some(_) => return None,
-        };
-        let mut passage = self.passage(head, request, reason, ctx)?;
-        passage.cleaned = cleaned;
-        Some(Quick::Pass(Box::new(passage)))
+        if reason_to_bypass(head, false, &request).is_some() {
+            return None;
+        }
+        match self
+            .store
+            .lookup(&request.key, &head.headers, request.audience, now)
+        {
+            Lookup::Found(found) => self.quick_hit(head, request, found, tls, ctx, now),
+            _ => None,
+        }
     }
 
     fn quick_hit(
@@ -90,12 +79,12 @@ impl Proxy {
             return None;
         }
         let freshness = found.entry.freshness();
-        let is_usable = freshness.usability(now, &request.demands) == Usability::Fresh;
+        let is_usable = freshness.usability(now, &request.directives) == Usability::Fresh;
         if !is_usable || found.entry.head.status != StatusCode::OK || found.is_waiting() {
             return None;
         }
         found.coding = found.entry.coding_for(&head.headers);
-        let body = found.entry.rendition(found.coding)?.clone();
+        let body = found.entry.encoded(found.coding)?.clone();
         let request = Arc::new(request);
         let prepared = self.prepared(head, &request, &found)?;
 

@@ -17,7 +17,6 @@ mod hinting;
 mod lane;
 mod live;
 mod observe;
-mod passage;
 mod phases;
 mod purging;
 mod relay;
@@ -42,9 +41,8 @@ use pingora::server::configuration::ServerConf;
 
 pub use explain::Explanation;
 pub use fetch::Subrequests;
-pub use lane::{Quick, QuickHit};
+pub use lane::QuickHit;
 pub use live::Live;
-pub use passage::{Outlet, Passage};
 use phases::Phases;
 pub use purging::{PurgeOrder, split as split_url};
 pub use site::Site;
@@ -72,7 +70,7 @@ pub struct Proxy {
     visitors: visitor::Visitors,
     /// Also the way in for prefetches.
     pub subrequests: Arc<Subrequests>,
-    /// For tunnels and passages. Pingora keeps its own to itself.
+    /// For tunnels. Pingora keeps its own to itself.
     connector: Connector,
 }
 

@@ -13,7 +13,7 @@ use pingora::{Error, ErrorType::HTTPStatus, OrErr, Result};
 use super::forwarding::{self, Client};
 use super::site::Site;
 use super::{Live, Proxy};
-use crate::cache::{Audience, Demands, Key};
+use crate::cache::{Audience, Key, RequestDirectives};
 use crate::config::PathSettings;
 use crate::fields::cookie_pairs;
 use crate::hints::is_tagged;
@@ -27,7 +27,7 @@ pub struct Request {
     pub client: Client,
     pub key: Key,
     pub audience: Audience,
-    pub demands: Demands,
+    pub directives: RequestDirectives,
     pub settings: PathSettings,
     /// The backend that its sticky cookie names.
     pub pinned: Option<usize>,
@@ -99,10 +99,10 @@ impl Request {
         Self {
             client,
             audience: Audience::of(&head.headers, &site.config.cache),
-            demands: if site.config.cache.request_directives {
-                Demands::of(&head.headers)
+            directives: if site.config.cache.request_directives {
+                RequestDirectives::of(&head.headers)
             } else {
-                Demands::default()
+                RequestDirectives::default()
             },
             settings: site.config.settings_for(target.path()),
             key: Key::new(

@@ -40,7 +40,7 @@ impl Proxy {
             }
             note_response(asked, &entry.head, ctx)?;
             if outcome.is_from_cache() {
-                head.insert_header(AGE, entry.terms.freshness.age(Timestamp::now()).as_secs())?;
+                head.insert_header(AGE, entry.policy.freshness.age(Timestamp::now()).as_secs())?;
                 ctx.fetched.entry = Some(entry);
             }
         }

@@ -86,10 +86,9 @@ impl Proxy {
             .lookup(&request.key, &head.headers, request.audience, now);
         let uncacheable = matches!(lookup, Lookup::Uncacheable);
         // Nobody could use another's answer, so nobody should wait for it.
-        let is_never_fresh =
-            matches!(&lookup, Lookup::Found(found) if found.entry.terms.freshness.span().is_zero());
+        let is_never_fresh = matches!(&lookup, Lookup::Found(found) if found.entry.policy.freshness.span().is_zero());
         if let Lookup::Found(found) = lookup {
-            let usability = found.entry.freshness().usability(now, &request.demands);
+            let usability = found.entry.freshness().usability(now, &request.directives);
             let renewable =
                 usability == Usability::Stale && request.audience == Audience::Anonymous;
             if (usability == Usability::Fresh || renewable)
@@ -101,7 +100,7 @@ impl Proxy {
                 return Ok(self.serve(session, ctx, found, usability));
             }
         }
-        if request.demands.only_if_cached {
+        if request.directives.only_if_cached {
             return Error::e_explain(HTTPStatus(504), "There is no cached copy.");
         }
         let reason = match reason_not_to_share(head, &request, uncacheable) {
@@ -280,7 +279,7 @@ pub fn reason_not_to_share(
 ) -> Option<Bypass> {
     if head.method == Method::HEAD {
         Some(Bypass::Head)
-    } else if request.demands.no_store {
+    } else if request.directives.no_store {
         Some(Bypass::NoStore)
     } else if request.audience != Audience::Anonymous {
         Some(Bypass::Personal)

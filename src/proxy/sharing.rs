@@ -9,8 +9,8 @@ use super::Proxy;
 use super::request::Request;
 use crate::cache::rooms::Room;
 use crate::cache::{
-    Audience, Exchange, Fill, Found, Freshness, Key, Lookup, Order, Purge, Store, Terms, Usability,
-    stable_id,
+    Audience, Exchange, Fill, Found, Freshness, Key, Lookup, Order, Policy, Purge, Store,
+    Usability, stable_id,
 };
 use crate::fleet::{Answer, Borrowed, Fleet, Heard, Node, Wanted};
 use crate::origin::Pool;
@@ -41,7 +41,7 @@ impl Sharing {
         headers: &HeaderMap,
         need: Need,
     ) -> Answer<Found> {
-        if request.demands.no_cache {
+        if request.directives.no_cache {
             return Answer::Fetch(self.fleet.claim(key, headers));
         }
         let is_enough = |freshness: Freshness| {
@@ -51,7 +51,7 @@ impl Sharing {
                 } else {
                     Duration::ZERO
                 };
-            freshness.usability(until, &request.demands) == Usability::Fresh
+            freshness.usability(until, &request.directives) == Usability::Fresh
         };
         let has_arrived =
             || match self
@@ -72,13 +72,13 @@ impl Sharing {
                 date: copy.date,
                 origin_time: copy.origin_time,
             };
-            let mut terms = Terms::of(copy.head.status, &copy.head.headers, &exchange).ok()?;
-            terms.freshness.initial_age = copy.initial_age;
-            terms.freshness.lifetime = terms.freshness.lifetime.min(copy.lifetime);
+            let mut policy = Policy::of(copy.head.status, &copy.head.headers, &exchange).ok()?;
+            policy.freshness.initial_age = copy.initial_age;
+            policy.freshness.lifetime = policy.freshness.lifetime.min(copy.lifetime);
             let is_ours =
-                stable_id(key, headers, Audience::Anonymous, terms.vary.names()) == copy.id;
-            (is_ours && is_enough(terms.freshness)).then_some(())?;
-            site.note_vary(terms.vary.names());
+                stable_id(key, headers, Audience::Anonymous, policy.vary.names()) == copy.id;
+            (is_ours && is_enough(policy.freshness)).then_some(())?;
+            site.note_vary(policy.vary.names());
             let is_unused = (copy.prefetched || need != Need::Visitor)
                 && 2 * size < self.store.max_size(Room::Waiting);
             let order = Order {
@@ -96,7 +96,7 @@ impl Sharing {
             // A purge is either known to the fleet by now, or comes to the store after this.
             let fill = Fill::new(self.store, order);
             (!self.fleet.is_purged(copy.since, key, &copy.head.headers)).then_some(())?;
-            fill.adopt(&copy.head, terms, copy.body)
+            fill.adopt(&copy.head, policy, copy.body)
         };
         let wanted = Wanted {
             key,

@@ -13,7 +13,7 @@ use pingora::{Error, ErrorSource, ErrorType, OkOrErr, Result};
 use super::Proxy;
 use super::context::{Context, Route};
 use super::fetch::Purpose;
-use crate::cache::{Audience, Exchange, Fill, Found, Terms, Unstorable, Usability};
+use crate::cache::{Audience, Exchange, Fill, Found, Policy, Unstorable, Usability};
 use crate::time::Timestamp;
 
 /// A body of unknown length that is still arriving after this long is taken for a stream.
@@ -34,7 +34,7 @@ impl Proxy {
             .get::<Found>()
             .or_err(ErrorType::InternalError, "no entry")?;
         let (freshness, now) = (found.entry.freshness(), Timestamp::now());
-        let mut usability = freshness.usability(now, &ctx.request()?.demands);
+        let mut usability = freshness.usability(now, &ctx.request()?.directives);
         let arrived_since = freshness.received >= now - ctx.started.elapsed();
         // The planner asks for a fresh copy only to have it renewed before it expires.
         if usability == Usability::Stale || (ctx.purpose() == Purpose::Prefetch && !arrived_since) {
@@ -44,7 +44,7 @@ impl Proxy {
         if usability == Usability::Fresh {
             return Ok(ForcedFreshness::ForceFresh);
         }
-        if found.entry.terms.freshness.span().is_zero() {
+        if found.entry.policy.freshness.span().is_zero() {
             // Nobody could use another's answer, so nobody should wait for it.
             session.cache.set_cache_lock(None, None);
         }
@@ -65,7 +65,7 @@ impl Proxy {
         };
         ctx.purpose() == Purpose::Visitor
             && error.esource() == &ErrorSource::Upstream
-            && !request.demands.no_cache
+            && !request.directives.no_cache
             && freshness.allows_stale(Timestamp::now(), allowance)
     }
 
@@ -95,9 +95,9 @@ impl Proxy {
             date: SystemTime::now(),
             origin_time: ctx.fetched.origin_time,
         };
-        let mut verdict = Terms::of(head.status, &head.headers, &exchange);
-        if let Ok(terms) = &verdict {
-            request.site.note_vary(terms.vary.names());
+        let mut verdict = Policy::of(head.status, &head.headers, &exchange);
+        if let Ok(policy) = &verdict {
+            request.site.note_vary(policy.vary.names());
             // Pingora stores a direct response only if it is a 200.
             if matches!(ctx.route, Route::Direct(_)) {
                 if request.has_unkeyed(asked) {
@@ -106,14 +106,14 @@ impl Proxy {
                 if request.audience == Audience::Anonymous
                     && (verdict.is_err() || head.status != 200)
                 {
-                    fill.set_refusal(None);
+                    fill.set_hit_for_miss(None);
                 }
             }
         }
         Ok(match verdict {
-            Ok(terms) => {
+            Ok(policy) => {
                 ctx.set_storing(true);
-                RespCacheable::Cacheable(terms.into_meta(head.into_owned()))
+                RespCacheable::Cacheable(policy.into_meta(head.into_owned()))
             }
             Err(reason) => {
                 self.refuse(reason, head.status, ctx);
@@ -171,7 +171,7 @@ impl Proxy {
             }
         }
         if let Some(fill) = &ctx.fill {
-            fill.set_refusal(Some(reason));
+            fill.set_hit_for_miss(Some(reason));
         }
     }
 }

@@ -43,7 +43,7 @@ impl Proxy {
         session: &mut Session,
         ctx: &mut Context,
     ) -> Result<()> {
-        let (mut backend, _) = ctx.connect(&self.connector, false).await?;
+        let (mut backend, _) = ctx.connect(&self.connector).await?;
         if let Err(error) = self.shake_hands(session, &mut backend, ctx).await {
             return Err(ctx.exchange_failed(error, false, is_resendable(session)));
         }

@@ -10,7 +10,7 @@ use prometheus::IntGauge;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio_util::task::TaskTracker;
 
-use crate::connection::Door;
+use crate::connection::Acceptor;
 use crate::metrics::Raised;
 
 const BACKLOG: u32 = 4096;
@@ -45,26 +45,31 @@ pub fn bind(address: SocketAddr, setting: &str) -> anyhow::Result<TcpListener> {
     })
 }
 
-/// Accepts until the door is told to stop.
-pub async fn serve(listener: TcpListener, door: Door, connections: TaskTracker, open: IntGauge) {
-    let door = Arc::new(door);
+/// Accepts until the acceptor is told to stop.
+pub async fn serve(
+    listener: TcpListener,
+    acceptor: Acceptor,
+    connections: TaskTracker,
+    open: IntGauge,
+) {
+    let acceptor = Arc::new(acceptor);
     for count in (0..BACKLOG).cycle() {
         // A turn comes once in a round of all connections, so it must empty the whole backlog.
         if count == 0 {
             tokio::task::yield_now().await;
         }
         let accepting = tokio::task::unconstrained(listener.accept());
-        let Some(accepted) = door.stop.run_until_cancelled(accepting).await else {
+        let Some(accepted) = acceptor.stop.run_until_cancelled(accepting).await else {
             return;
         };
         match accepted {
             Ok((stream, peer)) => {
-                let (count, most) = (open.get() as usize, door.proxy.limits().connections);
+                let (count, most) = (open.get() as usize, acceptor.proxy.limits().connections);
                 // Even a refusal holds a connection for a moment, so only so many get one.
                 if count < most.saturating_add(MAX_REFUSING) {
-                    let (door, raised) = (Arc::clone(&door), Raised::new(&open));
+                    let (acceptor, raised) = (Arc::clone(&acceptor), Raised::new(&open));
                     connections.spawn(async move {
-                        door.serve(stream, peer, count < most).await;
+                        acceptor.serve(stream, peer, count < most).await;
                         drop(raised);
                     });
                 }

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 use pingora::apps::ServerApp;
+use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -19,7 +20,7 @@ use tokio_util::task::TaskTracker;
 use crate::admin::Admin;
 use crate::cache::Store;
 use crate::config::Config;
-use crate::connection::{Certificates, Door};
+use crate::connection::{Acceptor, Certificates};
 use crate::fleet::Fleet;
 use crate::metrics::Metrics;
 use crate::prefetch::{Learner, Observer};
@@ -44,7 +45,9 @@ pub struct Running {
 pub async fn start(config: Config) -> anyhow::Result<Running> {
     let token = Arc::new(ArcSwapOption::from_pointee(config.admin.token()?));
     // Each visitor may need a connection to a backend too. Too low a limit shows when it is hit.
-    drop(rlimit::increase_nofile_limit(u64::MAX));
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    setrlimit(Resource::Nofile, files).ok();
     let (mut listeners, mut listen, mut certificates) = (Vec::new(), Vec::new(), Vec::new());
     for wanted in &config.listen {
         let listener = listener::bind(wanted.address, "`listen` or --listen")?;
@@ -91,7 +94,7 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
         TaskTracker::new(),
     );
     for (listener, certificates) in listeners.into_iter().zip(&certificates) {
-        let door = Door {
+        let acceptor = Acceptor {
             proxy: Arc::clone(&proxy),
             app: Arc::clone(&app),
             tls: certificates
@@ -103,7 +106,7 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
         };
         connections.spawn(listener::serve(
             listener,
-            door,
+            acceptor,
             connections.clone(),
             metrics.connections.clone(),
         ));

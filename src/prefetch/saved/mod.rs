@@ -3,14 +3,14 @@
 //! Whoever writes the file first takes its lock and merges what it holds, so proxies and `train`
 //! can share it and none of them is its owner.
 
+mod checkpointer;
 mod file;
 mod format;
-mod keeper;
 mod shared;
 #[cfg(test)]
 mod tests;
 mod train;
 
-pub use keeper::{Keeper, StateDir};
+pub use checkpointer::{Checkpointer, StateDir};
 pub use shared::SharedModel;
 pub use train::Training;

@@ -95,7 +95,7 @@ impl SharedModel {
         let (reply, answer) = oneshot::channel();
         let question = Box::new(|site: &mut Site| drop(reply.send(question(site))));
         self.learner
-            .send(Event::Errand(self.fetcher.upgrade()?, question))
+            .send(Event::FetchRequest(self.fetcher.upgrade()?, question))
             .ok()?;
         answer.await.ok()
     }

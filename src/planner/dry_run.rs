@@ -26,7 +26,7 @@ pub struct Prospect {
 
 impl Planner {
     /// What a first view of `page` would foretell, the likeliest first. Nothing is learned or spent.
-    pub fn outlook(
+    pub fn dry_run(
         &mut self,
         now: Timestamp,
         page: &Target,

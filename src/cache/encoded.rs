@@ -21,9 +21,9 @@ const DIGESTS: [&str; 4] = ["content-digest", "repr-digest", "digest", "content-
 
 /// A body in the codings other than the origin's; `None` where it could not be decoded.
 #[derive(Debug, Default)]
-pub struct Renditions([OnceCell<Option<Bytes>>; Coding::COUNT]);
+pub struct EncodedVariants([OnceCell<Option<Bytes>>; Coding::COUNT]);
 
-impl Renditions {
+impl EncodedVariants {
     pub fn weight(&self) -> u64 {
         self.0
             .iter()
@@ -64,7 +64,7 @@ pub fn is_worth_compressing(headers: &HeaderMap, length: usize) -> bool {
 impl Entry {
     /// The coding to answer `request` in, if that is not the origin's.
     pub fn coding_for(&self, request: &HeaderMap) -> Option<Coding> {
-        let own = self.terms.coding?;
+        let own = self.policy.coding?;
         // Ranges are mostly asked for to resume or seek, in the bytes that the origin has.
         let compress = self.compressible && !request.contains_key(RANGE);
         if own == Coding::Identity && !compress {
@@ -80,9 +80,9 @@ impl Entry {
     }
 
     /// The body in `coding`, if that has been made.
-    pub fn rendition(&self, coding: Option<Coding>) -> Option<&Bytes> {
+    pub fn encoded(&self, coding: Option<Coding>) -> Option<&Bytes> {
         coding.map_or(Some(&self.body), |coding| {
-            self.renditions.0[coding as usize].get()?.as_ref()
+            self.encoded_variants.0[coding as usize].get()?.as_ref()
         })
     }
 
@@ -91,12 +91,12 @@ impl Entry {
         let mut made = false;
         let make = async {
             made = true;
-            let (own, body) = (self.terms.coding?, self.body.clone());
+            let (own, body) = (self.policy.coding?, self.body.clone());
             let convert = move || coding.encode(own.decode(&body, limit)?);
             let converted = tokio::task::spawn_blocking(convert).await.ok()?.ok()?;
             Some(Bytes::from(converted.into_boxed_slice()))
         };
-        self.renditions.0[coding as usize]
+        self.encoded_variants.0[coding as usize]
             .get_or_init(|| make)
             .await;
         made
@@ -104,7 +104,7 @@ impl Entry {
 
     /// Makes the head of this entry describe its rendition in `coding`.
     pub fn describe(&self, coding: Option<Coding>, head: &mut ResponseHeader) -> Result<()> {
-        let (Some(name), Some(body)) = (coding, self.rendition(coding)) else {
+        let (Some(name), Some(body)) = (coding, self.encoded(coding)) else {
             return Ok(());
         };
         match name {

@@ -18,12 +18,12 @@ fn judge(
         date: httpdate::parse_http_date(NOON).unwrap(),
         origin_time: Duration::ZERO,
     };
-    let terms = Terms::of(
+    let policy = Policy::of(
         StatusCode::from_u16(status).unwrap(),
         &headers(fields),
         &exchange,
     )?;
-    Ok(terms.freshness.span().as_secs())
+    Ok(policy.freshness.span().as_secs())
 }
 
 fn anonymous(fields: &[(&'static str, &str)]) -> Result<u64, Unstorable> {

@@ -52,13 +52,13 @@ enum Request {
 }
 
 /// The learner's end.
-pub struct Keeper {
+pub struct Checkpointer {
     requests: Receiver<Request>,
     running: Sender<()>,
 }
 
-impl Keeper {
-    /// Loads the saved model into `planner`. There is no keeper for a site that learns nothing.
+impl Checkpointer {
+    /// Loads the saved model into `planner`. There is no checkpointer for a site that learns nothing.
     pub fn start(state: &StateDir, site: &Site, planner: &mut Planner) -> Option<Self> {
         if !planner.model_mut().learns() {
             return None;
@@ -72,16 +72,19 @@ impl Keeper {
             is_failing: !state.is_writable,
         };
         let loaded = worker.look();
-        let keeper = Self { requests, running };
-        if keeper.serve(planner) {
+        let checkpointer = Self { requests, running };
+        if checkpointer.serve(planner) {
             let (name, urls) = (worker.file.name(), planner.stats().urls);
             log::info!("loaded a model of {urls} URLs from {name}");
         }
         worker.report(loaded);
-        let (interval, thread) = (state.interval, thread::Builder::new().name("keeper".into()));
+        let (interval, thread) = (
+            state.interval,
+            thread::Builder::new().name("checkpointer".into()),
+        );
         let started = thread.spawn(move || worker.run(interval, &stop));
         let warn = |error: &io::Error| log::warn!("the model will not be saved: {error}");
-        started.inspect_err(warn).ok().map(|_| keeper)
+        started.inspect_err(warn).ok().map(|_| checkpointer)
     }
 
     /// Answers the thread, if it is waiting.

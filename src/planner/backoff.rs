@@ -17,14 +17,14 @@ use crate::time::Timestamp;
 const MAX_SETBACKS: usize = 100_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Setback {
+pub enum Backoff {
     Useless,
     TooLarge,
     Disallowed,
     Failed,
 }
 
-impl Setback {
+impl Backoff {
     fn lasts(self) -> Duration {
         Duration::from_secs(match self {
             Self::Useless | Self::TooLarge => 6 * 3600,
@@ -34,12 +34,12 @@ impl Setback {
     }
 }
 
-pub struct Setbacks {
-    entries: LruCache<u64, (Setback, Timestamp)>,
+pub struct Backoffs {
+    entries: LruCache<u64, (Backoff, Timestamp)>,
     hasher: RandomState,
 }
 
-impl Setbacks {
+impl Backoffs {
     pub fn new() -> Self {
         Self {
             entries: LruCache::new(MAX_SETBACKS),
@@ -47,7 +47,7 @@ impl Setbacks {
         }
     }
 
-    pub fn record(&mut self, now: Timestamp, target: &Target, variant: &Variant, setback: Setback) {
+    pub fn record(&mut self, now: Timestamp, target: &Target, variant: &Variant, setback: Backoff) {
         let key = self.key(target, variant);
         self.entries.insert(key, (setback, now + setback.lasts()));
     }
@@ -55,7 +55,7 @@ impl Setbacks {
     /// A visitor got a good copy, which disproves all but `robots.txt`.
     pub fn clear(&mut self, target: &Target, variant: &Variant) {
         let key = self.key(target, variant);
-        if (self.entries.peek(&key)).is_some_and(|(setback, _)| *setback != Setback::Disallowed) {
+        if (self.entries.peek(&key)).is_some_and(|(setback, _)| *setback != Backoff::Disallowed) {
             self.entries.remove(&key);
         }
     }
@@ -69,10 +69,10 @@ impl Setbacks {
         let key = self.key(target, variant);
         match self.entries.get(&key) {
             Some((setback, until)) if *until > now => Err(match setback {
-                Setback::Useless => Skip::Useless,
-                Setback::TooLarge => Skip::TooLarge,
-                Setback::Disallowed => Skip::Disallowed,
-                Setback::Failed => Skip::Failed,
+                Backoff::Useless => Skip::Useless,
+                Backoff::TooLarge => Skip::TooLarge,
+                Backoff::Disallowed => Skip::Disallowed,
+                Backoff::Failed => Skip::Failed,
             }),
             _ => Ok(()),
         }

@@ -10,8 +10,8 @@ use strum::{EnumIter, IntoStaticStr};
 
 use super::Audience;
 use super::directives::Directives;
+use super::encoded::convertible;
 use super::freshness::Freshness;
-use super::rendition::convertible;
 use super::vary::Vary;
 use crate::coding::Coding;
 use crate::fields::{members, text};
@@ -57,7 +57,7 @@ pub struct Exchange {
 }
 
 #[derive(Clone, Debug)]
-pub struct Terms {
+pub struct Policy {
     pub freshness: Freshness,
     pub vary: Vary,
     /// The origin's coding, if the body may be given out in others.
@@ -73,7 +73,7 @@ pub struct Terms {
     pub withheld: Vec<HeaderName>,
 }
 
-impl Terms {
+impl Policy {
     pub fn of(
         status: StatusCode,
         headers: &HeaderMap,

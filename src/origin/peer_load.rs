@@ -22,7 +22,7 @@ pub struct Usage {
 
 /// The others' use, taken together.
 #[derive(Debug, Default)]
-pub struct Company {
+pub struct PeerLoad {
     /// The proxies whose use is known, this one included, and those that are likely there too.
     pub heard: u32,
     pub unheard: u32,
@@ -31,7 +31,7 @@ pub struct Company {
     pub backends: HashMap<String, (u32, u32)>,
 }
 
-impl Company {
+impl PeerLoad {
     pub fn add(&mut self, at: Timestamp, usage: &Usage) {
         self.heard += 1;
         self.paused_until = self
@@ -75,7 +75,7 @@ impl Pool {
         }
     }
 
-    pub fn set_company(self: &Arc<Self>, company: &Company) {
+    pub fn set_peer_load(self: &Arc<Self>, company: &PeerLoad) {
         /// Far above any real count, and far below where sums overflow.
         const MOST: u32 = 1 << 20;
         self.update(|state| {

@@ -256,7 +256,7 @@ impl Fleet {
     pub(super) fn inform_pools(&self, node: &dyn Node) {
         for (site, pool) in node.pools() {
             let company = self.peers.lock().company(Timestamp::now(), &site);
-            pool.set_company(&company);
+            pool.set_peer_load(&company);
         }
         self.metrics
             .fleet_nodes

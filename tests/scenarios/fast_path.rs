@@ -1,0 +1,157 @@
+//! The fast path for plain requests gives the same answers as Pingora's path.
+
+use crate::harness::*;
+
+/// Matches nothing, so it changes no answer, but keeps a request off the fast path.
+const DETOUR: &str = "If-None-Match: \"no such copy\"\r\n";
+
+#[rustfmt::skip]
+const TARGETS: [&str; 12] = [
+    "/page", "/page?utm_source=x", "/page?a", "/page#x", "/varied", "/style.css", "/empty", "/missing", "/private",
+    "/ruled", "/off", "/p%61ge",
+];
+#[rustfmt::skip]
+const FIELDS: [&str; 20] = [
+    "Accept-Encoding: gzip", "accept-encoding: br;q=0.5, zstd", "Accept-Language: de", "Cookie: _ga=1", "Cookie: sid=A",
+    "Authorization: Basic eA==", "X-Api-Key: k", "User-Agent: Googlebot", "Save-Data: on", "Sec-Fetch-Dest: iframe",
+    "HX-Request: true", "X-Forwarded-Host: evil.test", "X-HTTP-Method-Override: HEAD", "Connection: keep-alive",
+    "Connection: Accept-Language", "Cache-Control: max-stale", "Range: bytes=1-3", "X-Empty:", "Content-Length: 0",
+    "Sec-Speculation-Tags: null",
+];
+
+fn site() -> (Origin, Proxy) {
+    let (origin, proxy) = start_with(
+        "prefetch: { max_origin_load: 1 }, headers: { response: { set: { x-site: a }, remove: x-secret } }, rules: [\
+         { path: /ruled, headers: { response: { remove: age, set: { cache-status: hidden } } } }, \
+         { path: /off, cache: { enabled: false } }]",
+    );
+    origin.route("/*", |request| {
+        let echoed = ["host", "x-forwarded-host", "hx-request"].map(|name| request.header(name));
+        Reply::page(format!("{} {echoed:?} ", request.target).repeat(40))
+            .header("etag", "\"1\"")
+            .header("x-secret", "s")
+    });
+    origin.route("/varied", |request| {
+        Reply::page(request.header("accept-language")).header("vary", "Accept-Language")
+    });
+    origin.serve(
+        "/style.css",
+        Reply::file("text/css", "a {}")
+            .cache_control("public, max-age=600")
+            .chunked(),
+    );
+    origin.serve("/empty", Reply::page(""));
+    origin.serve("/missing", Reply::status(404).cache_control("max-age=600"));
+    origin.serve("/private", Reply::page("private").cache_control("private"));
+    (origin, proxy)
+}
+
+fn generate(random: &mut fastrand::Rng) -> String {
+    let method = if random.u8(..12) == 0 {
+        "OPTIONS"
+    } else {
+        "GET"
+    };
+    let host = random
+        .choice(["site.test", "site.test", "SITE.test", "other.test:80"])
+        .unwrap();
+    let fields: String = (0..random.usize(..3))
+        .map(|_| format!("{}\r\n", random.choice(FIELDS).unwrap()))
+        .collect();
+    format!(
+        "{method} {} HTTP/1.1\r\nHost: {host}\r\n{fields}",
+        random.choice(TARGETS).unwrap()
+    )
+}
+
+/// All of a response but the values that follow the clock.
+fn essence(response: Response) -> (u16, Vec<(String, String)>, Vec<u8>) {
+    let timeless = |(name, value): &(String, String)| {
+        let name = name.to_lowercase();
+        let value = if name == "date" || name == "age" {
+            String::new()
+        } else {
+            value.clone()
+        };
+        (name, value)
+    };
+    let mut fields: Vec<_> = response.headers.0.iter().map(timeless).collect();
+    fields.sort();
+    (response.status, fields, response.body)
+}
+
+#[test]
+fn generated_requests_get_the_same_answers_down_both_paths_however_they_are_split() {
+    let ((_origin, proxy), mut random) = (site(), fastrand::Rng::with_seed(8));
+    let (mut main, mut fast) = (
+        Exchange::raw(proxy.address, ""),
+        Exchange::raw(proxy.address, ""),
+    );
+    for round in 0..40 {
+        let heads = [0; 4].map(|_| generate(&mut random));
+        let taken = proxy.metric("quick_hits_total");
+        // The first time round stores the copies, and the second makes their codings.
+        let [_, _, expected] = [0; 3].map(|_| {
+            heads.each_ref().map(|head| {
+                main.write(format!("{head}{DETOUR}\r\n"));
+                essence(main.finish())
+            })
+        });
+        assert_eq!(proxy.metric("quick_hits_total"), taken);
+        let pipelined = heads.each_ref().map(|head| format!("{head}\r\n")).concat();
+        let splits = if round == 0 { 0..pipelined.len() } else { 0..2 };
+        for split in splits {
+            // Whole, then a byte at a time, and in the first round in two at every byte.
+            match split {
+                0 => fast.write(&pipelined),
+                1 => pipelined
+                    .as_bytes()
+                    .chunks(1)
+                    .for_each(|byte| fast.write(byte)),
+                _ => [&pipelined[..split], &pipelined[split..]]
+                    .into_iter()
+                    .for_each(|part| fast.write(part)),
+            }
+            assert_eq!(
+                [0; 4].map(|_| essence(fast.finish())),
+                expected,
+                "{pipelined}"
+            );
+        }
+    }
+    assert!(proxy.metric("quick_hits_total") > 100.0);
+}
+
+#[test]
+fn a_hit_that_is_never_read_is_given_up() {
+    let origin = Origin::start();
+    let proxy = Proxy::start(&format!(
+        "limits: {{ idle_timeout: 2s }}\nsites: [{{ backends: '{origin}' }}]"
+    ));
+    origin.serve(
+        "/",
+        Reply::file("video/mp4", "").then_repeat(noise(1 << 20), 15),
+    );
+    proxy.get("/");
+    let _stalled = proxy.request("/").open();
+    eventually("it is closed", || {
+        proxy.metric("quick_hits_total") == 1.0 && proxy.metric("connections") == 0.0
+    });
+}
+
+#[test]
+fn a_large_body_is_the_same_from_its_file() {
+    let ((origin, proxy), body) = (start(), noise(3 << 20));
+    origin.serve("/", Reply::file("video/mp4", &body));
+    proxy.get("/");
+    let held = proxy.metric("cache_bytes");
+    eventually("it has a file too", || {
+        assert!(proxy.get("/").body == body);
+        proxy.metric("cache_bytes") == held + body.len() as f64
+    });
+    let mut exchange = Exchange::raw(
+        proxy.address,
+        "GET / HTTP/1.1\r\nHost: site.test\r\n\r\n".repeat(2),
+    );
+    assert!(exchange.finish().body == body && exchange.finish().body == body);
+}
