@@ -1,8 +1,5 @@
 
-// Waits over time, beside a plain cache's.
-
-/** Seconds since the epoch, and the waits and a plain cache's waits until then.
- * @typedef {[number, number, number]} Point */
+// The chart of waits over time, for Foresail and for a plain cache.
 
 /** How many steps each rate is taken over, since single steps are mostly noise. */
 const SMOOTHING = 3;
@@ -12,6 +9,7 @@ function drawChart(points) {
   const { width, height } = byId("chart").getBoundingClientRect();
   const rates = points.slice(1).map((point, at) => {
     const before = points[Math.max(0, at + 1 - SMOOTHING)];
+    /** @param {1 | 2} column */
     const perMinute = (column) => (60 * (point[column] - before[column])) / Math.max(1, point[0] - before[0]);
     return { time: point[0], ours: perMinute(1), plain: perMinute(2) };
   });
@@ -20,10 +18,12 @@ function drawChart(points) {
   }
   const highest = Math.max(4, ...rates.flatMap((rate) => [rate.ours, rate.plain]));
   const power = 10 ** Math.floor(Math.log10(highest / 4));
-  const step = [1, 2, 2.5, 5, 10].map((factor) => factor * power).find((step) => 4 * step >= highest);
+  const step = [1, 2, 2.5, 5, 10].map((factor) => factor * power).find((step) => 4 * step >= highest) ?? 10 * power;
   const steps = Math.ceil(highest / step);
-  const [first, last, left, bottom] = [rates[0].time, rates.at(-1).time, 44, height - 20];
+  const [first, last, left, bottom] = [rates[0].time, rates[rates.length - 1].time, 44, height - 20];
+  /** @param {number} time */
   const x = (time) => left + ((width - left - 2) * (time - first)) / (last - first);
+  /** @param {number} rate */
   const y = (rate) => bottom - ((bottom - 8) * rate) / (steps * step);
 
   const rules = Array.from({ length: steps + 1 }, (_, at) => at * step).flatMap((rate) => [
@@ -36,7 +36,7 @@ function drawChart(points) {
     const label = new Date(1000 * time).toLocaleTimeString([], { timeStyle });
     return svg("text", { x: x(time), y: height - 3, "text-anchor": anchor }, label);
   });
-  const curves = ["plain", "ours"].flatMap((side) => {
+  const curves = /** @type {const} */ (["plain", "ours"]).flatMap((side) => {
     const line = rates.map((rate) => `${x(rate.time)},${y(rate[side])}`).join(" ");
     return [
       svg("polygon", { class: `area ${side}`, points: `${x(first)},${bottom} ${line} ${x(last)},${bottom}` }),

@@ -1,15 +1,18 @@
-// Building elements, and wording numbers. Strings only ever become text nodes.
+// Builds elements and formats numbers. Strings become text nodes, and are never parsed as HTML.
 
 /** @param {string} id */
-const byId = (id) => document.getElementById(id);
+const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+/** @param {string} id */
+const field = (id) => /** @type {HTMLInputElement | HTMLSelectElement} */ (byId(id));
 
-/** @typedef {(tag: string, attributes?: Object, ...children: (Node|string)[]) => Element} Builder */
+/** @typedef {Record<string, string | number | boolean | EventListener>} Attributes */
+/** @typedef {(tag: string, attributes?: Attributes, ...children: (Node|string)[]) => HTMLElement | SVGElement} Builder */
 /** @type {(namespace: string) => Builder} */
 const builder = (namespace) => (tag, attributes = {}, ...children) => {
-  const element = document.createElementNS(namespace, tag);
+  const element = /** @type {HTMLElement | SVGElement} */ (document.createElementNS(namespace, tag));
   for (const [name, value] of Object.entries(attributes)) {
     if (typeof value === "function") element.addEventListener(name, value);
-    else element.setAttribute(name, value);
+    else element.setAttribute(name, String(value));
   }
   element.append(...children);
   return element;
@@ -17,7 +20,7 @@ const builder = (namespace) => (tag, attributes = {}, ...children) => {
 const html = builder("http://www.w3.org/1999/xhtml");
 const svg = builder("http://www.w3.org/2000/svg");
 
-/** Leaves an unchanged part alone, so that it keeps its focus and selection.
+/** Replaces an element's children only if they changed, which preserves focus and selection.
  * @param {string} id @param {Element[]} children */
 function fill(id, children) {
   const old = byId(id).children;
@@ -42,7 +45,7 @@ function bar(...shares) {
   return html("div", { class: "bar" }, ...parts);
 }
 
-/** @param {string} id @param {string[]} names @param {string} chosen @param {(name: string) => void} choose */
+/** @param {string} id @param {string[]} names @param {string | undefined} chosen @param {(name: string) => void} choose */
 function tabs(id, names, chosen, choose) {
   fill(id, names.map((name) => html("button", { "aria-pressed": name === chosen, click: () => choose(name) }, name)));
 }

@@ -4,7 +4,7 @@
 /** @param {string} url */
 const urlButton = (url) => html("button", { class: "url", click: () => explain(url) }, url);
 
-/** @param {Object} copy */
+/** @param {Explanation["copies"][number]} copy */
 function describeCopy(copy) {
   const facts = [
     `${copy.https ? "https" : "http"} ${copy.status}`,
@@ -17,8 +17,9 @@ function describeCopy(copy) {
   return note(facts.filter(Boolean).join(", "));
 }
 
-/** @param {Object[]} candidates */
+/** @param {Explanation["candidates"]} candidates */
 function candidateTable(candidates) {
+  /** @param {string} tag @param {(Node | string | (Node | string)[])[]} cells */
   const line = (tag, cells) => html("tr", {}, ...cells.map((cell) => html(tag, {}, ...[cell].flat())));
   const rows = candidates.map((next) => line("td", [
     urlButton(next.url),
@@ -35,10 +36,11 @@ function candidateTable(candidates) {
 
 /** @param {string} url */
 async function explain(url) {
-  byId("url").value = url;
+  field("url").value = url;
   try {
-    // A whole URL names its site by itself.
-    const told = await ask("explain", url.startsWith("/") ? { url, site: latest.site } : { url });
+    // An absolute URL selects its site by its host.
+    const told = await ask("explain", url.startsWith("/") && latest ? { url, site: latest.site } : { url });
+    /** @param {string} yes @param {string} no @param {Reason | null} reason */
     const verdict = (yes, no, reason) => reason
       ? html("p", {}, html("strong", {}, no), ...prose(`: ${reason.text}.`))
       : html("p", {}, html("strong", { class: "good" }, yes));
@@ -51,7 +53,7 @@ async function explain(url) {
       note(told.more_candidates ? `And ${told.more_candidates} more, less likely or not public.` : ""),
     ]);
   } catch (error) {
-    fill("explanation", [html("p", { class: "bad" }, ...prose(error.message))]);
+    fill("explanation", [html("p", { class: "bad" }, ...prose(/** @type {Error} */ (error).message))]);
   }
-  byId("explain").parentElement.scrollIntoView({ behavior: "smooth", block: "nearest" });
+  byId("explain").parentElement?.scrollIntoView({ behavior: "smooth", block: "nearest" });
 }

@@ -1,13 +1,12 @@
 
 // One cluster's pages and links, laid out by Fruchterman and Reingold's forces.
 
-/** @typedef {{url: string, rank: number, views: number}} Page */
-/** @typedef {{from: string, to: string, clicks: number}} Path */
-/** @typedef {{name: string, urls: number, pages: Page[], links: [number, number, number][], paths: Path[]}} Cluster */
+/** @typedef {{url: string, x: number, y: number, radius: number}} Circle */
 
 const ROUNDS = 300;
 
-/** Places within the unit square. The same graph always gets the same ones. @param {Cluster} cluster */
+/** Positions the pages in the unit square. The same graph always gets the same layout.
+ * @param {Cluster} cluster */
 function layOut({ pages, links }) {
   const order = pages.map((page) => page.url).sort();
   const places = pages.map((page) => {
@@ -18,6 +17,7 @@ function layOut({ pages, links }) {
   const degrees = pages.map((_, at) => links.filter(([from, to]) => from === at || to === at).length);
   for (let round = 0; round < ROUNDS; round++) {
     const moves = places.map(({ x, y }) => ({ x: -0.5 * x, y: -0.5 * y }));
+    /** @param {number} a @param {number} b @param {(distance: number) => number} force */
     const pull = (a, b, force) => {
       const [dx, dy] = [places[b].x - places[a].x, places[b].y - places[a].y];
       const distance = Math.hypot(dx, dy) + 0.01;
@@ -28,7 +28,7 @@ function layOut({ pages, links }) {
       moves[b].y -= dy * share;
     };
     places.forEach((_, a) => places.slice(0, a).forEach((_, b) => pull(a, b, (distance) => -1 / distance)));
-    // A menu links everything, so a link pulls the less the more its ends have.
+    // Links between pages with many links pull less, or a menu would draw all pages together.
     for (const [from, to, clicks] of links) {
       pull(from, to, (distance) => ((clicks ? 0.8 : 0.5) * distance) / Math.sqrt(degrees[from] * degrees[to]));
     }
@@ -38,6 +38,7 @@ function layOut({ pages, links }) {
       places[at].y += move.y * share;
     });
   }
+  /** @param {"x" | "y"} axis */
   const unit = (axis) => {
     const values = places.map((place) => place[axis]);
     const [least, span] = [Math.min(...values), Math.max(...values) - Math.min(...values)];
@@ -46,11 +47,13 @@ function layOut({ pages, links }) {
   return { xs: unit("x"), ys: unit("y") };
 }
 
-/** A bowed arrow, so that the two directions between a pair stay apart. */
+/** A bowed arrow, so that the two directions between a pair stay apart.
+ * @param {Circle} from @param {Circle} to @param {number} weight */
 function arrow(from, to, weight) {
   const [dx, dy] = [to.x - from.x, to.y - from.y];
   const bend = { x: from.x + dx / 2 - dy / 8, y: from.y + dy / 2 + dx / 8 };
   const angle = Math.atan2(to.y - bend.y, to.x - bend.x);
+  /** @param {number} gap */
   const before = (gap) => `${to.x - Math.cos(angle) * (to.radius + gap)} ${to.y - Math.sin(angle) * (to.radius + gap)}`;
   const size = 3 + weight;
   return [
@@ -59,15 +62,19 @@ function arrow(from, to, weight) {
   ];
 }
 
-/** The labels that fit without covering one another or a page, the busiest pages' first. */
+/** The labels that fit without covering one another or a page, the busiest pages' first.
+ * @param {Circle[]} nodes @param {number} width */
 function labels(nodes, width) {
+  /** @type {{text: string, half: number, x: number, y: number}[]} */
   const placed = [];
   for (const { url, x, y, radius } of nodes) {
     const name = url.match(/[^/]+\/?$/)?.[0] ?? url;
     const text = name.length > 22 ? `${name.slice(0, 21)}…` : name;
     const half = 3.2 * text.length;
     const spots = [[x, y + radius + 9], [x, y - radius - 9], [x + radius + half + 5, y], [x - radius - half - 5, y]];
+    /** @param {number[]} spot */
     const isFree = ([x, y]) => {
+      /** @param {{x: number, y: number}} other @param {number} wide @param {number} high */
       const touches = (other, wide, high) => Math.abs(other.x - x) < half + wide && Math.abs(other.y - y) < 7 + high;
       const isCovered = placed.some((label) => touches(label, label.half + 4, 7)) || nodes.some((node) => touches(node, node.radius, node.radius));
       return x >= half && x <= width - half && !isCovered;
@@ -80,8 +87,8 @@ function labels(nodes, width) {
 
 /** @param {Cluster | undefined} cluster */
 function drawCluster(cluster) {
-  const paths = (cluster?.paths ?? []).map(({ from, to, clicks }) =>
-    html("li", {}, row(html("span", {}, urlButton(from), " → ", urlButton(to)), note(number(clicks))), bar(clicks / cluster.paths[0].clicks)));
+  const paths = (cluster?.paths ?? []).map(({ from, to, clicks }, _, [busiest]) =>
+    html("li", {}, row(html("span", {}, urlButton(from), " → ", urlButton(to)), note(number(clicks))), bar(clicks / busiest.clicks)));
   fill("paths", paths.length ? paths : [html("li", { class: "note" }, "No click has been counted yet.")]);
   byId("graph-note").textContent = cluster
     ? `The ${count(cluster.pages.length, "busiest public page")} of ${count(cluster.urls, "URL")}. Size is PageRank, and arrows are clicks.`

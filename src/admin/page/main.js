@@ -1,5 +1,5 @@
 
-// Asks the API, and keeps the page up to date while it is visible.
+// Polls the API, and keeps the page up to date while it is visible.
 
 const RANGES = ["5 minutes", "Hour", "Day"];
 const LIMITS = {
@@ -12,28 +12,33 @@ const LIMITS = {
   paused: "Prefetching is paused while the origin struggles.",
 };
 
+/** @type {{site?: string, range: string, cluster?: string}} */
 const chosen = { site: undefined, range: RANGES[0], cluster: undefined };
-/** The last answer of /api/status. */
+/** The last response of /api/status. @type {Status | undefined} */
 let latest;
 /** @type {Cluster[]} */
 let clusters = [];
 
-/** @param {string} route @param {Object<string, string>} query */
+/** @template {keyof Routes} Route
+ * @param {Route} route @param {Record<string, string>} query @returns {Promise<Routes[Route]>} */
 async function ask(route, query) {
   const token = sessionStorage.getItem("token");
+  /** @type {HeadersInit} */
   const headers = token ? { authorization: `Bearer ${token}` } : {};
   const response = await fetch(`api/${route}?${new URLSearchParams(query)}`, { headers, cache: "no-store", signal: AbortSignal.timeout(15000) });
   const locked = response.status === 401;
   byId("sign-in").hidden = !locked;
-  document.querySelector("main").hidden = locked;
+  byId("main").hidden = locked;
   if (locked) throw new Error(token ? "Wrong token" : "Locked");
   const answer = await response.json();
   if (!response.ok) throw new Error(answer.error);
   return answer;
 }
 
-function drawFigures() {
+/** @param {Status} latest */
+function drawFigures(latest) {
   const { waits, plain_waits: plain, requests, errors } = latest;
+  /** @param {string} title @param {string} value @param {string} detail */
   const figure = (title, value, detail) => html("div", { class: "card" }, html("h2", {}, title), html("strong", {}, value), note(detail));
   fill("figures", [
     figure("Waits removed", plain ? percent(1 - waits / plain) : "–", `${number(waits)} against a plain cache's ${number(plain)}`),
@@ -45,7 +50,8 @@ function drawFigures() {
     html("div", { class: "card" }, html("h2", {}, ...prose(problem)), html("p", {}, ...prose(cure)), yaml ? html("pre", {}, yaml) : "")));
 }
 
-function drawBackends() {
+/** @param {Status} latest */
+function drawBackends(latest) {
   fill("backends", latest.backends.map(({ name, up, workers, idle, requests, errors, mean_seconds: mean }) => {
     const facts = [`${idle} of ${count(workers, "worker")} idle`, count(requests, "request"), mean && seconds(Number(mean.toPrecision(2))), errors && count(errors, "error")];
     const health = html("span", { class: up ? "good" : "bad" }, up ? "● up" : "● down");
@@ -55,12 +61,13 @@ function drawBackends() {
   fill("cache", [
     row(html("span", {}, "Cache"), note(`${bytes(waiting + weighing)} of ${bytes(size)}`)),
     bar(weighing / size, waiting / size),
-    note(...prose(LIMITS[latest.limit] ?? "")),
+    note(...prose(latest.limit ? LIMITS[latest.limit] : "")),
   ]);
 }
 
-function drawWaits() {
-  tabs("ranges", RANGES, chosen.range, (range) => { chosen.range = range; drawWaits(); });
+/** @param {Status} latest */
+function drawWaits(latest) {
+  tabs("ranges", RANGES, chosen.range, (range) => { chosen.range = range; redraw(); });
   drawChart(latest.history[RANGES.indexOf(chosen.range)]);
 }
 
@@ -70,6 +77,12 @@ function drawClusters() {
   drawCluster(cluster);
 }
 
+function redraw() {
+  if (!latest) return;
+  drawWaits(latest);
+  drawClusters();
+}
+
 /** @param {boolean} withGraph */
 async function refresh(withGraph) {
   const state = byId("state");
@@ -77,28 +90,33 @@ async function refresh(withGraph) {
     latest = await ask("status", chosen.site ? { site: chosen.site } : {});
     fill("sites", latest.sites.map((name) => html("option", { value: name }, name)));
     Object.assign(byId("sites"), { value: latest.site, hidden: latest.sites.length < 2 });
-    drawFigures();
-    drawBackends();
-    drawWaits();
+    drawFigures(latest);
+    drawBackends(latest);
+    drawWaits(latest);
     if (withGraph) {
       clusters = await ask("graph", { site: latest.site });
       drawClusters();
     }
     Object.assign(state, { textContent: `Site ${latest.site} · since start-up · version ${latest.version}`, className: "" });
   } catch (error) {
-    Object.assign(state, { textContent: error.name === "Error" ? error.message : "No answer; trying again", className: "bad" });
+    const { name, message } = /** @type {Error} */ (error);
+    Object.assign(state, { textContent: name === "Error" ? message : "No answer; trying again", className: "bad" });
   }
 }
 
 /** @param {string} id @param {() => void} action */
 const onSubmit = (id, action) => byId(id).addEventListener("submit", (event) => { event.preventDefault(); action(); });
-onSubmit("explain", () => explain(byId("url").value.trim()));
-onSubmit("sign-in", () => { sessionStorage.setItem("token", byId("token").value.trim()); refresh(true); });
-byId("sites").addEventListener("change", (event) => { chosen.site = event.target.value; refresh(true); });
-addEventListener("resize", () => { if (latest) { drawWaits(); drawClusters(); } });
+onSubmit("explain", () => explain(field("url").value.trim()));
+onSubmit("sign-in", () => { sessionStorage.setItem("token", field("token").value.trim()); refresh(true); });
+byId("sites").addEventListener("change", () => { chosen.site = field("sites").value; refresh(true); });
+addEventListener("resize", redraw);
 
-// The graph costs the learner more, so it is asked for less often; the second time brings new ranks.
-for (let round = 0; ; round++) {
-  if (round === 0 || !document.hidden) await refresh(round === 1 || round % 5 === 0);
-  await new Promise((resolve) => setTimeout(resolve, 2000));
+// The graph is costly, so it is fetched every fifth round. The first request for it starts
+// PageRank, so the second round fetches it again to get the ranks.
+async function poll() {
+  for (let round = 0; ; round++) {
+    if (round === 0 || !document.hidden) await refresh(round === 1 || round % 5 === 0);
+    await new Promise((resolve) => setTimeout(resolve, 2000));
+  }
 }
+poll();

@@ -1,4 +1,4 @@
-//! The status page, as one response. It holds no data: its scripts ask the API, and write only text.
+//! The status page, served as one response. It holds no data: its script fetches that from the API.
 
 use axum::response::{Html, IntoResponse};
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, X_CONTENT_TYPE_OPTIONS};

@@ -1,6 +1,6 @@
 // Shows how long this page took and why. Scripts cannot read Cache-Status, so the origin stamps
 // each copy, in Server-Timing, with the reason it was fetched and the time it was made.
-const [load] = performance.getEntriesByType("navigation");
+const [load] = /** @type {PerformanceNavigationTiming[]} */ (performance.getEntriesByType("navigation"));
 const stamp = load.serverTiming?.find(({ name }) => name === "prefetch" || name === "demand");
 
 /** @returns {[style: string, words: string]} */
@@ -13,6 +13,6 @@ function verdict() {
 }
 
 const [style, words] = verdict();
-const badge = document.getElementById("badge");
+const badge = /** @type {HTMLElement} */ (document.getElementById("badge"));
 badge.className = style;
 badge.textContent = `${Math.round(load.responseEnd - load.requestStart)} ms · ${words}`;
