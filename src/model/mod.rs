@@ -8,7 +8,6 @@ mod graph;
 mod index;
 mod job;
 mod link_kind;
-mod link_matrix;
 mod pool;
 mod predictor;
 mod ranking;

@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 use rayon::prelude::*;
+use sprs::{CsMat, TriMat};
 
 use super::graph::{Graph, Link};
-use super::link_matrix::LinkMatrix;
 use super::pool::{Directory, Pool, UrlId};
 use crate::cluster::REMAINDER;
 use crate::time::Timestamp;
@@ -142,41 +142,52 @@ impl Job {
     /// Ranks the pages that were read and those in the same cluster that they link to.
     fn rank(&self, cluster: Directory, pages: &[Page]) -> Vec<(UrlId, f32)> {
         let mut ids: Vec<UrlId> = pages.iter().map(|page| page.id).collect();
-        let mut rows: HashMap<UrlId, u32> = ids.iter().copied().zip(0..).collect();
-        let mut matrix = LinkMatrix::with_capacity(pages.iter().map(|page| page.links.len()).sum());
-        // Only the remainder has several directories.
-        let is_remainder = cluster == Directory::of(REMAINDER);
-        let inside = |link: &&Link| {
-            link.directory == cluster || is_remainder && !self.clusters.0.contains(&link.directory)
-        };
-        for page in pages {
-            matrix.add_page(page.links.iter().filter(inside).map(|link| {
+        let mut rows: HashMap<UrlId, usize> = ids.iter().copied().zip(0..).collect();
+        let inside = |link: &&Link| self.clusters.of(link.directory) == cluster;
+        let mut edges = Vec::new();
+        for (from, page) in pages.iter().enumerate() {
+            for link in page.links.iter().filter(inside) {
                 let id = *self.aliases.get(&link.url).unwrap_or(&link.url);
-                *rows.entry(id).or_insert_with(|| {
+                let to = *rows.entry(id).or_insert_with(|| {
                     ids.push(id);
-                    ids.len() as u32 - 1
-                })
-            }));
+                    ids.len() - 1
+                });
+                edges.push((from, to));
+            }
         }
         let mut start: Vec<f64> = pages.iter().map(|page| page.rank.into()).collect();
         // Pages that were only linked to get what is left of the total, in even parts.
         let rest =
             (ids.len() as f64 - start.iter().sum::<f64>()) / (ids.len() - pages.len()) as f64;
         start.resize(ids.len(), rest.max(1.0 - self.damping));
-        let ranks = iterate(&matrix, start, self.damping);
+        let ranks = iterate(&link_matrix(ids.len(), &edges), start, self.damping);
         ids.into_iter()
             .zip(ranks.iter().map(|r| *r as f32))
             .collect()
     }
 }
 
+/// Builds `M` from `(from, to)` pairs. Column `j` divides page `j`'s rank evenly among its links.
+fn link_matrix(pages: usize, edges: &[(usize, usize)]) -> CsMat<f64> {
+    let mut out_degrees = vec![0.0; pages];
+    for &(from, _) in edges {
+        out_degrees[from] += 1.0;
+    }
+    let mut matrix = TriMat::with_capacity((pages, pages), edges.len());
+    for &(from, to) in edges {
+        matrix.add_triplet(to, from, 1.0 / out_degrees[from]);
+    }
+    matrix.to_csc()
+}
+
 /// Iterates `R = d·M·R + (1 − d)`. Pages without links spread their rank evenly.
-fn iterate(matrix: &LinkMatrix, mut ranks: Vec<f64>, damping: f64) -> Vec<f64> {
+fn iterate(matrix: &CsMat<f64>, mut ranks: Vec<f64>, damping: f64) -> Vec<f64> {
     let pages = ranks.len() as f64;
     let mut next = vec![0.0; ranks.len()];
     for _ in 0..MAX_ITERATIONS {
-        matrix.multiply(&ranks, &mut next);
-        // Whatever did not follow a link, the tax and the dangling pages' rank alike.
+        next.fill(0.0);
+        sprs::prod::mul_acc_mat_vec_csc(matrix.view(), &ranks[..], &mut next[..]);
+        // Rank that followed no link, lost to damping or to pages without links, is spread evenly.
         let even = 1.0 - damping * next.iter().sum::<f64>() / pages;
         let mut change = 0.0;
         for (rank, linked) in ranks.iter_mut().zip(&next) {
@@ -198,10 +209,7 @@ mod tests {
     #[test]
     fn the_thesis_example_comes_out_from_any_start() {
         let (n, m, a) = (0, 1, 2);
-        let mut matrix = LinkMatrix::with_capacity(5);
-        for links in [vec![a, n], vec![m], vec![n, m]] {
-            matrix.add_page(links.into_iter());
-        }
+        let matrix = link_matrix(3, &[(a, n), (a, m), (n, a), (n, n), (m, m)]);
         for start in [vec![1.0; 3], vec![9.0, 0.0, 0.2]] {
             let ranks = iterate(&matrix, start, 0.8);
             for (rank, elevenths) in ranks.iter().zip([7.0, 21.0, 5.0]) {
