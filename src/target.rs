@@ -4,7 +4,6 @@ use std::borrow::{Borrow, Cow};
 use std::fmt;
 use std::sync::Arc;
 
-use memchr::memchr;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use serde::{Deserialize, Serialize};
 use url::{Position, Url};
@@ -72,15 +71,11 @@ impl Target {
     }
 
     pub fn path(&self) -> &str {
-        &self.0[..self.path_length()]
+        self.0.split_once('?').map_or(&self.0, |(path, _)| path)
     }
 
     pub fn query(&self) -> Option<&str> {
-        self.0.get(self.path_length() + 1..)
-    }
-
-    fn path_length(&self) -> usize {
-        memchr(b'?', self.0.as_bytes()).unwrap_or(self.0.len())
+        self.0.split_once('?').map(|(_, query)| query)
     }
 }
 
@@ -131,10 +126,9 @@ impl IgnoredParams {
     }
 
     fn stripped<'a>(&self, text: &'a str) -> Cow<'a, str> {
-        let Some(at) = memchr(b'?', text.as_bytes()) else {
+        let Some((path, query)) = text.split_once('?') else {
             return text.into();
         };
-        let (path, query) = (&text[..at], &text[at + 1..]);
         let kept: Vec<&str> = query.split('&').filter(|p| !self.ignores(p)).collect();
         if kept.is_empty() {
             path.into()

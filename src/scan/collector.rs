@@ -4,11 +4,9 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8};
 use foldhash::HashMap;
-use memchr::memchr;
 use url::Url;
 
 use super::element::Rel;
-use super::plain;
 use crate::links::{Anchor, Asset, AssetKind, Links, Region, Relation};
 use crate::target::{IgnoredParams, MAX_TARGET_BYTES, Target};
 
@@ -56,8 +54,6 @@ pub struct Collector {
     own_target: Option<Target>,
     ignored: IgnoredParams,
     base: Option<Url>,
-    /// Whether a path resolved against the base stays on the document's host.
-    base_is_own: bool,
     encoding: &'static Encoding,
     /// `<base>` also governs the links before it, so they wait for it, up to `MAX_ANCHORS`.
     before_base: Option<Vec<(String, Link)>>,
@@ -67,16 +63,12 @@ pub struct Collector {
     asset_index: HashMap<Target, usize>,
     kept_bytes: usize,
     resolved_bytes: usize,
-    /// Only kept for its room.
-    joined: String,
 }
 
 impl Collector {
     pub fn new(url: Url, ignored: IgnoredParams) -> Self {
-        let own_target = ignored.same_host(&url, &url);
         Self {
-            base_is_own: own_target.is_some(),
-            own_target,
+            own_target: ignored.same_host(&url, &url),
             url,
             ignored,
             base: None,
@@ -88,7 +80,6 @@ impl Collector {
             asset_index: HashMap::default(),
             kept_bytes: 0,
             resolved_bytes: 0,
-            joined: String::new(),
         }
     }
 
@@ -101,9 +92,7 @@ impl Collector {
         if self.base.is_none() {
             let base = self.resolve(reference);
             let base = base.filter(|base| !matches!(base.scheme(), "data" | "javascript"));
-            let base = base.unwrap_or_else(|| self.url.clone());
-            self.base_is_own = self.ignored.same_host(&self.url, &base).is_some();
-            self.base = Some(base);
+            self.base = Some(base.unwrap_or_else(|| self.url.clone()));
             self.stop_waiting_for_base();
         }
     }
@@ -166,12 +155,7 @@ impl Collector {
     }
 
     fn stop_waiting_for_base(&mut self) {
-        let Some(waiting) = self.before_base.take() else {
-            return;
-        };
-        self.anchor_index.reserve(waiting.len());
-        self.links.anchors.reserve(waiting.len());
-        for (reference, link) in waiting {
+        for (reference, link) in self.before_base.take().unwrap_or_default() {
             self.merge_link(&reference, link);
         }
     }
@@ -233,10 +217,9 @@ impl Collector {
     }
 
     fn target(&mut self, reference: &str) -> Option<Target> {
-        let reference = memchr(b'#', reference.as_bytes()).map_or(reference, |at| &reference[..at]);
+        let reference = reference.split_once('#').map_or(reference, |(url, _)| url);
         // A replacement character means that the charset was misjudged: the URL would be a guess.
-        let is_guess = !reference.is_ascii() && reference.contains(char::REPLACEMENT_CHARACTER);
-        if reference.len() > MAX_TARGET_BYTES || is_guess {
+        if reference.len() > MAX_TARGET_BYTES || reference.contains(char::REPLACEMENT_CHARACTER) {
             return None;
         }
         let base = self.base.as_ref().unwrap_or(&self.url);
@@ -244,14 +227,6 @@ impl Collector {
         self.resolved_bytes = self.resolved_bytes.saturating_add(cost);
         if self.resolved_bytes > MAX_RESOLVED_BYTES {
             return None;
-        }
-        if self.base_is_own
-            && let Some(parts) = plain::join(base, reference)
-        {
-            self.joined.clear();
-            self.joined.extend(parts);
-            let fits = self.joined.len() <= MAX_TARGET_BYTES;
-            return fits.then(|| self.ignored.strip(&self.joined));
         }
         self.ignored.same_host(&self.url, &self.resolve(reference)?)
     }

@@ -1,8 +1,8 @@
 //! What the attributes of an HTML element mean.
 
-use super::tag::Tag;
+use lol_html::send::Element;
+
 use crate::links::{AssetKind, Relation};
-use crate::target::lower_case;
 
 /// With one of these, a script turns the click into an action, or the site asks that the link
 /// not be prefetched. Each also counts with `data-` before it.
@@ -16,9 +16,19 @@ const FORBIDDING_ATTRIBUTES: &[&str] = &[
 /// These name the HTTP method of the click, with or without `data-`.
 const METHOD_ATTRIBUTES: &[&str] = &["method", "turbo-method", "up-method", "ajax-method"];
 
+/// An attribute's value, with its character references decoded.
+pub fn attribute(element: &Element, name: &str) -> Option<String> {
+    Some(htmlize::unescape_attribute(element.get_attribute(name)?).into_owned())
+}
+
+pub fn attribute_is(element: &Element, name: &str, value: &str) -> bool {
+    attribute(element, name).is_some_and(|own| own.trim().eq_ignore_ascii_case(value))
+}
+
 /// Whether a click on the link does something other than open its page.
-pub fn acts_when_clicked(link: Tag) -> bool {
-    link.attributes().any(|(name, attribute)| {
+pub fn acts_when_clicked(link: &Element) -> bool {
+    link.attributes().iter().any(|attribute| {
+        let name = attribute.name();
         let value = || attribute.value().trim().to_ascii_lowercase();
         match name.strip_prefix("data-").unwrap_or(&name) {
             "onclick" => ["confirm(", "submit("]
@@ -45,11 +55,9 @@ pub fn robots_forbid(directives: &str) -> bool {
         })
 }
 
-pub fn meta_forbids(meta: Tag) -> bool {
-    meta.is("name", "robots")
-        && meta
-            .get("content")
-            .is_some_and(|content| robots_forbid(&content))
+pub fn meta_forbids(meta: &Element) -> bool {
+    attribute_is(meta, "name", "robots")
+        && attribute(meta, "content").is_some_and(|content| robots_forbid(&content))
 }
 
 /// The keywords of a `rel`.
@@ -66,16 +74,14 @@ pub struct Rel {
 }
 
 impl Rel {
-    pub fn of(element: Tag) -> Self {
-        element
-            .get("rel")
-            .map_or_else(Self::default, |rel| Self::parse(&rel))
+    pub fn of(element: &Element) -> Self {
+        attribute(element, "rel").map_or_else(Self::default, |rel| Self::parse(&rel))
     }
 
     pub fn parse(keywords: &str) -> Self {
         let mut rel = Self::default();
         let separator = |c: char| c.is_ascii_whitespace() || c == ',';
-        for keyword in lower_case(keywords.into()).split(separator) {
+        for keyword in keywords.to_ascii_lowercase().split(separator) {
             match keyword {
                 "next" => rel.relation = Relation::Next,
                 "prev" | "previous" => rel.relation = rel.relation.max(Relation::Previous),
@@ -94,22 +100,28 @@ impl Rel {
     }
 
     /// What a `<link>` with this `rel` embeds, and whether a browser may do without it.
-    pub fn asset(&self, link: Tag) -> Option<(AssetKind, bool)> {
+    pub fn asset(&self, link: &Element) -> Option<(AssetKind, bool)> {
         if self.stylesheet {
-            Some((AssetKind::Style, self.alternate || link.has("disabled")))
+            Some((
+                AssetKind::Style,
+                self.alternate || link.has_attribute("disabled"),
+            ))
         } else if self.module {
             Some((AssetKind::Script, false))
         } else if self.icon {
             Some((AssetKind::Image, true))
         } else if self.preload {
-            let kind = match link.get("as")?.to_ascii_lowercase().as_str() {
+            let kind = match attribute(link, "as")?.to_ascii_lowercase().as_str() {
                 "style" => AssetKind::Style,
                 "script" => AssetKind::Script,
                 "image" => AssetKind::Image,
                 "font" => AssetKind::Font,
                 _ => return None,
             };
-            Some((kind, link.has("media") || link.has("imagesrcset")))
+            Some((
+                kind,
+                link.has_attribute("media") || link.has_attribute("imagesrcset"),
+            ))
         } else {
             None
         }
@@ -118,8 +130,10 @@ impl Rel {
 
 /// Whether a browser fetches the `src` of this `<script>`. Consent tools and templates switch
 /// scripts off by giving them another type.
-pub fn script_runs(script: Tag) -> bool {
-    let kind = script.get("type").unwrap_or_default().to_ascii_lowercase();
+pub fn script_runs(script: &Element) -> bool {
+    let kind = attribute(script, "type")
+        .unwrap_or_default()
+        .to_ascii_lowercase();
     matches!(
         kind.trim(),
         "" | "module"

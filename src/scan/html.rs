@@ -1,199 +1,90 @@
-//! Feeds a page's tags and text to `page` as they stream past. No tree is built.
+//! Streams a page through lol_html, and hands its elements and text to [`Page`]. No tree is built,
+//! and the rewriter's output is discarded.
 //!
-//! lol_html's tokenizer is driven without its rewriter, whose selector matching and output take
-//! longer than all the rest. lol_html promises no stability for that interface, so its version is
-//! pinned. Pages are read as by a browser with scripts on, so `<noscript>` is text.
+//! Pages are parsed as by a browser with scripts enabled, so `<noscript>` holds only text.
 
 use std::sync::Arc;
 
-use lol_html::errors::RewritingError;
-use lol_html::html_content::{DocumentEnd, StartTag};
-use lol_html::{
-    AsciiCompatibleEncoding, LocalName, Namespace, SharedMemoryLimiter, StartTagHandlingResult,
-    Token, TokenCaptureFlags as Capture, TransformController, TransformStream,
-    TransformStreamSettings,
-};
+use lol_html::send::{Element, HtmlRewriter, Settings};
+use lol_html::{HandlerResult, MemorySettings, element, end_tag, text};
 use parking_lot::Mutex;
 
 use super::collector::Collector;
-use super::name::{Name, is_void};
-use super::open::OpenElements;
-use super::page::{Ending, Page};
-use super::skim::{Pace, skimmable};
-use super::tag::{Tag, Window};
+use super::document::MAX_PAGE_BYTES;
+use super::page::Page;
 use crate::links::Links;
 
-/// What the parser may hold of one unfinished tag. An image written into its tag as a `data:` URL
-/// is the usual large case.
-const MAX_PARSER_BYTES: usize = 4 << 20;
-const USUAL_TAG_BYTES: usize = 1 << 10;
-
-/// Elements read of a page: about what real markup has at the limit of bytes. Time goes by the
-/// element, and a page can be made of nothing else.
+/// The most elements read of a page: about what real markup has at the size limit. Scanning time
+/// grows with the number of elements, and a page can consist of nothing else.
 pub const MAX_ELEMENTS: usize = 100_000;
 
-type Parser = TransformStream<Listener, fn(&[u8])>;
-
-/// The parser never gives access to its listener.
-struct Shared {
-    reading: Mutex<(Page, Window)>,
-    pace: Pace,
-}
+/// The parser buffers an unfinished tag, which an image in a `data:` URL can make as large as the
+/// page. It also keeps a stack of open elements, and in markup that omits end tags, as `<li>` may,
+/// nearly every element stays on it. The limit leaves room for both.
+const MAX_PARSER_BYTES: usize = MAX_PAGE_BYTES + 160 * MAX_ELEMENTS;
 
 pub struct HtmlReader {
-    /// `None` after an error, since the parser must not be used again.
-    parser: Option<Parser>,
-    shared: Arc<Shared>,
+    /// `None` after an error, since the rewriter panics if it is used again.
+    rewriter: Option<Rewriter>,
+    /// Shared with the rewriter's handlers, which must be `Send`.
+    page: Arc<Mutex<Page>>,
 }
+
+type Rewriter = HtmlRewriter<'static, fn(&[u8])>;
 
 impl HtmlReader {
     pub fn new(collector: Collector) -> Self {
-        let shared = Arc::new(Shared {
-            reading: Mutex::new((Page::new(collector), Window::default())),
-            pace: Pace::default(),
-        });
-        let parser = Parser::new(TransformStreamSettings {
-            transform_controller: Listener {
-                shared: Arc::clone(&shared),
-                open: OpenElements::new(),
-                starting: None,
-                elements: 0,
-                with_text: 0,
-            },
-            output_sink: |_| {},
-            preallocated_parsing_buffer_size: USUAL_TAG_BYTES,
-            memory_limiter: SharedMemoryLimiter::new(MAX_PARSER_BYTES),
-            encoding: AsciiCompatibleEncoding::utf_8(),
-            next_encoding: Arc::default(),
-            strict: false,
-            graceful_bail_out_on_memory_limit_exceeded: false,
-            graceful_bail_out_on_content_handler_error: false,
-        });
-        Self {
-            parser: Some(parser),
-            shared,
-        }
+        let page = Arc::new(Mutex::new(Page::new(collector)));
+        let rewriter = Some(rewriter(&page));
+        Self { rewriter, page }
     }
 
     pub fn write(&mut self, text: &str) {
-        self.shared.reading.lock().1.advance(text);
-        let (skimmed, rest) = text.as_bytes().split_at(skimmable(text.as_bytes()));
-        for (bytes, skimming) in [(skimmed, true), (rest, false)] {
-            self.shared.pace.begin(skimming);
-            self.parser
-                .take_if(|parser| !bytes.is_empty() && parser.write(bytes).is_err());
-        }
+        self.rewriter
+            .take_if(|rewriter| rewriter.write(text.as_bytes()).is_err());
     }
 
     pub fn finish(self) -> Links {
-        if let Some(mut parser) = self.parser {
-            parser.end().ok();
+        if let Some(rewriter) = self.rewriter {
+            // The links that were found before an error are kept.
+            rewriter.end().ok();
         }
-        self.shared.reading.lock().0.finish()
+        self.page.lock().finish()
     }
 }
 
-struct Listener {
-    shared: Arc<Shared>,
-    open: OpenElements<Open>,
-    /// A start tag's name comes ahead of its token.
-    starting: Option<(LocalName<'static>, Name, Namespace)>,
-    elements: usize,
-    /// How many of the open elements have text that is read.
-    with_text: usize,
-}
-
-#[derive(Default)]
-struct Open {
-    ending: Option<Ending>,
-    has_text: bool,
-}
-
-impl Listener {
-    fn start(&mut self, token: &StartTag) {
-        let Some((local, name, namespace)) = self.starting.take() else {
-            return;
-        };
-        let has_content = match namespace {
-            Namespace::Html => !is_void(&local),
-            Namespace::Svg | Namespace::MathML => !token.self_closing(),
-        };
-        let (page, window) = &mut *self.shared.reading.lock();
-        let ending = page.start(name, Tag::new(token, window), has_content);
-        if has_content {
-            let has_text = Page::reads_text_of(name);
-            self.with_text += usize::from(has_text);
-            self.open.open(local, Open { ending, has_text });
-        }
-    }
-
-    fn text(&self) -> Capture {
-        if self.with_text > 0 {
-            Capture::TEXT
-        } else {
-            Capture::empty()
-        }
-    }
-}
-
-impl TransformController for Listener {
-    fn initial_capture_flags(&self) -> Capture {
-        Capture::empty()
-    }
-
-    fn handle_start_tag(
-        &mut self,
-        local: LocalName,
-        namespace: Namespace,
-    ) -> StartTagHandlingResult<Self> {
-        self.elements += 1;
-        let name = Name::of(&local);
-        let may_skim = self.shared.pace.next_tag();
-        if may_skim
-            && name == Name::Other
-            && namespace == Namespace::Html
-            && self.elements <= MAX_ELEMENTS
-        {
-            if !is_void(&local) {
-                self.open.open(local.into_owned(), Open::default());
+fn rewriter(page: &Arc<Mutex<Page>>) -> Rewriter {
+    let [for_elements, for_links, for_styles] = [(); 3].map(|()| Arc::clone(page));
+    let mut elements = 0;
+    let memory = MemorySettings::new().with_max_allowed_memory_usage(MAX_PARSER_BYTES);
+    let settings = Settings::new_send()
+        .with_strict(false)
+        .with_memory_settings(memory)
+        .append_element_content_handler(element!("*", move |element| {
+            elements += 1;
+            if elements > MAX_ELEMENTS {
+                return Err("too many elements".into());
             }
-            return Ok(self.text());
-        }
-        self.starting = Some((local.into_owned(), name, namespace));
-        let mut capture = Capture::NEXT_START_TAG;
-        capture.set(Capture::TEXT, Page::reads_text_of(name));
-        Ok(capture | self.text())
-    }
+            read_element(&for_elements, element)
+        }))
+        .append_element_content_handler(text!("a", move |text| {
+            for_links.lock().add_link_text(text.as_str());
+            Ok(())
+        }))
+        .append_element_content_handler(text!("style", move |text| {
+            for_styles.lock().add_style(text);
+            Ok(())
+        }));
+    HtmlRewriter::new(settings, |_| {})
+}
 
-    fn handle_end_tag(&mut self, name: LocalName) -> Capture {
-        self.open.close(&name, |open| {
-            self.with_text -= usize::from(open.has_text);
-            if let Some(ending) = open.ending {
-                self.shared.reading.lock().0.end(ending);
-            }
-        });
-        self.text()
-    }
-
-    fn handle_token(&mut self, token: &mut Token) -> Result<(), RewritingError> {
-        match token {
-            Token::StartTag(_) if self.elements > MAX_ELEMENTS => {
-                return Err(RewritingError::ContentHandlerError(
-                    "too many elements".into(),
-                ));
-            }
-            Token::StartTag(token) => self.start(token),
-            Token::TextChunk(chunk) => self.shared.reading.lock().0.text(chunk),
-            _ => {}
-        }
+fn read_element(page: &Arc<Mutex<Page>>, element: &mut Element) -> HandlerResult {
+    let Some(open) = page.lock().start(element) else {
+        return Ok(());
+    };
+    let page = Arc::clone(page);
+    element.on_end_tag(end_tag!(move |_| {
+        page.lock().end(open);
         Ok(())
-    }
-
-    fn handle_end(&mut self, _: &mut DocumentEnd) -> Result<(), RewritingError> {
-        Ok(())
-    }
-
-    fn should_emit_content(&self) -> bool {
-        false
-    }
+    }))
 }

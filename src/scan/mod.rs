@@ -12,16 +12,10 @@ mod document;
 mod element;
 mod headers;
 mod html;
-mod name;
-mod open;
 mod page;
-mod plain;
 mod region;
-mod skim;
-mod tag;
 #[cfg(test)]
 mod tests;
-mod words;
 
 use http::HeaderMap;
 use parking_lot::Mutex;

@@ -1,16 +1,15 @@
 //! What a page's elements and text add to its links.
 
-use std::borrow::Cow;
-
 use lol_html::html_content::TextChunk;
+use lol_html::send::Element;
+use siphasher::sip::SipHasher13;
 
 use super::collector::{Collector, Link};
 use super::css::{self, MAX_STYLE_BYTES};
-use super::element::{Rel, acts_when_clicked, meta_forbids, script_runs, srcset_urls};
-use super::name::Name;
+use super::element::{
+    Rel, acts_when_clicked, attribute, attribute_is, meta_forbids, script_runs, srcset_urls,
+};
 use super::region::Place;
-use super::tag::Tag;
-use super::words::stable_hash;
 use crate::links::{AssetKind, Links};
 
 /// Enough of a link's text to tell one kind of link from another.
@@ -21,18 +20,16 @@ const MAX_TEXT_BYTES: usize = 128;
 struct Scope {
     place: Place,
     in_picture: bool,
-    in_style: bool,
     in_template: bool,
 }
 
 impl Scope {
-    fn enter(self, tag: Name, element: Tag) -> Self {
+    fn enter(self, tag: &str, element: &Element) -> Self {
         Self {
             place: self.place.enter(tag, element),
-            in_picture: self.in_picture || tag == Name::Picture,
-            in_style: self.in_style || tag == Name::Style,
+            in_picture: self.in_picture || tag == "picture",
             // A declarative shadow root is shown; any other template is inert.
-            in_template: tag == Name::Template && !element.has("shadowrootmode"),
+            in_template: tag == "template" && !element.has_attribute("shadowrootmode"),
         }
     }
 }
@@ -47,9 +44,9 @@ pub struct Page {
     style: String,
 }
 
-/// What an element's end undoes.
+/// An element whose end tag closes a link or restores the outer scope.
 #[derive(Clone, Copy)]
-pub struct Ending {
+pub struct OpenElement {
     outer: Scope,
     is_link: bool,
 }
@@ -60,41 +57,34 @@ impl Page {
             collector,
             scope: Scope::default(),
             open_link: None,
-            link_text: String::with_capacity(MAX_TEXT_BYTES),
+            link_text: String::new(),
             style: String::new(),
         }
     }
 
     /// Reads a start tag. Returns what to hand to [`Self::end`], if the element's end matters.
-    pub fn start(&mut self, tag: Name, element: Tag, has_content: bool) -> Option<Ending> {
+    pub fn start(&mut self, element: &Element) -> Option<OpenElement> {
         let outer = self.scope;
         if outer.in_template {
             return None;
         }
-        let is_link = tag == Name::A;
-        self.read(tag, element);
-        if !has_content {
-            self.close_link_if(is_link);
+        let tag = element.tag_name();
+        let is_link = tag == "a";
+        self.read(&tag, element);
+        let open = OpenElement { outer, is_link };
+        if !element.can_have_content() {
+            self.end(open);
             return None;
         }
-        self.scope = outer.enter(tag, element);
-        (is_link || self.scope != outer).then_some(Ending { outer, is_link })
+        self.scope = outer.enter(&tag, element);
+        (is_link || self.scope != outer).then_some(open)
     }
 
-    pub fn end(&mut self, ending: Ending) {
-        self.close_link_if(ending.is_link);
-        self.scope = ending.outer;
-    }
-
-    pub fn reads_text_of(tag: Name) -> bool {
-        matches!(tag, Name::A | Name::Style)
-    }
-
-    pub fn text(&mut self, chunk: &TextChunk) {
-        self.add_link_text(chunk.as_str());
-        if self.scope.in_style && !self.scope.in_template {
-            self.add_style(chunk);
+    pub fn end(&mut self, element: OpenElement) {
+        if element.is_link {
+            self.close_link();
         }
+        self.scope = element.outer;
     }
 
     /// Takes what was found.
@@ -103,57 +93,56 @@ impl Page {
         self.collector.finish()
     }
 
-    fn read(&mut self, tag: Name, element: Tag) {
+    fn read(&mut self, tag: &str, element: &Element) {
         match tag {
-            Name::A => self.open_link(element),
-            Name::Area => {
+            "a" => self.open_link(element),
+            "area" => {
                 self.open_link(element);
                 self.close_link();
             }
-            Name::Link => self.read_link_element(element),
-            Name::Base => {
-                if let Some(href) = element.get("href") {
+            "link" => self.read_link_element(element),
+            "base" => {
+                if let Some(href) = attribute(element, "href") {
                     self.collector.set_base(&href);
                 }
             }
-            Name::Meta if meta_forbids(element) => self.collector.forbid_all(),
-            Name::Script if script_runs(element) => {
-                let optional = element.has("nomodule");
+            "meta" if meta_forbids(element) => self.collector.forbid_all(),
+            "script" if script_runs(element) => {
+                let optional = element.has_attribute("nomodule");
                 self.asset(element, "src", AssetKind::Script, optional);
             }
-            Name::Img => {
-                let optional =
-                    self.scope.in_picture || element.has("srcset") || element.is("loading", "lazy");
+            "img" => {
+                let optional = self.scope.in_picture
+                    || element.has_attribute("srcset")
+                    || attribute_is(element, "loading", "lazy");
                 self.asset(element, "src", AssetKind::Image, optional);
                 self.srcset(element, "srcset");
             }
-            Name::Source => self.srcset(element, "srcset"),
-            Name::Video => self.asset(element, "poster", AssetKind::Image, false),
-            Name::Input if element.is("type", "image") => {
+            "source" => self.srcset(element, "srcset"),
+            "video" => self.asset(element, "poster", AssetKind::Image, false),
+            "input" if attribute_is(element, "type", "image") => {
                 self.asset(element, "src", AssetKind::Image, false);
             }
-            Name::Image | Name::Use => {
+            "image" | "use" => {
                 if let Some(href) = href(element) {
                     self.collector.asset(&href, AssetKind::Image, false);
                 }
             }
             _ => {}
         }
-        if element.may_hold(b'(')
-            && let Some(style) = element.get("style").filter(|style| style.contains('('))
-        {
+        if let Some(style) = attribute(element, "style").filter(|style| style.contains('(')) {
             css::read(&style, &mut self.collector);
         }
     }
 
-    fn open_link(&mut self, element: Tag) {
+    fn open_link(&mut self, element: &Element) {
         // Links do not nest: a new one ends one that was left open.
         self.close_link();
         let Some(href) = href(element) else {
             return;
         };
         let rel = Rel::of(element);
-        let style = |name| element.get(name).unwrap_or_default();
+        let style = |name| attribute(element, name).unwrap_or_default();
         let link = Link {
             forbidden: rel.nofollow || acts_when_clicked(element),
             relation: rel.relation,
@@ -161,10 +150,10 @@ impl Page {
             text: 0,
             style: stable_hash(&[&style("class"), &style("accesskey")]),
         };
-        self.open_link = Some((href.into_owned(), link));
+        self.open_link = Some((href, link));
     }
 
-    fn add_link_text(&mut self, text: &str) {
+    pub fn add_link_text(&mut self, text: &str) {
         if self.open_link.is_none() {
             return;
         }
@@ -179,12 +168,6 @@ impl Page {
         }
     }
 
-    fn close_link_if(&mut self, is_link: bool) {
-        if is_link {
-            self.close_link();
-        }
-    }
-
     fn close_link(&mut self) {
         if let Some((href, link)) = self.open_link.take() {
             let text = stable_hash(&[&htmlize::unescape(&self.link_text)]);
@@ -193,24 +176,27 @@ impl Page {
         }
     }
 
-    fn read_link_element(&mut self, element: Tag) {
+    fn read_link_element(&mut self, element: &Element) {
         let rel = Rel::of(element);
         if let Some((kind, optional)) = rel.asset(element) {
             self.asset(element, "href", kind, optional);
             self.srcset(element, "imagesrcset");
         }
-        let Some(href) = element.get("href") else {
+        let Some(href) = attribute(element, "href") else {
             return;
         };
         if rel.canonical {
             self.collector.canonical(&href);
         }
         if let Some(link) = Link::unseen(&rel) {
-            self.collector.link(href.into_owned(), link);
+            self.collector.link(href, link);
         }
     }
 
-    fn add_style(&mut self, chunk: &TextChunk) {
+    pub fn add_style(&mut self, chunk: &TextChunk) {
+        if self.scope.in_template {
+            return;
+        }
         if self.style.len() <= MAX_STYLE_BYTES {
             self.style.push_str(chunk.as_str());
         }
@@ -221,20 +207,31 @@ impl Page {
         }
     }
 
-    fn asset(&mut self, element: Tag, name: &str, kind: AssetKind, optional: bool) {
-        if let Some(reference) = element.get(name) {
+    fn asset(&mut self, element: &Element, name: &str, kind: AssetKind, optional: bool) {
+        if let Some(reference) = attribute(element, name) {
             self.collector.asset(&reference, kind, optional);
         }
     }
 
-    fn srcset(&mut self, element: Tag, name: &str) {
-        for url in srcset_urls(&element.get(name).unwrap_or_default()) {
+    fn srcset(&mut self, element: &Element, name: &str) {
+        for url in srcset_urls(&attribute(element, name).unwrap_or_default()) {
             self.collector.asset(url, AssetKind::Image, true);
         }
     }
 }
 
 /// Older SVG has its own name for `href`.
-fn href<'a>(element: Tag<'a, '_>) -> Option<Cow<'a, str>> {
-    element.get("href").or_else(|| element.get("xlink:href"))
+fn href(element: &Element) -> Option<String> {
+    attribute(element, "href").or_else(|| attribute(element, "xlink:href"))
+}
+
+/// Hashes the words of a link's text or style, ignoring case and spacing. It is 0 only if there are
+/// no words. Models are saved and shared, so the hash is the same in every run and on every machine.
+fn stable_hash(texts: &[&str]) -> u32 {
+    let words = texts.iter().flat_map(|text| text.split_whitespace());
+    let words: String = words.map(|word| word.to_lowercase() + " ").collect();
+    if words.is_empty() {
+        return 0;
+    }
+    (SipHasher13::new().hash(words.as_bytes()) as u32).max(1)
 }

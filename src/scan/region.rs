@@ -1,9 +1,8 @@
 //! Which part of a page an element opens: by its ARIA role, its tag, or its `id` and `class`.
 
-use super::name::Name;
-use super::tag::Tag;
+use lol_html::send::Element;
+
 use crate::links::Region;
-use crate::target::lower_case;
 
 /// Where the reader stands in a page.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -15,13 +14,13 @@ pub struct Place {
 
 impl Place {
     /// The place inside `element`.
-    pub fn enter(self, tag: Name, element: Tag) -> Self {
+    pub fn enter(self, tag: &str, element: &Element) -> Self {
         let Some(region) = opened_by(tag, element) else {
             return self;
         };
         let stays = match region {
             // A teaser in a sidebar is still in the sidebar, and a menu in a footer in the footer.
-            Region::Content => self.region != Region::Content && tag == Name::Article,
+            Region::Content => self.region != Region::Content && tag == "article",
             Region::Header | Region::Footer => self.in_content || self.region != Region::Content,
             _ => self.region == Region::Footer,
         };
@@ -33,19 +32,19 @@ impl Place {
     }
 }
 
-fn opened_by(tag: Name, element: Tag) -> Option<Region> {
+fn opened_by(tag: &str, element: &Element) -> Option<Region> {
     let landmark = match tag {
-        Name::Main | Name::Article => Some(Region::Content),
-        Name::Header => Some(Region::Header),
-        Name::Nav => Some(Region::Navigation),
-        Name::Aside => Some(Region::Aside),
-        Name::Footer => Some(Region::Footer),
+        "main" | "article" => Some(Region::Content),
+        "header" => Some(Region::Header),
+        "nav" => Some(Region::Navigation),
+        "aside" => Some(Region::Aside),
+        "footer" => Some(Region::Footer),
         // Only containers whose end tag cannot be left out, or the region would never end.
-        Name::Div | Name::Section | Name::Ul | Name::Ol | Name::Table | Name::Form => None,
+        "div" | "section" | "ul" | "ol" | "table" | "form" => None,
         _ => return None,
     };
     let find = |attribute, region: fn(&str) -> Option<Region>| {
-        let names = lower_case(element.written(attribute)?);
+        let names = element.get_attribute(attribute)?.to_ascii_lowercase();
         names.split_ascii_whitespace().find_map(region)
     };
     find("role", by_role)
@@ -67,8 +66,7 @@ fn by_role(role: &str) -> Option<Region> {
 
 /// The last word of a name says what the element is, and those before it whose it is.
 fn by_name(name: &str) -> Option<Region> {
-    let last = name.bytes().rposition(|byte| matches!(byte, b'-' | b'_'));
-    let (owner, word) = last.map_or(("", name), |at| (&name[..at], &name[at + 1..]));
+    let (owner, word) = name.rsplit_once(['-', '_']).unwrap_or(("", name));
     let of_the_page = matches!(owner, "" | "site" | "page" | "main" | "global" | "mw");
     let region = match word {
         "header" | "masthead" | "topbar" if of_the_page => Region::Header,

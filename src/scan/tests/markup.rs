@@ -200,6 +200,13 @@ fn reading_stops_at_the_limit_of_elements() {
 }
 
 #[test]
+fn omitted_end_tags_and_a_huge_tag_do_not_exhaust_the_parsers_memory() {
+    let items = "<li>".repeat(MAX_ELEMENTS - 2);
+    let image = format!("<img src='data:,{}'>", "x".repeat(3 << 20));
+    assert_eq!(anchors(&page(&(items + &image + "<a href=/a>"))), ["/a"]);
+}
+
+#[test]
 fn an_end_tag_closes_what_is_inside_it_at_any_depth() {
     for depth in [0, 30, 31, 32, 100] {
         let (inside, stray) = ("<b>".repeat(depth), "</i></x-z>");
