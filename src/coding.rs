@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use brotli_decompressor::{BrotliDecoderParameter, DecompressorWriter};
+use brotli::DecompressorWriter;
 use flate2::write::{DeflateDecoder, GzEncoder, MultiGzDecoder, ZlibDecoder, ZlibEncoder};
 use http::HeaderMap;
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING};
@@ -13,6 +13,9 @@ use crate::fields::members;
 /// 8 MiB, the most that RFC 9659 allows on the web. Brotli's own format stops at 16 MiB.
 const MAX_ZSTD_WINDOW_LOG: u32 = 23;
 const BROTLI_BUFFER_BYTES: usize = 16 << 10;
+/// The first byte of a stream in Brotli's large-window extension. No browser accepts it, and its
+/// window can take 1 GiB of memory.
+const BROTLI_LARGE_WINDOW: u8 = 0x11;
 /// A body is compressed once, while a visitor waits. Higher levels cost far more than they save.
 const BROTLI_QUALITY: u32 = 5;
 const BROTLI_WINDOW_LOG: u32 = 20;
@@ -56,12 +59,10 @@ impl Coding {
             // `deflate` means zlib, but some servers leave its header out and browsers accept that.
             Self::Deflate if first & 0x8f == 0x08 => Box::new(ZlibDecoder::new(sink)),
             Self::Deflate => Box::new(DeflateDecoder::new(sink)),
-            Self::Brotli => {
-                let mut decoder = DecompressorWriter::new(sink, BROTLI_BUFFER_BYTES);
-                // An extension that no browser takes, with windows of up to 1 GiB.
-                decoder.set_parameter(BrotliDecoderParameter::BROTLI_DECODER_PARAM_LARGE_WINDOW, 0);
-                Box::new(decoder)
+            Self::Brotli if first == BROTLI_LARGE_WINDOW => {
+                return Err(io::ErrorKind::InvalidData.into());
             }
+            Self::Brotli => Box::new(DecompressorWriter::new(sink, BROTLI_BUFFER_BYTES)),
             Self::Zstd => {
                 let mut decoder = zstd::stream::write::Decoder::new(sink)?;
                 decoder.window_log_max(MAX_ZSTD_WINDOW_LOG)?;
@@ -77,14 +78,10 @@ impl Coding {
             Self::Identity => Box::new(body),
             Self::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(body)),
             Self::Deflate => Box::new(flate2::bufread::ZlibDecoder::new(body)),
-            // The first byte of the large-window extension.
-            Self::Brotli if body.first() == Some(&0x11) => {
+            Self::Brotli if body.first() == Some(&BROTLI_LARGE_WINDOW) => {
                 return Err(io::ErrorKind::InvalidData.into());
             }
-            Self::Brotli => Box::new(brotli_decompressor::Decompressor::new(
-                body,
-                BROTLI_BUFFER_BYTES,
-            )),
+            Self::Brotli => Box::new(brotli::Decompressor::new(body, BROTLI_BUFFER_BYTES)),
             Self::Zstd => {
                 let mut decoder = zstd::stream::read::Decoder::with_buffer(body)?;
                 decoder.window_log_max(MAX_ZSTD_WINDOW_LOG)?;
