@@ -1,76 +1,9 @@
-//! Foresail: a caching reverse proxy that has the next page ready before the visitor asks for it.
-
-mod access_log;
-mod admin;
-mod agent;
-mod cache;
-mod cli;
-mod cluster;
-mod coding;
-mod config;
-mod connection;
-mod demo;
-mod fields;
-mod fleet;
-mod hints;
-mod links;
-mod logs;
-mod metrics;
-mod model;
-mod observation;
-mod origin;
-mod planner;
-mod prefetch;
-mod proxy;
-mod replay;
-mod scan;
-mod secret;
-mod server;
-mod simulate;
-mod target;
-mod time;
-
-use std::io::{self, Write};
-use std::process::ExitCode;
-
-use clap::Parser;
+//! The `foresail` program. Everything but the allocator is in the library.
 
 /// Faster than the system's for many small, short-lived values, and less prone to fragment.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// The same as clap's for wrong usage.
-const BAD_CONFIGURATION: u8 = 2;
-
-fn main() -> ExitCode {
-    let cli = cli::Cli::parse();
-    start_logging();
-    let Err(error) = cli.run() else {
-        return ExitCode::SUCCESS;
-    };
-    // If standard error is closed too, the exit code is all that is left to say.
-    let _ = writeln!(
-        io::stderr(),
-        "error: {}",
-        config::printable(&format!("{error:#}"))
-    );
-    if error.chain().any(|cause| cause.is::<config::Error>()) {
-        ExitCode::from(BAD_CONFIGURATION)
-    } else {
-        ExitCode::FAILURE
-    }
-}
-
-/// Other crates are silent unless named, since Pingora logs every visitor who hangs up as an error.
-fn start_logging() {
-    let wanted = std::env::var("FORESAIL_LOG").unwrap_or_default();
-    let mut logger = env_logger::Builder::new();
-    logger.filter_level(log::LevelFilter::Off);
-    match wanted.trim().parse() {
-        Ok(level) => logger.filter_module("foresail", level),
-        Err(_) => logger
-            .filter_module("foresail", log::LevelFilter::Info)
-            .parse_filters(&wanted),
-    };
-    logger.format_target(false).init();
+fn main() -> std::process::ExitCode {
+    foresail::main()
 }

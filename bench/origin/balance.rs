@@ -7,11 +7,11 @@ use std::time::Duration;
 use anyhow::Context;
 use futures_util::future::{join_all, try_join_all};
 
-use crate::backend::{ANY_PORT, Backend, Shape};
+use super::backend::{ANY_PORT, Backend, Shape};
+use super::site::Site;
+use super::traffic::{Sample, Times, View, Visitors, check};
 use crate::common::Proxy;
 use crate::row;
-use crate::site::Site;
-use crate::traffic::{Sample, Times, View, Visitors, check};
 
 const SITE: Site = Site::UNCACHEABLE;
 const WORKERS: [usize; 3] = [2, 2, 8];

@@ -5,10 +5,10 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use tokio::try_join;
 
-use crate::backend::Shape;
+use super::backend::Shape;
+use super::site::Site;
+use super::traffic::{NO_PREFETCHING, Phase, Times, plan, through_foresail};
 use crate::row;
-use crate::site::Site;
-use crate::traffic::{NO_PREFETCHING, Phase, Times, plan, through_foresail};
 
 const ORIGIN: Shape = Shape {
     site: Site::ENDLESS,

@@ -10,11 +10,11 @@ use futures_util::future::try_join_all;
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::time::sleep_until;
 
-use crate::backend::{ANY_PORT, Backend, Shape};
-use crate::balance::Balancer;
+use super::backend::{ANY_PORT, Backend, Shape};
+use super::balance::Balancer;
+use super::site::Site;
+use super::traffic::{Phase, Times, Visitors, failed, plan};
 use crate::row;
-use crate::site::Site;
-use crate::traffic::{Phase, Times, Visitors, failed, plan};
 
 const BACKEND: Shape = Shape {
     site: Site::UNCACHEABLE,

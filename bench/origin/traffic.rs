@@ -9,9 +9,9 @@ use anyhow::{Context, bail, ensure};
 use futures_util::future::try_join_all;
 use tokio::time::{Instant, sleep_until};
 
-use crate::backend::{self, ANY_PORT, Backend, Counts, Shape};
+use super::backend::{self, ANY_PORT, Backend, Counts, Shape};
+use super::site::{Site, path};
 use crate::common::Proxy;
-use crate::site::{Site, path};
 
 pub const NO_PREFETCHING: &str = "enabled: false";
 const HOST: &str = "simulated.test";

@@ -4,13 +4,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-
-use crate::config::{PredictorName, Site};
-use crate::links::{Anchor, Links, Region, Relation};
-use crate::observation::{Agent, CopyInfo, Kind, Observation, Served, Variant, VisitorId};
-use crate::planner::{CacheView, Planner, Shadow};
-use crate::target::Target;
-use crate::time::Timestamp;
+use foresail::bench::{
+    Agent, Anchor, CacheView, CopyInfo, Kind, Links, Observation, Planner, PredictorName, Region,
+    Relation, Served, Shadow, Site, Target, Timestamp, Variant, VisitorId,
+};
 
 const LINKS: usize = 20;
 const VISITORS: usize = 1000;

@@ -1,37 +1,12 @@
 //! The speed of the scanner, the learner and PageRank, each alone on one core.
 
-// The product is one binary, so its pure parts are compiled in here. Most of each goes unused.
-#![allow(dead_code, unused_imports)]
-
-#[path = "../../src/cluster.rs"]
-mod cluster;
-#[path = "../../src/coding.rs"]
-mod coding;
-#[path = "../../src/config/mod.rs"]
-mod config;
-#[path = "../../src/fields.rs"]
-mod fields;
-#[path = "../../src/links.rs"]
-mod links;
-#[path = "../../src/model/mod.rs"]
-mod model;
-#[path = "../../src/observation.rs"]
-mod observation;
-#[path = "../../src/planner/mod.rs"]
-mod planner;
-#[path = "../../src/scan/mod.rs"]
-mod scan;
-#[path = "../../src/target.rs"]
-mod target;
-#[path = "../../src/time.rs"]
-mod time;
-
 mod learning;
 
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
+use foresail::bench::Scanner;
 use http::{HeaderMap, HeaderValue};
 
 #[global_allocator]
@@ -110,7 +85,7 @@ fn scanning(folder: &str) -> anyhow::Result<()> {
     )]);
     let own = speed(&|page| {
         let mut scanner =
-            scan::Scanner::new(url.clone(), &headers, Default::default()).context("not HTML")?;
+            Scanner::new(url.clone(), &headers, Default::default()).context("not HTML")?;
         page.chunks(CHUNK_BYTES)
             .for_each(|chunk| scanner.write(chunk));
         black_box(scanner.finish());

@@ -10,8 +10,8 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_enco
 use rayon::prelude::*;
 use walkdir::WalkDir;
 
-use crate::common::trial::{Content, Document};
-use crate::markup;
+use super::markup;
+use foresail::bench::trial::{Content, Document};
 
 const MAX_SIZE: ByteSize = ByteSize::gib(2);
 /// What would change meaning in a URL. Parsing the URL encodes the rest.

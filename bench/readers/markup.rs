@@ -7,7 +7,7 @@ use cssparser::{Parser, ParserInput, Token};
 use lol_html::html_content::Element;
 use lol_html::{HtmlRewriter, Settings, element, text};
 
-use crate::common::trial::AssetKind;
+use foresail::bench::trial::AssetKind;
 
 /// References are as written, with character references decoded.
 #[derive(Default)]

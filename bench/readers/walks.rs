@@ -7,9 +7,9 @@ use anyhow::Context;
 use fastrand::Rng;
 use url::{Position, Url};
 
-use crate::common::trial::{Asset, AssetKind, Click, Content, Visit};
-use crate::folder::Folder;
-use crate::markup::{self, Markup};
+use super::folder::Folder;
+use super::markup::{self, Markup};
+use foresail::bench::trial::{Asset, AssetKind, Click, Content, Visit};
 
 const READERS: u32 = 50;
 const ARRIVAL_GAP: Duration = Duration::from_millis(300);

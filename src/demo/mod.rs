@@ -5,7 +5,7 @@ mod progress;
 mod site;
 #[cfg(test)]
 mod tests;
-mod trial;
+pub mod trial;
 mod visits;
 
 use std::io::{IsTerminal, stdout};

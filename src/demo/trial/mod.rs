@@ -1,7 +1,6 @@
 //! One side of a comparison: a slow origin, and simulated visitors who reach it through a proxy.
 //! Everything is measured at those two ends, so nothing rests on what the proxy says of itself.
-//!
-//! The benchmarks compile this folder too, so it imports nothing from the rest of the crate.
+//! The benchmarks use this module too.
 
 mod browser;
 mod figures;

@@ -1,11 +1,12 @@
 //! Simulated readers on a folder of HTML, through Foresail and through a plain cache.
 //! `docs/benchmarks.md` has the method.
 
-#[path = "../common/mod.rs"]
 mod common;
-mod folder;
-mod markup;
-mod walks;
+mod readers {
+    pub mod folder;
+    pub mod markup;
+    pub mod walks;
+}
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,12 +14,13 @@ use std::time::Duration;
 
 use anyhow::Context;
 use clap::{CommandFactory, Parser};
+use foresail::bench::trial::{self, Content, Figures, Shape, Trial, Visit};
 use futures_util::future::try_join_all;
 use tokio_util::sync::CancellationToken;
 
-use common::trial::{self, Content, Figures, Shape, Trial, Visit};
 use common::{Kind, Proxy};
-use folder::Folder;
+use readers::folder::Folder;
+use readers::walks;
 
 const DELAY: Duration = Duration::from_millis(200);
 const ORIGIN: Shape = Shape {

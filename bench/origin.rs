@@ -1,20 +1,23 @@
 //! What Foresail does to an origin that is busy, uneven or failing. `docs/benchmarks.md` has the
 //! method.
 
-mod backend;
-mod balance;
-mod busy;
-#[path = "../common/mod.rs"]
 pub mod common;
-mod outage;
-mod site;
-mod thresholds;
-mod traffic;
+mod origin {
+    mod backend;
+    pub mod balance;
+    pub mod busy;
+    pub mod outage;
+    mod site;
+    pub mod thresholds;
+    mod traffic;
+}
 
 use std::net::SocketAddr;
 
 use clap::{CommandFactory, Parser, ValueEnum};
 use futures_util::future::try_join_all;
+
+use origin::{balance, busy, outage, thresholds};
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Case {
