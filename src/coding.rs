@@ -34,7 +34,7 @@ pub enum Coding {
 }
 
 impl Coding {
-    /// A response's. `None` for an unknown coding, or several.
+    /// The coding of a response. `None` for an unknown coding, or several.
     pub fn of(response: &HeaderMap) -> Option<Self> {
         let mut codings = members(response, CONTENT_ENCODING)
             .map(Self::named)
@@ -47,7 +47,7 @@ impl Coding {
         std::str::from_utf8(name).ok()?.trim().parse().ok()
     }
 
-    /// Takes encoded bytes and writes them, decoded, to `sink`. `first` is the first of them.
+    /// Returns a writer that decodes into `sink`. `first` is the body's first byte.
     pub fn decoder<W: Write + Send + 'static>(
         self,
         first: u8,
@@ -156,7 +156,7 @@ impl Accepted {
         coding == Coding::Identity || self.0[coding as usize] > 0
     }
 
-    /// The coding that it likes best; among equals, the one that gives the smallest bodies.
+    /// The coding with the highest weight. A tie goes to the one that gives the smallest bodies.
     pub fn favourite(self) -> Coding {
         let rising = [Coding::Identity, Coding::Gzip, Coding::Zstd, Coding::Brotli];
         let allowed = rising.into_iter().filter(|coding| self.allows(*coding));

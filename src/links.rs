@@ -29,9 +29,9 @@ pub struct Anchor {
     pub target: Target,
     /// A link to it says `nofollow` or `download`, or acts when clicked. It is never prefetched.
     pub forbidden: bool,
-    /// The most telling `rel` among the links, `<link>` elements included.
+    /// The strongest `rel` among the links, `<link>` elements included.
     pub relation: Relation,
-    /// Where the first visible link stands.
+    /// The part of the page that holds the first visible link.
     pub region: Region,
     /// A stable hash of the first visible link's text, trimmed and in lower case; 0 without text.
     pub text: u32,
@@ -41,7 +41,7 @@ pub struct Anchor {
     pub count: u16,
 }
 
-/// From least to most telling.
+/// Ordered by how strongly each predicts a click, weakest first.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
 )]

@@ -21,7 +21,7 @@ const TRACKING_PARAMS: &[&str] = &[
     "pk_kwd", "pk_medium", "pk_source", "rdt_cid", "srsltid", "ttclid", "twclid", "wbraid", "yclid",
 ];
 
-/// Of ASCII letters only.
+/// Converts ASCII letters to lower case, copying the text only if it has to change.
 pub fn lower_case(mut text: Cow<'_, str>) -> Cow<'_, str> {
     if text.bytes().any(|byte| byte.is_ascii_uppercase()) {
         text.to_mut().make_ascii_lowercase();

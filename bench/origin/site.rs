@@ -8,7 +8,7 @@ const PAGE_BYTES: usize = 8192;
 #[derive(Clone, Copy)]
 pub struct Site {
     pub pages: u64,
-    /// Whether pages are popular by Zipf's law, and not all alike.
+    /// Whether popularity follows Zipf's law. Otherwise it is uniform.
     pub skewed: bool,
     pub cache_control: &'static str,
 }

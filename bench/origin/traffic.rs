@@ -16,13 +16,13 @@ use crate::common::Proxy;
 pub const NO_PREFETCHING: &str = "enabled: false";
 const HOST: &str = "simulated.test";
 /// A visitor gives up after this long.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 /// The seconds for which a visitor reads a page before clicking.
 const READING: Range<f64> = 1.0..3.0;
 /// Lets every side start before any is measured.
 const LEAD: Duration = Duration::from_secs(2);
 
-/// So many page views a second, until so many seconds after the start.
+/// A period with `rate` page views a second, which ends `until` seconds after the start.
 #[derive(Clone, Copy)]
 pub struct Phase {
     pub rate: f64,
@@ -46,8 +46,9 @@ pub struct Sample {
     fault: Option<anyhow::Error>,
 }
 
-/// Views as a Poisson process. Each is the click of a visitor who has done reading, else a new
-/// visitor's first page. `clicks` has the chance of each link; with the rest, the visit ends.
+/// Plans views as a Poisson process. Each is a click by a visitor who has finished reading or, if
+/// there is none, a new visitor's first page. `clicks` holds the probability of each link, and the
+/// remaining probability ends the visit.
 pub fn plan(site: Site, phases: &[Phase], clicks: &[f64], seed: u64) -> Vec<View> {
     let mut random = fastrand::Rng::with_seed(seed);
     let (mut views, mut reading, mut at) = (Vec::new(), VecDeque::<View>::new(), 0.0);
@@ -91,7 +92,7 @@ pub struct Visitors {
 
 impl Visitors {
     pub fn new(proxy: &Proxy, site: Site) -> anyhow::Result<Self> {
-        let client = reqwest::Client::builder().no_proxy().timeout(PATIENCE);
+        let client = reqwest::Client::builder().no_proxy().timeout(TIMEOUT);
         Ok(Self {
             client: client.build()?,
             proxy: proxy.address,

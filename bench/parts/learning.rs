@@ -36,7 +36,7 @@ fn target(page: usize) -> Target {
 }
 
 impl Rig {
-    /// Has read every page once.
+    /// Builds a planner that has seen every page once.
     fn new(pages: usize, predictor: PredictorName) -> Self {
         let mut site = Site::default();
         (site.prefetch.predictor, site.prefetch.max_urls) = (predictor, 1_000_000);
@@ -55,7 +55,8 @@ impl Rig {
         rig
     }
 
-    /// The next page, and then others of which the first in the site are the likeliest.
+    /// A page links to the next page and to random others. Pages with low numbers are the
+    /// likeliest.
     fn links(&self, page: usize, edition: u64) -> Vec<usize> {
         let mut random = fastrand::Rng::with_seed(page as u64 ^ edition << 32);
         let mut links = vec![(page + 1) % self.pages];
@@ -156,7 +157,7 @@ pub fn observations_a_second(pages: usize) -> f64 {
     MEASURED as f64 / start.elapsed().as_secs_f64()
 }
 
-/// After one page's links have changed, building the matrix included.
+/// The time to rank after one page's links have changed, including building the matrix.
 pub fn ranking_time(pages: usize) -> anyhow::Result<Duration> {
     let (mut rig, mut edition) = (Rig::new(pages, PredictorName::Pagerank), 0);
     let mut round = || {

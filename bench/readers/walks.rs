@@ -13,7 +13,7 @@ use foresail::bench::trial::{Asset, AssetKind, Click, Content, Visit};
 
 const READERS: u32 = 50;
 const ARRIVAL_GAP: Duration = Duration::from_millis(300);
-/// After the page that a reader arrives on.
+/// The clicks that a reader makes after the first page.
 const CLICKS: u32 = 8;
 const CLICK_GAP: Duration = Duration::from_millis(700);
 const NEXT_SHARE: f64 = 0.6;

@@ -25,7 +25,7 @@ pub fn plan(duration: Duration) -> Vec<Visit> {
         .collect()
 }
 
-/// Lands anywhere, as from a search, and mostly reads on.
+/// A visit starts on a random page, as from a search, and mostly follows the link to the next page.
 fn walk(arrival: Duration, rng: &mut Rng) -> Visit {
     let mut place = Place::random(rng);
     let mut visit = Visit::new();

@@ -2,12 +2,12 @@
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::is_nameable;
+use super::stays_on_host;
 use crate::target::Target;
 
 /// Proxies in front often allow a response 4 KiB of headers in all.
 const MAX_BYTES: usize = 1024;
-/// More would compete with the page itself.
+/// More preloads would compete with the page itself for bandwidth.
 const MAX_STYLES: usize = 4;
 const MAX_FONTS: usize = 2;
 
@@ -40,7 +40,7 @@ fn header<'a>(links: impl Iterator<Item = (&'a Target, &'a str)>) -> Option<Stri
     // A browser escapes these itself, so the URL that it asks for stays the same.
     const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>');
     let mut value = String::new();
-    for (target, parameters) in links.filter(|(target, _)| is_nameable(target)) {
+    for (target, parameters) in links.filter(|(target, _)| stays_on_host(target)) {
         let separator = if value.is_empty() { "" } else { ", " };
         let link = format!(
             "{separator}<{}>; {parameters}",

@@ -12,16 +12,16 @@ pub use rules::{RULES_TYPE, RulesUrl, is_tagged, rules};
 use crate::config::Hints;
 use crate::target::Target;
 
-/// A browser keeps the list, and compares it with each link under the pointer.
+/// The hover list is limited because a browser compares it with each link under the pointer.
 const MAX_HOVER_URLS: usize = 200;
 const MAX_HOVER_BYTES: usize = 16 << 10;
 
-/// A page that the hinted page links to, and that may be prefetched.
+/// A candidate for a hint: a page that the current page links to, and that may be prefetched.
 #[derive(Clone, Debug)]
 pub struct Choice {
     pub target: Target,
     pub probability: f32,
-    /// Of its fresh copy, if there is one.
+    /// The size of its fresh copy, if there is one.
     pub size: Option<u64>,
 }
 
@@ -34,7 +34,7 @@ pub struct Selection {
 
 pub fn select(mut choices: Vec<Choice>, settings: &Hints) -> Selection {
     choices.retain(|choice| {
-        is_nameable(&choice.target) && choice.size.is_none_or(|size| size <= settings.max_size)
+        stays_on_host(&choice.target) && choice.size.is_none_or(|size| size <= settings.max_size)
     });
     choices.sort_by(|a, b| b.probability.total_cmp(&a.probability));
     let is_likely = |choice: &&Choice| f64::from(choice.probability) >= settings.min_probability;
@@ -56,7 +56,7 @@ pub fn select(mut choices: Vec<Choice>, settings: &Hints) -> Selection {
 }
 
 /// A browser would read a path that starts with two slashes as another host.
-fn is_nameable(target: &Target) -> bool {
+fn stays_on_host(target: &Target) -> bool {
     !matches!(target.as_str().as_bytes(), [_, b'/' | b'\\', ..])
 }
 

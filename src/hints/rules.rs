@@ -16,16 +16,17 @@ const FILE: &str = "rules";
 const MAX_URL_BYTES: usize = 2048;
 const _: () = assert!(MAX_URL_BYTES <= MAX_TARGET_BYTES);
 
-/// Where a page's rules are. A browser asks for them only once the page is shown.
+/// The URL of a page's rules. A browser requests it only once the page is shown.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct RulesUrl {
     pub page: String,
-    /// The page came by a hint, from this one (empty if unknown). Nothing else reports its opening.
+    /// The referring page (empty if unknown), if the browser prefetched this page from a hint. The
+    /// request for the rules is the only sign that the visitor then opened it.
     pub hinted_from: Option<String>,
 }
 
 impl RulesUrl {
-    /// As a `Speculation-Rules` member. `None` if it is too long.
+    /// Formats the URL for the `Speculation-Rules` header. `None` if it is too long.
     pub fn header(&self, settings: &Hints) -> Option<String> {
         let mut query = form_urlencoded::Serializer::new(String::new());
         query.append_pair("page", &self.page);
@@ -74,8 +75,8 @@ pub fn rules(selection: &Selection, settings: &Hints) -> String {
     rules.to_string()
 }
 
-/// Whether Foresail's rules alone caused the request. One that the site's own rules ask for too is
-/// the site's.
+/// Whether only Foresail's rules caused the request. If the site's own rules also asked for it, it
+/// counts as the site's.
 pub fn is_tagged(request: &HeaderMap) -> bool {
     let mut tags = members(request, SEC_SPECULATION_TAGS).peekable();
     let is_ours = |tag: &[u8]| {

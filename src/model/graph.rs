@@ -15,7 +15,7 @@ const MAX_DOCUMENTS: usize = 100_000;
 const MAX_LINKS: usize = 2_000_000;
 const MAX_LINKS_PER_PAGE: usize = 1024;
 const MAX_ASSETS_PER_PAGE: usize = 256;
-/// At a bound, the lowest-ranked of this many least recently read documents leaves.
+/// When the graph is full, the lowest-ranked of this many least recently read documents is evicted.
 const EVICTION_SAMPLE: usize = 8;
 
 #[derive(Clone, Debug)]
@@ -41,7 +41,8 @@ pub struct Document {
     pub forbidden: Box<[UrlId]>,
     source: Weak<Links>,
     hash: u64,
-    /// The pool's count of evictions when every id here was last known to be good.
+    /// The pool's eviction count when the ids here were last checked. While it is unchanged, they
+    /// are all still valid.
     evictions: u64,
 }
 
@@ -119,7 +120,7 @@ impl Graph {
             known.evictions = pool.evictions();
             return;
         }
-        // First, since this short loop brings all the links' text into the processor's cache at once.
+        // Hashing comes first because it loads all the links' text into the CPU cache in one pass.
         let hash = hash();
         self.remove(pool, url);
         pool.set_alias(url, links.canonical.as_ref());
@@ -178,7 +179,7 @@ impl Graph {
     pub fn forget(&mut self, pool: &mut Pool, page: UrlId) {
         for id in self.remove(pool, page).iter().flat_map(|d| &d.forbidden) {
             if let Some(url) = pool.get_mut(*id) {
-                url.barred = true;
+                url.stays_forbidden = true;
             }
         }
     }
@@ -192,7 +193,7 @@ impl Graph {
     }
 
     fn mark_changed(&mut self, directory: Directory) {
-        // Nobody takes the marks when the predictor uses no ranks.
+        // The set needs a limit, since nothing drains it when the predictor uses no ranks.
         if self.changed.len() < MAX_DOCUMENTS {
             self.changed.insert(directory);
         }

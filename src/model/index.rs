@@ -8,12 +8,12 @@ use hashbrown::HashTable;
 use super::pool::UrlId;
 use crate::target::Target;
 
-/// Kept beside each id, so that neither growing the table nor passing another URL reads any text.
+/// A URL's hash. It is stored beside the id, so that resizing and probing read no URL text.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Hash(u32);
 
 impl Hash {
-    /// The table uses both the highest and the lowest bits.
+    /// Repeats the hash in both halves, since hashbrown uses the highest and the lowest bits.
     fn wide(self) -> u64 {
         u64::from(self.0) << 32 | u64::from(self.0)
     }

@@ -2,7 +2,7 @@
 
 use super::predictor::{Mining, RuleTree};
 use super::ranking;
-use super::ranking::parts::{Divided, Others};
+use super::ranking::fleet::{FleetJob, Others};
 
 pub enum Job {
     Rank(ranking::Job),
@@ -15,14 +15,14 @@ pub enum JobResult {
 }
 
 impl super::Model {
-    /// The job as one of several proxies does it. Only ranking is divided.
+    /// Prepares a job to run in a fleet. Ranking is shared among the nodes; mining is not.
     pub fn divide<O: Others>(
         &self,
         job: Job,
         mut others: O,
     ) -> impl FnOnce() -> JobResult + use<O> {
         let job = match job {
-            Job::Rank(job) => Ok(Divided::new(job, &self.pool)),
+            Job::Rank(job) => Ok(FleetJob::new(job, &self.pool)),
             whole => Err(whole),
         };
         move || job.map_or_else(Job::run, |job| JobResult::Ranked(job.run(&mut others)))

@@ -10,8 +10,9 @@ use crate::links::{Anchor, Region, Relation};
 use crate::target::Target;
 
 pub const SLOTS: usize = 1 << 16;
-pub const ASPECTS: usize = 7;
-/// Slots per aspect with few values. Hashed aspects share all the slots after those.
+pub const FEATURES: usize = 7;
+/// Each feature with few values has this many slots. The hashed features share the slots after
+/// those.
 const BLOCK: u16 = 32;
 const FIRST_HASHED: u32 = 5 * BLOCK as u32;
 
@@ -22,7 +23,7 @@ pub struct LinkKind {
     pub alike: u16,
 }
 
-pub type LinkKinds = [LinkKind; ASPECTS];
+pub type LinkKinds = [LinkKind; FEATURES];
 
 pub fn classify(page: &Target, anchors: &[&Anchor]) -> Vec<LinkKinds> {
     let from = directory(page);
@@ -32,13 +33,13 @@ pub fn classify(page: &Target, anchors: &[&Anchor]) -> Vec<LinkKinds> {
             BLOCK + anchor.region as u16,
             2 * BLOCK + place(at),
             3 * BLOCK + place(anchors.len() - 1 - at),
-            4 * BLOCK + Kinship::of(page, from, &anchor.target) as u16,
+            4 * BLOCK + UrlRelation::of(page, from, &anchor.target) as u16,
             hashed(anchor.text),
             hashed(!anchor.style),
         ]
     };
-    let links: Vec<[u16; ASPECTS]> = anchors.iter().enumerate().map(slots).collect();
-    let mut alike = HashMap::<u16, u16>::with_capacity(ASPECTS * links.len());
+    let links: Vec<[u16; FEATURES]> = anchors.iter().enumerate().map(slots).collect();
+    let mut alike = HashMap::<u16, u16>::with_capacity(FEATURES * links.len());
     for slot in links.iter().flatten() {
         *alike.entry(*slot).or_default() += 1;
     }
@@ -54,11 +55,11 @@ impl LinkKind {
     /// number of links: most kinds start out spread evenly, and together weigh about 1.
     pub fn prior(self, even: f32) -> f32 {
         const NEXT: u16 = Relation::Next as u16;
-        const NUMBER: u16 = 4 * BLOCK + Kinship::NextNumber as u16;
+        const NUMBER: u16 = 4 * BLOCK + UrlRelation::NextNumber as u16;
         const CONTENT: u16 = BLOCK + Region::Content as u16;
         const FOOTER: u16 = BLOCK + Region::Footer as u16;
         match self.slot {
-            // The author's word on where to go is as good as all other links together.
+            // A `rel=next` link starts with as much weight as all the other links together.
             NEXT => 1.0 / f32::from(self.alike),
             NUMBER => 0.1 / f32::from(self.alike) + 0.1 * even,
             CONTENT => 0.3 * even,
@@ -68,7 +69,8 @@ impl LinkKind {
     }
 }
 
-/// Exact near the edge, where navigation stands; by powers of two further in.
+/// Buckets a link's position. Positions near the top or bottom, where navigation is, have a bucket
+/// each; further in, buckets double in size.
 fn place(from_edge: usize) -> u16 {
     match from_edge {
         0..16 => from_edge as u16,
@@ -81,7 +83,7 @@ fn hashed(hash: u32) -> u16 {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Kinship {
+enum UrlRelation {
     /// The same URL but for a number that is one higher.
     NextNumber,
     Sibling,
@@ -90,11 +92,11 @@ enum Kinship {
     Elsewhere,
 }
 
-impl Kinship {
+impl UrlRelation {
     /// `from` is the directory of `page`.
     fn of(page: &Target, from: &str, target: &Target) -> Self {
         let to = directory(target);
-        if counts_on(page.as_str().as_bytes(), target.as_str().as_bytes()) {
+        if increments_number(page.as_str().as_bytes(), target.as_str().as_bytes()) {
             Self::NextNumber
         } else if from == to {
             Self::Sibling
@@ -116,7 +118,7 @@ fn directory(target: &Target) -> &str {
         .map_or("", |at| &path[..=at])
 }
 
-fn counts_on(from: &[u8], to: &[u8]) -> bool {
+fn increments_number(from: &[u8], to: &[u8]) -> bool {
     let shared = from.iter().zip(to).take_while(|(a, b)| a == b).count();
     let before = from[..shared].iter().rposition(|b| !b.is_ascii_digit());
     let start = before.map_or(0, |at| at + 1);
@@ -137,19 +139,19 @@ mod tests {
 
     #[test]
     fn urls_are_related_by_number_then_by_directory() {
-        for (page, target, kinship) in [
-            ("/a/page/9/", "/a/page/10/", Kinship::NextNumber),
-            ("/a?p=118&x", "/a?p=119&x", Kinship::NextNumber),
-            ("/a/1", "/a/12", Kinship::Sibling),
-            ("/a/é1", "/a/è2", Kinship::Sibling),
-            ("/a/18446744073709551615", "/a/0", Kinship::Sibling),
-            ("/a/", "/a/b", Kinship::Below),
-            ("/a/b", "/", Kinship::Above),
-            ("/a/b", "/c/d", Kinship::Elsewhere),
+        for (page, target, relation) in [
+            ("/a/page/9/", "/a/page/10/", UrlRelation::NextNumber),
+            ("/a?p=118&x", "/a?p=119&x", UrlRelation::NextNumber),
+            ("/a/1", "/a/12", UrlRelation::Sibling),
+            ("/a/é1", "/a/è2", UrlRelation::Sibling),
+            ("/a/18446744073709551615", "/a/0", UrlRelation::Sibling),
+            ("/a/", "/a/b", UrlRelation::Below),
+            ("/a/b", "/", UrlRelation::Above),
+            ("/a/b", "/c/d", UrlRelation::Elsewhere),
         ] {
             assert_eq!(
-                Kinship::of(&page.into(), directory(&page.into()), &target.into()),
-                kinship,
+                UrlRelation::of(&page.into(), directory(&page.into()), &target.into()),
+                relation,
                 "{target}"
             );
         }

@@ -3,15 +3,15 @@
 //! Observations and the time go in, candidates come out. There is no I/O, clock or lock here.
 
 mod count;
-mod foresight;
+mod dry_run;
 mod graph;
 mod index;
 mod job;
 mod link_kind;
+mod lru;
 mod pool;
 mod predictor;
 mod ranking;
-mod recency;
 mod saving;
 pub mod snapshot;
 mod survey;
@@ -21,7 +21,7 @@ mod visits;
 
 use std::sync::Arc;
 
-pub use foresight::Evidence;
+pub use dry_run::Evidence;
 use graph::Graph;
 pub use job::{Job, JobResult};
 use pool::Pool;
@@ -29,7 +29,7 @@ pub use pool::{Url, UrlId, Visitors};
 pub use predictor::Candidate;
 use predictor::{Event, Known, Predictor, Stream, Table};
 use ranking::Ranking;
-pub use ranking::parts::{Busy, Others, Ranks};
+pub use ranking::fleet::{Busy, Others, Ranks};
 pub use survey::ClusterPicture;
 use visits::{Arrival, Referrer, Visits};
 
@@ -45,7 +45,7 @@ pub struct Model {
     graph: Graph,
     visits: Visits,
     ranking: Ranking,
-    /// Until when an operator is taken to be looking at the ranks.
+    /// Ranks are kept up to date until this time, because an operator has the status page open.
     ranked_until: Timestamp,
     predictor: Option<Box<dyn Predictor>>,
     /// Saved counts that only other predictors read.
@@ -91,7 +91,7 @@ impl Model {
         candidates
     }
 
-    /// Takes in a public copy that nobody has visited, and returns its assets.
+    /// Records the links of a prefetched public copy, and returns its assets as candidates.
     pub fn fetched(
         &mut self,
         now: Timestamp,
@@ -107,7 +107,7 @@ impl Model {
         })
     }
 
-    /// Takes in a redirect that nobody has followed, and returns where it leads.
+    /// Records a redirect that a prefetch received, and returns where it leads.
     pub fn redirected(&mut self, url: UrlId, location: Option<&Target>) -> Option<UrlId> {
         self.redirect(url, location);
         self.graph.trim(&mut self.pool);
@@ -140,8 +140,8 @@ impl Model {
         }
     }
 
-    /// Whether it is a page or stylesheet. Nothing can be fetched ahead of the assets that a browser
-    /// asks for along with another asset.
+    /// Whether the request is for a page or stylesheet. Other assets start no prefetch, since the
+    /// browser is already requesting whatever comes with them.
     pub fn starts_prefetches(&self, seen: &Observation) -> bool {
         let document = |id| self.graph.get(self.pool.page(id));
         seen.kind == Kind::Page || self.find(&seen.target).and_then(document).is_some()
@@ -152,7 +152,7 @@ impl Model {
         self.pool.get(id)
     }
 
-    /// For a URL that another proxy has prefetched.
+    /// Adds a URL without a visit, such as one that another node of the fleet has prefetched.
     pub fn intern(&mut self, target: &Target) -> UrlId {
         self.pool.intern(target)
     }
@@ -204,11 +204,11 @@ impl Model {
         let same_page = self.pool.set_alias(id, location);
         if let Some(url) = same_page.and_then(|id| self.pool.get_mut(id)) {
             url.vouched_for |= linked;
-            url.barred |= forbidden;
+            url.stays_forbidden |= forbidden;
         }
     }
 
-    /// Shows the request to a predictor that goes by the order of arrival.
+    /// Passes the request to the predictors that use only the order of requests.
     fn stream(&mut self, url: UrlId, seen: &Observation) -> Option<Vec<Candidate>> {
         let predictor = self
             .predictor
@@ -228,7 +228,7 @@ impl Model {
         Some(predictor.request(stream, Known { now, pool, graph }))
     }
 
-    /// Moves the visitor's visit on by one request.
+    /// Adds the request to its visit, learns any click, and predicts the next pages and assets.
     fn follow(&mut self, url: UrlId, seen: &Observation) -> Vec<Candidate> {
         let Some(predictor) = &mut self.predictor else {
             return Vec::new();

@@ -9,14 +9,14 @@ use foldhash::quality::FixedState;
 use foldhash::{HashMap, HashSet};
 use slotmap::SlotMap;
 
-use super::count::{Count, LASTING};
+use super::count::{Count, DECAY_FLOOR};
 use super::index::Index;
-use super::recency::Recency;
+use super::lru::LruList;
 use crate::cluster::{ClusterMap, REMAINDER, top_directory};
 use crate::observation::VisitorId;
 use crate::target::Target;
 
-/// The text that the pool may hold, for each URL that it may.
+/// The pool's limit on URL text is this many bytes times `max_urls`.
 const TEXT_BYTES_EACH: usize = 128;
 
 slotmap::new_key_type! {
@@ -45,21 +45,21 @@ pub struct Url {
     pub linked_by: u32,
     pub embedded_by: u32,
     pub forbidden_by: u32,
-    /// Forbidden by a page that is no longer known, or under another spelling.
-    pub barred: bool,
-    /// Another spelling of it is linked to, and redirects here.
+    /// A page that has since left the graph forbade it, or a forbidden alias redirects here.
+    pub stays_forbidden: bool,
+    /// A public page links to an alias that redirects here, so this URL counts as linked.
     pub vouched_for: bool,
     pub visitors: Visitors,
     /// Where it sent the last request, if that was redirected.
     pub redirect: Option<UrlId>,
-    pub requests: Count<LASTING>,
+    pub requests: Count<DECAY_FLOOR>,
     /// Its PageRank; a cluster's mean is 1.
     pub rank: f32,
 }
 
 impl Url {
     pub fn is_forbidden(&self) -> bool {
-        self.forbidden_by > 0 || self.barred
+        self.forbidden_by > 0 || self.stays_forbidden
     }
 }
 
@@ -88,7 +88,7 @@ impl Visitors {
 pub struct Pool {
     urls: SlotMap<UrlId, Url>,
     index: Index,
-    recency: Recency,
+    lru: LruList,
     aliases: HashMap<UrlId, UrlId>,
     text_bytes: usize,
     evictions: u64,
@@ -103,7 +103,7 @@ impl Pool {
         Self {
             urls: SlotMap::with_key(),
             index: Index::default(),
-            recency: Recency::new(),
+            lru: LruList::new(),
             aliases: HashMap::default(),
             text_bytes: 0,
             evictions: 0,
@@ -128,9 +128,7 @@ impl Pool {
 
     /// Least recently used first.
     pub fn iter(&self) -> impl Iterator<Item = (UrlId, &Url)> {
-        self.recency
-            .iter()
-            .filter_map(|id| Some((id, self.get(id)?)))
+        self.lru.iter().filter_map(|id| Some((id, self.get(id)?)))
     }
 
     pub fn get_mut(&mut self, id: UrlId) -> Option<&mut Url> {
@@ -149,13 +147,13 @@ impl Pool {
     /// Never evicts, so ids stay good until [`Self::evict_excess`].
     pub fn intern(&mut self, target: &Target) -> UrlId {
         let id = self.find(target).unwrap_or_else(|| self.add(target));
-        self.recency.touch(id);
+        self.lru.touch(id);
         id
     }
 
-    /// Interns each in turn.
+    /// Gives the same result as calling [`Self::intern`] on each target.
     pub fn intern_all(&mut self, targets: &[&Target]) -> Vec<UrlId> {
-        // Each step is taken for all before the next, so that their cache misses overlap.
+        // Each step runs over all targets before the next begins, so that CPU cache misses overlap.
         let hashes: Vec<_> = targets.iter().map(|t| self.index.hash(t)).collect();
         let guess = |hash| self.index.find(hash, |_| true);
         let guesses: Vec<_> = hashes.into_iter().map(guess).collect();
@@ -166,7 +164,7 @@ impl Pool {
         };
         let known: Vec<_> = guesses.into_iter().zip(targets).map(check).collect();
         let intern = |(id, target): (Option<UrlId>, &&Target)| {
-            id.inspect(|id| self.recency.touch(*id))
+            id.inspect(|id| self.lru.touch(*id))
                 .unwrap_or_else(|| self.intern(target))
         };
         known.into_iter().zip(targets).map(intern).collect()
@@ -179,7 +177,7 @@ impl Pool {
             linked_by: 0,
             embedded_by: 0,
             forbidden_by: 0,
-            barred: false,
+            stays_forbidden: false,
             vouched_for: false,
             visitors: Visitors::None,
             redirect: None,
@@ -200,7 +198,7 @@ impl Pool {
     /// Evicts the least recently used URL, if the pool is over a bound.
     pub fn evict_excess(&mut self) -> Option<UrlId> {
         let over = self.len() > self.max_urls || self.text_bytes > self.max_urls * TEXT_BYTES_EACH;
-        let id = over.then(|| self.recency.pop_oldest())??;
+        let id = over.then(|| self.lru.pop_oldest())??;
         let target = self.urls.remove(id)?.target;
         self.index.remove(self.index.hash(&target), id);
         self.aliases.remove(&id);
@@ -229,9 +227,9 @@ impl Pool {
         &self.aliases
     }
 
-    /// Takes a redirect's or canonical link's word that `id` is the page at `claimed` only if the
-    /// two are spelled alike. Sign-in redirects and site-wide canonical links name one URL from
-    /// many unrelated pages.
+    /// Records that `id` is an alias of `claimed`, the target of its redirect or canonical link.
+    /// The two must be spelled alike, because sign-in redirects and site-wide canonical links name
+    /// one URL from many unrelated pages.
     pub fn set_alias(&mut self, id: UrlId, claimed: Option<&Target>) -> Option<UrlId> {
         self.aliases.remove(&id);
         let own = &self.urls.get(id)?.target;

@@ -3,7 +3,7 @@
 //! Only clusters whose links changed are ranked, in parallel, each from its previous ranks. One
 //! iteration costs one pass over the cluster's links.
 
-pub mod parts;
+pub mod fleet;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,7 +20,7 @@ use crate::time::Timestamp;
 /// The mean change of a rank at which iteration stops.
 const TOLERANCE: f64 = 1e-5;
 const MAX_ITERATIONS: usize = 200;
-/// The pause between jobs grows with the graph, which keeps their share of a core level.
+/// The pause between jobs grows with the graph, so that ranking takes a constant share of a core.
 const MIN_PAUSE: Duration = Duration::from_secs(1);
 const PAUSE_PER_LINK: Duration = Duration::from_micros(20);
 
@@ -52,7 +52,7 @@ struct Page {
 
 pub struct Job {
     at: Timestamp,
-    /// Until the next job.
+    /// The time until the next job may start.
     pause: Duration,
     damping: f64,
     clusters: Clusters,
@@ -156,7 +156,7 @@ impl Job {
             }
         }
         let mut start: Vec<f64> = pages.iter().map(|page| page.rank.into()).collect();
-        // Pages that were only linked to get what is left of the total, in even parts.
+        // Pages that are linked to but unread share the rest of the total rank evenly.
         let rest =
             (ids.len() as f64 - start.iter().sum::<f64>()) / (ids.len() - pages.len()) as f64;
         start.resize(ids.len(), rest.max(1.0 - self.damping));

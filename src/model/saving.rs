@@ -1,4 +1,4 @@
-//! A model to a snapshot and back.
+//! Converts a model to a snapshot, and merges a snapshot into a model.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use crate::config::Prefetch;
 use crate::links::{Anchor, Asset, AssetKind, Links, Region, Relation};
 use crate::time::Timestamp;
 
-/// The most tables that are carried along for other predictors.
+/// The most tables that are kept only so that other predictors find them in the saved model.
 const MAX_SPARE_TABLES: usize = 8;
 
 impl Model {
@@ -24,7 +24,7 @@ impl Model {
         }
     }
 
-    /// Only copies. Private URLs are still in it: see [`Snapshot::without_private`].
+    /// Copies the model without filtering it. [`Snapshot::without_private`] removes private URLs.
     pub fn snapshot(&mut self, now: Timestamp) -> Snapshot {
         let mut snapshot = Snapshot::default();
         let mut indexes = SecondaryMap::<UrlId, Index>::new();
@@ -34,7 +34,7 @@ impl Model {
                 target: url.target.clone(),
                 three_visitors: url.visitors == Visitors::Three,
                 linked: url.vouched_for,
-                forbidden: url.barred,
+                forbidden: url.stays_forbidden,
                 requests: url.requests.at(now),
             });
         }
@@ -54,12 +54,12 @@ impl Model {
         }
         for (name, table) in self.tables() {
             let rows = table.iter().map(|(context, followers)| {
-                let faded = followers.fading(now);
+                let decay = followers.decay_factor(now);
                 let counts = followers.counts().iter();
                 Row {
                     context: context.iter().copied().map(index).collect(),
-                    seen: followers.seen() * faded,
-                    followers: counts.map(|(id, n)| (index(*id), n * faded)).collect(),
+                    seen: followers.seen() * decay,
+                    followers: counts.map(|(id, n)| (index(*id), n * decay)).collect(),
                 }
             });
             snapshot.tables.push((name.into(), rows.collect()));
@@ -67,7 +67,8 @@ impl Model {
         snapshot
     }
 
-    /// Takes in what another model knew. A document that this one has read stays as it was read.
+    /// Merges another model's snapshot. Documents that this model has already read are not
+    /// replaced.
     pub fn merge(&mut self, now: Timestamp, snapshot: &Snapshot, how: Merge) {
         let mut ids = Vec::with_capacity(snapshot.urls.len());
         for saved in &snapshot.urls {
@@ -75,7 +76,7 @@ impl Model {
             ids.push(id);
             if let Some(url) = self.pool.get_mut(id) {
                 url.vouched_for |= saved.linked;
-                url.barred |= saved.forbidden;
+                url.stays_forbidden |= saved.forbidden;
                 url.requests.merge(now, saved.requests, how);
                 if saved.three_visitors {
                     url.visitors = Visitors::Three;

@@ -1,11 +1,11 @@
-//! What a model knows, apart from how it is held in memory and from any visitor.
+//! A model's contents, independent of its layout in memory and without any visitor.
 //!
-//! A snapshot has no times. Its counts are as of when it was taken, and are merged as if that were
-//! now, so nothing fades while it lies on a disk.
+//! A snapshot has no timestamps. Its counts are merged as if they were current, so they do not
+//! decay while they are on disk.
 
 use crate::target::Target;
 
-/// A position in [`Snapshot::urls`]. One past the end names nothing, and is skipped.
+/// A position in [`Snapshot::urls`]. An index that is out of range is skipped.
 pub type Index = u32;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -20,9 +20,9 @@ pub struct Snapshot {
 pub struct SavedUrl {
     pub target: Target,
     pub three_visitors: bool,
-    /// Publicly linked to, whether or not any of the documents here says so.
+    /// A public page links to it, though that page may not be among the snapshot's documents.
     pub linked: bool,
-    /// Forbidden, likewise.
+    /// A page forbids prefetching it, though that page may not be among the snapshot's documents.
     pub forbidden: bool,
     pub requests: f32,
 }
@@ -43,12 +43,13 @@ pub struct Row {
     pub followers: Vec<(Index, f32)>,
 }
 
-/// What becomes of a count that both sides have.
+/// How to combine a count that both models have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Merge {
-    /// They saw different requests.
+    /// Adds the counts, for models that saw different requests.
     Sum,
-    /// They may share a past. Merging the same snapshot again changes nothing.
+    /// Takes the larger count, for models that may have seen the same requests. Merging the same
+    /// snapshot again changes nothing.
     Larger,
 }
 
@@ -68,7 +69,7 @@ impl Snapshot {
         self.keeping(|index, url| public[index] && !is_denied(&url.target))
     }
 
-    /// Drops all other URLs, and every mention of them.
+    /// Drops the URLs that `is_kept` rejects, and every mention of them.
     pub fn keeping(mut self, is_kept: impl Fn(usize, &SavedUrl) -> bool) -> Self {
         let mut kept = 0..;
         let places: Vec<Option<Index>> = (self.urls.iter().enumerate())

@@ -1,4 +1,4 @@
-//! A small picture of each cluster, for the operator: its busiest public pages and their links.
+//! Summarises each cluster for the status page: its busiest public pages and their links.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -13,16 +13,16 @@ use crate::time::Timestamp;
 const MAX_CLUSTERS: usize = 8;
 const MAX_PAGES: usize = 40;
 const MAX_PATHS: usize = 8;
-/// How long after a survey ranks are kept up to date for a predictor that does not use them.
+/// After a survey, ranks are kept up to date for this long, even if the predictor uses none.
 const RANKED_FOR: Duration = Duration::from_secs(60);
 
 #[derive(Serialize)]
 pub struct ClusterPicture {
     name: String,
-    /// All that it has, shown or not.
+    /// The number of URLs in the cluster, including those that are not shown.
     urls: usize,
     pages: Vec<Page>,
-    /// From and to, as places in `pages`, and the clicks between them.
+    /// Each link's source and destination, as indexes into `pages`, and its clicks.
     links: Vec<(usize, usize, u32)>,
     /// The most travelled first. They may lead to pages that are not shown.
     paths: Vec<Path>,

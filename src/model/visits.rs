@@ -24,7 +24,7 @@ pub enum Referrer {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrival {
-    /// From the end of the trail.
+    /// A click on the last page of the trail.
     Click,
     /// From outside, or at the end of a redirect whose click is already counted.
     Entry,
@@ -34,7 +34,7 @@ pub enum Arrival {
 
 #[derive(Debug, Default)]
 pub struct Visit {
-    /// The way to the current page, oldest first, without the branches that were backed out of.
+    /// The pages that led to the current one, oldest first. Going back removes pages from it.
     trail: Vec<UrlId>,
     /// The latest requests as they arrived, assets included.
     requests: Vec<UrlId>,
@@ -116,7 +116,7 @@ impl Visits {
         self.open.len()
     }
 
-    /// The visitor's visit, which may begin now.
+    /// Returns the visitor's open visit, or starts a new one.
     pub fn resume(&mut self, visitor: VisitorId, now: Timestamp) -> &mut Visit {
         self.expire(now);
         if self.open.to_back(&visitor).is_none() && self.len() == MAX_VISITS {

@@ -12,16 +12,16 @@ pub const SNIFF_BYTES: usize = 4 << 10;
 pub fn sniff(
     format: Format,
     declared: Option<&'static Encoding>,
-    opening: &[u8],
+    prefix: &[u8],
 ) -> &'static Encoding {
     let own = || match format {
-        Format::Html => meta(opening).or_else(|| xml_declaration(opening)),
-        Format::Css => at_charset(opening),
+        Format::Html => meta(prefix).or_else(|| xml_declaration(prefix)),
+        Format::Css => at_charset(prefix),
     };
-    Encoding::for_bom(opening)
+    Encoding::for_bom(prefix)
         .map(|(encoding, _)| encoding)
         .or(declared)
-        // A label that could be read as ASCII is wrong if it says UTF-16.
+        // A document whose label was readable as ASCII is not UTF-16, whatever the label says.
         .or_else(|| own().map(Encoding::output_encoding))
         .unwrap_or(UTF_8)
 }
@@ -34,7 +34,7 @@ pub fn labelled(text: &str, key: &str) -> Option<&'static Encoding> {
     Encoding::for_label(label.split(['"', '\'', ';', ',', ' ']).next()?.as_bytes())
 }
 
-fn meta(opening: &[u8]) -> Option<&'static Encoding> {
+fn meta(prefix: &[u8]) -> Option<&'static Encoding> {
     let mut found = None;
     let handler = element!("meta", |meta| {
         found = match (
@@ -52,20 +52,20 @@ fn meta(opening: &[u8]) -> Option<&'static Encoding> {
     let settings = Settings::new().append_element_content_handler(handler);
     // An error is how the handler ends the search.
     HtmlRewriter::new(settings, |_: &[u8]| {})
-        .write(opening)
+        .write(prefix)
         .ok();
     found
 }
 
-fn xml_declaration(opening: &[u8]) -> Option<&'static Encoding> {
-    let declaration = opening
+fn xml_declaration(prefix: &[u8]) -> Option<&'static Encoding> {
+    let declaration = prefix
         .strip_prefix(b"<?xml")?
         .split(|&b| b == b'>')
         .next()?;
     labelled(str::from_utf8(declaration).ok()?, "encoding")
 }
 
-fn at_charset(opening: &[u8]) -> Option<&'static Encoding> {
-    let rest = opening.strip_prefix(b"@charset \"")?;
+fn at_charset(prefix: &[u8]) -> Option<&'static Encoding> {
+    let rest = prefix.strip_prefix(b"@charset \"")?;
     Encoding::for_label(rest.split(|&b| b == b'"').next()?)
 }

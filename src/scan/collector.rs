@@ -1,4 +1,4 @@
-//! Resolves the references that a document makes, and merges those to one target.
+//! Resolves a document's references to targets, and merges references to the same target.
 
 use std::borrow::Cow;
 
@@ -10,21 +10,21 @@ use super::element::Rel;
 use crate::links::{Anchor, Asset, AssetKind, Links, Region, Relation};
 use crate::target::{IgnoredParams, MAX_TARGET_BYTES, Target};
 
-/// Distinct targets kept of a page: the first ones. On a longer index no link is likely enough
-/// to be prefetched.
+/// Only a page's first this many targets are kept. On a longer index, no link is likely enough to
+/// be prefetched.
 pub const MAX_ANCHORS: usize = 1000;
 
-/// Distinct assets kept of a document. Those after them are far down the page.
+/// Only a document's first this many assets are kept. Later ones are far down the page.
 pub const MAX_ASSETS: usize = 200;
 
-/// The most that the kept targets of a document add up to, since a long `<base>` makes long URLs
-/// out of short references.
+/// The limit on the total length of a document's targets. A long `<base>` can make long URLs out of
+/// short references.
 pub const MAX_KEPT_BYTES: usize = 256 << 10;
 
 /// The bytes of URL, base included, that are resolved for one document, each reference counting
-/// as at least `LEAST_COST`. Without it, a long base and a million short references take seconds.
+/// as at least `MIN_REFERENCE_COST`. Without it, a long base and a million short references take seconds.
 const MAX_RESOLVED_BYTES: usize = 16 << 20;
-const LEAST_COST: usize = 256;
+const MIN_REFERENCE_COST: usize = 256;
 
 /// One link, before it is merged with the others to its target.
 #[derive(Clone, Copy)]
@@ -37,8 +37,9 @@ pub struct Link {
 }
 
 impl Link {
-    /// A link that no visitor sees, if its `rel` makes it a way to go on.
-    pub fn unseen(rel: &Rel) -> Option<Self> {
+    /// A link from a `<link>` element or `Link` header. `None` unless its `rel` is next, prev or
+    /// up.
+    pub fn invisible(rel: &Rel) -> Option<Self> {
         (rel.relation != Relation::None).then_some(Self {
             forbidden: rel.nofollow,
             relation: rel.relation,
@@ -87,7 +88,8 @@ impl Collector {
         self.encoding = encoding.output_encoding();
     }
 
-    /// The first call wins. As in browsers, a base that is no URL leaves the document's own.
+    /// Only the first call counts. As in browsers, an invalid base leaves the document's URL in
+    /// force.
     pub fn set_base(&mut self, reference: &str) {
         if self.base.is_none() {
             let base = self.resolve(reference);
@@ -165,7 +167,8 @@ impl Collector {
             return;
         }
         let target = self.other_target(reference);
-        // It could be the link that forbids any of those kept.
+        // Past the limit a forbidding link is not resolved. It could name any target, so all are
+        // forbidden.
         self.all_forbidden |= link.forbidden && self.resolved_bytes > MAX_RESOLVED_BYTES;
         let Some(anchor) = target.and_then(|target| self.anchor(target)) else {
             return;
@@ -202,7 +205,8 @@ impl Collector {
         self.links.anchors.last_mut()
     }
 
-    /// A target that is refused once is always refused, so none loses a `forbidden` mark.
+    /// Counts `target` against `MAX_KEPT_BYTES`, if it fits. A target that did not fit never fits
+    /// later, so it cannot be added without an earlier link's `forbidden` mark.
     fn reserve(&mut self, target: &Target) -> bool {
         let total = self.kept_bytes + target.as_str().len();
         if total <= MAX_KEPT_BYTES {
@@ -223,7 +227,7 @@ impl Collector {
             return None;
         }
         let base = self.base.as_ref().unwrap_or(&self.url);
-        let cost = (base.as_str().len() + reference.len()).max(LEAST_COST);
+        let cost = (base.as_str().len() + reference.len()).max(MIN_REFERENCE_COST);
         self.resolved_bytes = self.resolved_bytes.saturating_add(cost);
         if self.resolved_bytes > MAX_RESOLVED_BYTES {
             return None;

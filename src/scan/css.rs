@@ -13,7 +13,8 @@ const MAX_DEPTH: usize = 16;
 
 #[derive(Clone, Copy)]
 struct Context {
-    /// What a URL names here. In the prelude of `@namespace` or `@supports`, nothing.
+    /// The kind of asset that a URL names here. `None` in the prelude of `@namespace` or
+    /// `@supports`.
     kind: Option<AssetKind>,
     /// Whether a bare string is a URL.
     strings: bool,
@@ -32,7 +33,7 @@ pub fn read(css: &str, collector: &mut Collector) {
 }
 
 fn read_block(parser: &mut Parser, block: Context, depth: usize, collector: &mut Collector) {
-    // What holds for the next token, and inside the next pair of braces.
+    // The contexts for the next token, and for the inside of the next pair of braces.
     let (mut here, mut in_braces) = (block, block);
     while let Ok(token) = parser.next() {
         let inner = match token {
@@ -67,7 +68,7 @@ fn read_block(parser: &mut Parser, block: Context, depth: usize, collector: &mut
             _ => continue,
         };
         if depth < MAX_DEPTH {
-            // The block is read to its end, so there is no error to hear of.
+            // This cannot fail, since the block is read to its end.
             let _ = parser.parse_nested_block(|parser| {
                 read_block(parser, inner, depth + 1, collector);
                 Ok::<(), ParseError<'_, ()>>(())

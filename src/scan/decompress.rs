@@ -13,7 +13,7 @@ pub struct Decompressor {
     decoder: Option<Box<dyn Decoder<Document>>>,
     /// How many more encoded bytes are read; none after damage. The document's own limit is not
     /// enough, since a stream can go on for ever and decode to nothing.
-    allowance: usize,
+    remaining: usize,
 }
 
 impl Decompressor {
@@ -22,15 +22,15 @@ impl Decompressor {
             coding,
             document,
             decoder: None,
-            allowance: MAX_PAGE_BYTES,
+            remaining: MAX_PAGE_BYTES,
         }
     }
 
     pub fn write(&mut self, chunk: &[u8]) {
-        let chunk = &chunk[..chunk.len().min(self.allowance)];
-        self.allowance -= chunk.len();
+        let chunk = &chunk[..chunk.len().min(self.remaining)];
+        self.remaining -= chunk.len();
         if self.decode(chunk).is_err() {
-            self.allowance = 0;
+            self.remaining = 0;
         }
     }
 
@@ -38,7 +38,7 @@ impl Decompressor {
         let Some(decoder) = &mut self.decoder else {
             return self.document.finish();
         };
-        // A failure here is damage or a limit, and what came before it stands.
+        // This fails on damaged data or at a limit. The links found before that are kept.
         decoder.flush().ok();
         std::mem::take(decoder.sink()).finish()
     }

@@ -10,8 +10,8 @@ use super::css::{self, MAX_STYLE_BYTES};
 use super::html::HtmlReader;
 use crate::links::Links;
 
-/// Decoded bytes read of a page. Few pages are larger, and it bounds the time
-/// that a compression bomb takes from a request thread.
+/// The most decoded bytes read of a page. Few pages are larger, and the limit bounds the time that
+/// a compression bomb takes from a request thread.
 pub const MAX_PAGE_BYTES: usize = 4 << 20;
 
 const TEXT_BUFFER_BYTES: usize = 16 << 10;
@@ -26,14 +26,14 @@ pub enum Format {
 #[derive(Default)]
 pub struct Document {
     /// How many more bytes are read.
-    allowance: usize,
-    /// Until the charset is known.
-    opening: Option<Opening>,
-    /// From then on.
+    remaining: usize,
+    /// Buffers the first bytes until the charset is known.
+    prefix: Option<Prefix>,
+    /// Replaces `prefix` once the charset is known.
     body: Option<Body>,
 }
 
-struct Opening {
+struct Prefix {
     format: Format,
     declared: Option<&'static Encoding>,
     collector: Collector,
@@ -55,11 +55,11 @@ enum Reader {
 impl Document {
     pub fn new(format: Format, declared: Option<&'static Encoding>, collector: Collector) -> Self {
         Self {
-            allowance: match format {
+            remaining: match format {
                 Format::Html => MAX_PAGE_BYTES,
                 Format::Css => MAX_STYLE_BYTES,
             },
-            opening: Some(Opening {
+            prefix: Some(Prefix {
                 format,
                 declared,
                 collector,
@@ -70,7 +70,7 @@ impl Document {
     }
 
     pub fn finish(self) -> Links {
-        let body = self.opening.map(Opening::into_body).or(self.body);
+        let body = self.prefix.map(Prefix::into_body).or(self.body);
         match body.map(|body| body.reader) {
             Some(Reader::Html(reader)) => reader.finish(),
             Some(Reader::Css(text, mut collector)) => {
@@ -84,19 +84,19 @@ impl Document {
 
 impl Write for Document {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.allowance == 0 {
+        if self.remaining == 0 {
             return Err(io::ErrorKind::FileTooLarge.into());
         }
-        let mut taken = bytes.len().min(self.allowance);
-        if let Some(opening) = &mut self.opening {
-            taken = taken.min(SNIFF_BYTES - opening.bytes.len());
-            opening.bytes.extend_from_slice(&bytes[..taken]);
-            let full = self.opening.take_if(|o| o.bytes.len() == SNIFF_BYTES);
-            self.body = full.map(Opening::into_body);
+        let mut taken = bytes.len().min(self.remaining);
+        if let Some(prefix) = &mut self.prefix {
+            taken = taken.min(SNIFF_BYTES - prefix.bytes.len());
+            prefix.bytes.extend_from_slice(&bytes[..taken]);
+            let full = self.prefix.take_if(|o| o.bytes.len() == SNIFF_BYTES);
+            self.body = full.map(Prefix::into_body);
         } else if let Some(body) = &mut self.body {
             body.write(&bytes[..taken]);
         }
-        self.allowance -= taken;
+        self.remaining -= taken;
         Ok(taken)
     }
 
@@ -105,7 +105,7 @@ impl Write for Document {
     }
 }
 
-impl Opening {
+impl Prefix {
     fn into_body(mut self) -> Body {
         let encoding = charset::sniff(self.format, self.declared, &self.bytes);
         self.collector.set_encoding(encoding);

@@ -31,7 +31,7 @@ pub fn collect(headers: &HeaderMap, collector: &mut Collector) {
             if rel.canonical {
                 collector.canonical(reference);
             }
-            if let Some(link) = Link::unseen(&rel) {
+            if let Some(link) = Link::invisible(&rel) {
                 collector.header_link(reference, link);
             }
             rest = after;

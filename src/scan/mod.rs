@@ -29,7 +29,7 @@ use document::Document;
 
 /// Scans one response body.
 pub struct Scanner {
-    /// Never locked. The mutex makes the parsers `Sync`, as a request's context must be.
+    /// The mutex is never locked. It makes the parsers `Sync`, as a request's context must be.
     decompressor: Mutex<Decompressor>,
 }
 

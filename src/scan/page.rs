@@ -188,7 +188,7 @@ impl Page {
         if rel.canonical {
             self.collector.canonical(&href);
         }
-        if let Some(link) = Link::unseen(&rel) {
+        if let Some(link) = Link::invisible(&rel) {
             self.collector.link(href, link);
         }
     }

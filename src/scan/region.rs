@@ -4,7 +4,7 @@ use lol_html::send::Element;
 
 use crate::links::Region;
 
-/// Where the reader stands in a page.
+/// The part of the page that the parser is in.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Place {
     pub region: Region,
@@ -64,7 +64,7 @@ fn by_role(role: &str) -> Option<Region> {
     }
 }
 
-/// The last word of a name says what the element is, and those before it whose it is.
+/// In a name such as `site-header`, the last word gives the region and the rest what it belongs to.
 fn by_name(name: &str) -> Option<Region> {
     let (owner, word) = name.rsplit_once(['-', '_']).unwrap_or(("", name));
     let of_the_page = matches!(owner, "" | "site" | "page" | "main" | "global" | "mw");

@@ -12,7 +12,7 @@ use super::{AssetKind, Click, Content, HOST};
 
 /// What browsers open to one host over HTTP/1.1.
 const CONNECTIONS: usize = 6;
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Browser<'a> {
     client: reqwest::Client,
@@ -42,7 +42,7 @@ impl<'a> Browser<'a> {
             .user_agent(agent)
             .no_proxy()
             .redirect(reqwest::redirect::Policy::none())
-            .timeout(PATIENCE)
+            .timeout(TIMEOUT)
             .build()?;
         Ok(Self {
             client,

@@ -49,10 +49,11 @@ impl Document {
 pub type Visit = Vec<Click>;
 
 pub struct Click {
-    /// Since the trial began. A visitor whose last page is still loading clicks when it is done.
+    /// The time since the trial began. A visitor whose last page is still loading clicks when it is
+    /// done.
     pub at: Duration,
     pub page: String,
-    /// In the rounds that a browser finds them in: those of the page, then what those import.
+    /// The assets in the order that a browser discovers them: first the page's, then their imports.
     pub assets: Vec<Vec<Asset>>,
 }
 
@@ -107,7 +108,8 @@ impl Trial {
         let visitors = visits.iter().enumerate();
         try_join_all(visitors.map(|(number, visit)| self.visit(proxy, number, visit, start, stop)))
             .await?;
-        // What the last clicks set off is origin load too: a page, and then its assets.
+        // The prefetches that the last clicks started are origin load too, so wait for a page and
+        // its assets.
         sleep(self.shape.page_delay + self.shape.asset_delay).await;
         Ok(())
     }

@@ -1,22 +1,23 @@
-//! The default predictor. The kinds of a page's links make a first guess, and the page's own
-//! history takes over as it grows: the sooner, the worse such guesses have proved on this site.
+//! The default predictor. The kinds of a page's links give a prior, and the page's own click
+//! history outweighs it as views accumulate. The prior's weight, `trust`, is learned: the worse
+//! link kinds have predicted on this site, the sooner history takes over.
 
 use super::dps::{Dps, MIN_TRUST};
 use super::followers::Table;
 use super::link_kinds::LinkKinds;
 use super::{Candidate, Event, Known, Predictor};
 use crate::config;
-use crate::model::count::LASTING;
+use crate::model::count::DECAY_FLOOR;
 use crate::model::pool::UrlId;
 
 const MAX_TRUST: f32 = 256.0;
-/// How far one click can move the trust, as a share of it.
+/// The largest relative change that one click makes to `trust`.
 const LEARNING_RATE: f32 = 0.02;
 
 pub struct Blend {
     links: LinkKinds,
     history: Dps,
-    /// How many views of a page its links' guess is worth.
+    /// The weight of the prior, in page views.
     trust: f32,
 }
 
@@ -24,7 +25,7 @@ impl Blend {
     pub fn new(dps: &config::Dps) -> Self {
         Self {
             links: LinkKinds::new(),
-            history: Dps::with_floor(dps, LASTING),
+            history: Dps::with_floor(dps, DECAY_FLOOR),
             trust: MIN_TRUST,
         }
     }
@@ -36,9 +37,11 @@ impl Predictor for Blend {
             Event::View { trail } => self.links.view(trail, known),
             Event::Click { trail, to } => {
                 if let Some(probability) = self.links.click(trail, to, known) {
-                    let merit = self.history.merit(probability, self.trust, trail, to);
-                    self.trust =
-                        (self.trust * (LEARNING_RATE * merit).exp()).clamp(MIN_TRUST, MAX_TRUST);
+                    let trust_gradient =
+                        self.history
+                            .trust_gradient(probability, self.trust, trail, to);
+                    self.trust = (self.trust * (LEARNING_RATE * trust_gradient).exp())
+                        .clamp(MIN_TRUST, MAX_TRUST);
                 }
             }
             _ => {}

@@ -4,17 +4,17 @@
 //! A longer context overrides a shorter one as far as its counts justify. A view costs one lookup
 //! per order.
 
-use super::followers::{ASSETS, Followers, PAGES, Table, endings};
+use super::followers::{ASSETS, Followers, PAGES, Table, suffixes};
 use super::{Candidate, Event, Known, Predictor};
 use crate::config;
 use crate::model::graph::Embed;
 use crate::model::pool::UrlId;
 use crate::observation::Kind;
 
-/// That a browser asks for an embedded asset, before any visit shows how often it does.
+/// The prior probabilities that a browser requests an embedded asset.
 const REQUIRED_ASSET: f32 = 0.9;
 const OPTIONAL_ASSET: f32 = 0.25;
-/// How many views a guess made without history is worth, at least.
+/// The least weight of a prior, in page views.
 pub const MIN_TRUST: f32 = 2.0;
 
 pub struct Dps {
@@ -28,7 +28,7 @@ impl Dps {
         Self::with_floor(settings, 0)
     }
 
-    /// Time alone fades no run of pages below `floor` views.
+    /// The counts between pages do not decay below `floor` views.
     pub fn with_floor(settings: &config::Dps, floor: u16) -> Self {
         Self {
             order: settings.order,
@@ -37,7 +37,7 @@ impl Dps {
         }
     }
 
-    /// Corrects `candidates`, a guess worth `trust` views, by what followed `trail` before.
+    /// Updates `candidates`, a prior that weighs `trust` views, with what has followed `trail`.
     pub fn refine(
         &self,
         candidates: &mut Vec<Candidate>,
@@ -45,15 +45,15 @@ impl Dps {
         trail: &[UrlId],
         known: Known,
     ) {
-        for followers in endings(trail, self.order).filter_map(|c| self.between_pages.get(c)) {
+        for followers in suffixes(trail, self.order).filter_map(|c| self.between_pages.get(c)) {
             followers.refine(candidates, escape(trust, followers), Kind::Page, known.now);
         }
     }
 
-    /// How much better a guess that gave `to` this probability foretold the click than the page's
-    /// history did: the slope of the click's log-likelihood in the logarithm of `trust`.
-    pub fn merit(&self, probability: f32, trust: f32, trail: &[UrlId], to: UrlId) -> f32 {
-        let followers = endings(trail, 1).find_map(|c| self.between_pages.get(c));
+    /// The gradient of a click's log-likelihood with respect to `ln(trust)`. It is positive if the
+    /// prior, which gave `to` this `probability`, predicted the click better than the history did.
+    pub fn trust_gradient(&self, probability: f32, trust: f32, trail: &[UrlId], to: UrlId) -> f32 {
+        let followers = suffixes(trail, 1).find_map(|c| self.between_pages.get(c));
         followers.map_or(0.0, |followers| {
             let (count, seen) = followers.record(to);
             let weight = escape(trust, followers);
@@ -74,12 +74,12 @@ impl Predictor for Dps {
     fn learn(&mut self, event: Event, Known { now, .. }: Known) {
         match event {
             Event::View { trail } => {
-                for context in endings(trail, self.order) {
+                for context in suffixes(trail, self.order) {
                     self.between_pages.update(context, now, Followers::see);
                 }
             }
             Event::Click { trail, to } => {
-                for context in endings(trail, self.order) {
+                for context in suffixes(trail, self.order) {
                     self.between_pages.update(context, now, |f| f.follow(to));
                 }
             }

@@ -5,7 +5,7 @@ use slotmap::Key;
 use smallvec::SmallVec;
 
 use super::Candidate;
-use crate::model::count::Age;
+use crate::model::count::Decay;
 use crate::model::pool::UrlId;
 use crate::model::snapshot::Merge;
 use crate::observation::Kind;
@@ -27,8 +27,8 @@ pub struct Followers {
     seen: f32,
     /// In order of id.
     counts: Vec<(UrlId, f32)>,
-    age: Age,
-    /// Time fades `seen` no further.
+    decay: Decay,
+    /// `seen` does not decay below this.
     floor: u16,
 }
 
@@ -69,19 +69,20 @@ impl Followers {
             at
         });
         self.counts[at].1 += 1.0;
-        // A context can go unseen, as when the browser had the page in its own cache.
+        // A click can come from a view that was not counted, as when the browser had the page
+        // cached.
         if self.counts[at].1 > self.seen {
             self.see();
         }
     }
 
-    /// What the counts would be multiplied by, were they brought up to date.
-    pub fn fading(&self, now: Timestamp) -> f32 {
-        let mut age = self.age;
-        age.advance(now, self.seen, self.floor).unwrap_or(1.0)
+    /// The factor that would bring the counts' decay up to date.
+    pub fn decay_factor(&self, now: Timestamp) -> f32 {
+        let mut decay = self.decay;
+        decay.advance(now, self.seen, self.floor).unwrap_or(1.0)
     }
 
-    /// Takes in another model's counts for the same context.
+    /// Merges another model's counts for the same context.
     pub fn merge(&mut self, seen: f32, counts: impl Iterator<Item = (UrlId, f32)>, how: Merge) {
         self.seen = how.of(self.seen, seen);
         for (url, count) in counts {
@@ -103,7 +104,7 @@ impl Followers {
 
     /// Mixes these counts into `candidates`, whose probabilities count as `weight` sightings.
     pub fn refine(&self, candidates: &mut Vec<Candidate>, weight: f32, kind: Kind, now: Timestamp) {
-        let weight = weight / self.fading(now).max(f32::EPSILON);
+        let weight = weight / self.decay_factor(now).max(f32::EPSILON);
         let total = self.seen + weight;
         let mut merged = [false; MAX_FOLLOWERS];
         for candidate in candidates.iter_mut() {
@@ -135,18 +136,18 @@ impl Followers {
     }
 }
 
-/// By slot and then generation, as one number, which is compared without a branch.
+/// A sort key of slot and then generation. It is one number, so comparing needs no branch.
 fn order(url: UrlId) -> u64 {
     url.data().as_ffi().rotate_left(32)
 }
 
-/// The endings of `run`, up to `order` long, shortest first.
-pub fn endings(run: &[UrlId], order: usize) -> impl DoubleEndedIterator<Item = &[UrlId]> {
+/// The suffixes of `run`, up to `order` long, shortest first.
+pub fn suffixes(run: &[UrlId], order: usize) -> impl DoubleEndedIterator<Item = &[UrlId]> {
     (1..=order.min(run.len())).map(move |length| &run[run.len() - length..])
 }
 
 pub struct Table {
-    /// Contexts of the default order lie in their entries, which saves a cache miss each.
+    /// Contexts of the default order are stored inline, which saves a CPU cache miss per lookup.
     contexts: LruCache<SmallVec<[UrlId; 2]>, Followers>,
     floor: u16,
 }
@@ -156,7 +157,7 @@ impl Table {
         Self::with_floor(0)
     }
 
-    /// Time alone fades no context below `floor` sightings.
+    /// No context's count decays below `floor`.
     pub fn with_floor(floor: u16) -> Self {
         Self {
             contexts: LruCache::new(MAX_CONTEXTS),
@@ -180,7 +181,10 @@ impl Table {
         change: impl FnOnce(&mut Followers),
     ) {
         let touch = |followers: &mut Followers| {
-            if let Some(factor) = followers.age.advance(now, followers.seen, followers.floor) {
+            if let Some(factor) = followers
+                .decay
+                .advance(now, followers.seen, followers.floor)
+            {
                 followers.scale(factor);
             }
             change(followers);

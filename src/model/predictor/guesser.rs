@@ -7,10 +7,10 @@ use crate::model::pool::UrlId;
 use crate::time::Timestamp;
 
 pub trait Guess: Send {
-    /// What follows these requests of one visit.
+    /// Predicts the request that follows `requests`, which are all of one visit.
     fn guess(&self, requests: &[UrlId]) -> Option<UrlId>;
 
-    /// Takes in the last of `requests`.
+    /// Learns the last of `requests`.
     fn remember(&mut self, _requests: &[UrlId], _now: Timestamp) {}
 }
 

@@ -1,4 +1,5 @@
-//! The latest requests of all visits, each with those before it, for the predictors that search.
+//! A bounded log of recent requests, each with the ones before it in its visit. The look-back,
+//! pattern and subset predictors search it.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -23,7 +24,7 @@ pub struct Step {
 }
 
 pub struct History {
-    /// How many of the last URLs of `before` a step can be found by.
+    /// A step is indexed by this many of the last URLs in its `before`.
     keys: usize,
     steps: VecDeque<Step>,
     numbers: HashMap<UrlId, VecDeque<usize>>,
@@ -40,7 +41,8 @@ impl History {
         }
     }
 
-    /// Adds the last of `requests`, if any came before it, with at most `length` of those.
+    /// Adds the last of `requests` with up to `length` of the ones before it. The first request of
+    /// a visit is not added.
     pub fn add(&mut self, requests: &[UrlId], length: usize, now: Timestamp) {
         self.make_room(now);
         let Some((&next, before @ [_, ..])) = requests.split_last() else {
@@ -58,7 +60,7 @@ impl History {
         self.added += 1;
     }
 
-    /// Latest first.
+    /// The steps that are indexed by `url`, latest first.
     pub fn after(&self, url: UrlId) -> impl Iterator<Item = &Step> {
         let first = self.added - self.steps.len();
         let numbers = self.numbers.get(&url).into_iter().flatten();

@@ -10,17 +10,18 @@ use std::array::from_fn;
 
 use super::{Candidate, Known};
 use crate::model::graph::Link;
-use crate::model::link_kind::{ASPECTS, SLOTS};
+use crate::model::link_kind::{FEATURES, SLOTS};
 use crate::model::pool::UrlId;
 
-/// Three more ways to choose, which are not fixed when a page is read. They take the last slots.
+/// Three more kinds, whose shares are computed for each view. They take the last slots.
 const ANY_LINK: usize = SLOTS;
 const POPULAR_PAGE: usize = SLOTS + 1;
 const WAY_BACK: usize = SLOTS + 2;
-const KINDS: usize = ASPECTS + 3;
+const KINDS: usize = FEATURES + 3;
 const PRIOR: f32 = 0.1;
 
-/// How many chances a prior is worth.
+/// The weight of a prior, in chances. A kind gets chances when a link is clicked on a page that has
+/// it.
 const PRIOR_CHANCES: f32 = 4.0;
 /// Tallies are halved here, so that the weights follow the last few hundred clicks.
 const MAX_CHANCES: f32 = 512.0;
@@ -48,7 +49,7 @@ impl Tally {
     }
 }
 
-/// A link's part in each of its kinds. Arrays let the divisions be done several at a time.
+/// A link's share of each of its kinds. Arrays let the compiler vectorise the divisions.
 struct Parts {
     slots: [usize; KINDS],
     /// The chance of this link, once the kind is chosen.
@@ -97,7 +98,7 @@ impl<'a> Choice<'a> {
         ];
         let fractions: [_; KINDS] = from_fn(|n| match link.kinds.get(n) {
             Some(kind) => (kind.slot.into(), 1.0, f32::from(kind.alike)),
-            None => changing[n - ASPECTS],
+            None => changing[n - FEATURES],
         });
         let shares = from_fn(|n| fractions[n].1 / fractions[n].2);
         Parts {
@@ -168,7 +169,8 @@ impl LinkKinds {
         }
         for at in 0..weights.len() {
             let Parts { slots, shares, .. } = choice.parts(at);
-            // Being passed over says less on a page with stronger rivals.
+            // A link that is not clicked counts less against its kinds when the other links are
+            // strong.
             let chances: [f32; KINDS] = from_fn(|n| shares[n] / total);
             for n in 0..KINDS {
                 self.tallies[slots[n]].add_chances(chances[n]);

@@ -4,7 +4,7 @@
 //! follow referrers and skip reloads, so a triple is counted only where both steps were clicks.
 //! Assets and pages with a query are left out, as the paper leaves out images and scripts.
 
-use super::followers::{Followers, PAGES, Table, endings};
+use super::followers::{Followers, PAGES, Table, suffixes};
 use super::{Candidate, Event, Known, Predictor};
 use crate::config;
 use crate::model::pool::UrlId;
@@ -31,14 +31,14 @@ impl Predictor for Markov {
     fn learn(&mut self, event: Event, Known { now, pool, .. }: Known) {
         let is_plain = |id| pool.get(id).is_some_and(|url| url.target.query().is_none());
         match event {
-            // Of no use here, but to the other predictors that may read this table once saved.
+            // This predictor ignores views, but others need them when they load the saved table.
             Event::View { trail } => {
-                for row in endings(trail, self.settings.order) {
+                for row in suffixes(trail, self.settings.order) {
                     self.rows.update(row, now, Followers::see);
                 }
             }
             Event::Click { trail, to } if is_plain(to) => {
-                for row in endings(trail, self.settings.order) {
+                for row in suffixes(trail, self.settings.order) {
                     self.rows.update(row, now, |f| f.follow(to));
                 }
             }
@@ -47,7 +47,7 @@ impl Predictor for Markov {
     }
 
     fn pages(&self, trail: &[UrlId], _: Known) -> Vec<Candidate> {
-        let rows = endings(trail, self.settings.order).rev();
+        let rows = suffixes(trail, self.settings.order).rev();
         let mut rows = rows.filter_map(|row| self.rows.get(row));
         // Rounded, since a count of 2 is a little less an hour later.
         let Some(row) = rows.find(|row| total(row).round() >= self.settings.min_count as f32)

@@ -14,17 +14,17 @@ mod pagerank;
 mod pattern;
 mod ppm;
 mod random;
-mod recall;
 mod rules;
 mod subset;
 mod trainer;
+mod warm_start;
 
 pub use followers::{ASSETS, PAGES, REQUESTS, Table};
 use guesser::Guesser;
 use most_common_follower::MostCommonFollower;
-use recall::with_recall;
 pub use rules::{Mining, RuleTree};
 pub use trainer::Trainer;
+use warm_start::with_warm_start;
 
 use super::graph::Graph;
 use super::pool::{Pool, UrlId};
@@ -36,15 +36,15 @@ use crate::time::Timestamp;
 /// A URL that may be asked for soon.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Candidate {
-    /// As a browser would ask for it, which may be an alias.
+    /// The URL as a browser would request it, which may be an alias.
     pub url: UrlId,
     pub kind: Kind,
-    /// That this one view leads to a request for it.
+    /// The probability that this view leads to a request for the URL.
     pub probability: f32,
 }
 
 impl Candidate {
-    /// For the predictors that do not tell pages from assets.
+    /// Infers the kind from the URL, for the predictors that do not tell pages from assets.
     fn any(url: UrlId, probability: f32, known: Known) -> Self {
         let kind = match known.pool.get(url) {
             Some(url) if url.embedded_by == 0 => Kind::of(None, None, url.target.path()),
@@ -65,7 +65,8 @@ impl Candidate {
     }
 }
 
-/// What a person did. A trail is the way to a page, oldest first, with that page at its end.
+/// What a visitor did. A trail is the pages that led to a page, oldest first, ending with that
+/// page.
 #[derive(Clone, Copy, Debug)]
 pub enum Event<'a> {
     /// Left the end of `trail` for `to`.
@@ -74,7 +75,7 @@ pub enum Event<'a> {
     View { trail: &'a [UrlId] },
     /// Got a page or stylesheet, whose assets the browser may now ask for.
     Load { document: UrlId },
-    /// Asked for one of those.
+    /// Requested an asset of a page or stylesheet.
     Asset { document: UrlId, asset: UrlId },
 }
 
@@ -85,12 +86,12 @@ pub struct Stream<'a> {
     pub visit: u64,
     /// Oldest first, with the current one at the end.
     pub requests: &'a [UrlId],
-    /// Of the current one. The size is 0 if it may not be cached.
+    /// The current request's kind and size. The size is 0 if the response is uncacheable.
     pub kind: Kind,
     pub size: u64,
 }
 
-/// What all predictors know.
+/// The state that every predictor may read.
 #[derive(Clone, Copy)]
 pub struct Known<'a> {
     pub now: Timestamp,
@@ -112,7 +113,7 @@ pub trait Predictor: Send {
         Vec::new()
     }
 
-    /// Whether the clusters are worth ranking for it.
+    /// Whether this predictor needs PageRank to be computed.
     fn uses_ranks(&self) -> bool {
         false
     }
@@ -120,12 +121,12 @@ pub trait Predictor: Send {
     /// Called once new ranks are in the pool.
     fn ranked(&mut self, _result: JobResult, _known: Known) {}
 
-    /// For those that go by the order of requests alone: learns one, and predicts from it.
+    /// Learns a request and predicts from it, for predictors that use only the order of requests.
     fn request(&mut self, _stream: Stream, _known: Known) -> Vec<Candidate> {
         Vec::new()
     }
 
-    /// Rules to mine, if it is time. There is no more until [`Self::mined`].
+    /// Returns a mining job if one is due. It returns no other until [`Self::mined`] is called.
     fn mining(&mut self, _known: Known) -> Option<Mining> {
         None
     }
@@ -145,14 +146,16 @@ pub fn configured(settings: &Prefetch) -> Option<Box<dyn Predictor>> {
         PredictorName::Pagerank => Box::new(pagerank::PageRank::new(&settings.pagerank)),
         PredictorName::Random => Box::new(random::Random::new(&settings.random)),
         PredictorName::Ppm => Box::new(ppm::Ppm::new(settings.ppm.order)),
-        PredictorName::Rules => with_recall(rules::Rules::new(&settings.rules)),
+        PredictorName::Rules => with_warm_start(rules::Rules::new(&settings.rules)),
         PredictorName::Markov => Box::new(markov::Markov::new(&settings.markov)),
-        PredictorName::LookBack => with_recall(Guesser::new(look_back::LookBack::new())),
+        PredictorName::LookBack => with_warm_start(Guesser::new(look_back::LookBack::new())),
         PredictorName::LookBackByUser => Box::new(Guesser::new(look_back_by_user::LookBackByUser)),
         PredictorName::Pattern => {
-            with_recall(Guesser::new(pattern::Pattern::new(&settings.pattern)))
+            with_warm_start(Guesser::new(pattern::Pattern::new(&settings.pattern)))
         }
-        PredictorName::Subset => with_recall(Guesser::new(subset::Subset::new(&settings.subset))),
+        PredictorName::Subset => {
+            with_warm_start(Guesser::new(subset::Subset::new(&settings.subset)))
+        }
         PredictorName::MostCommonFollower => {
             Box::new(MostCommonFollower::new(&settings.most_common_follower))
         }

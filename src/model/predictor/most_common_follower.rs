@@ -1,5 +1,5 @@
-//! The request that most often followed this one, if it did so often enough (Appleton, Thompson
-//! and Menze). Their length of history is here the fading of counts.
+//! Predicts the request that most often followed this one, if it did so often enough (Appleton,
+//! Thompson and Menze). Decaying counts replace the paper's fixed length of history.
 
 use super::followers::Table;
 use super::ppm::Ppm;

@@ -12,7 +12,7 @@ use crate::model::pool::{Directory, UrlId};
 use crate::model::ranking::{Clusters, JobResult};
 
 /// How many of each cluster's best pages a jump may reach.
-const LEADERS: usize = 16;
+const TOP_PAGES: usize = 16;
 
 /// One request is added, so that a linked page that nobody has asked for can still win.
 pub fn score(url: UrlId, known: Known) -> f32 {
@@ -23,7 +23,7 @@ pub fn score(url: UrlId, known: Known) -> f32 {
 pub struct PageRank {
     damping: f32,
     clusters: Clusters,
-    leaders: HashMap<Directory, Vec<UrlId>>,
+    top_pages: HashMap<Directory, Vec<UrlId>>,
 }
 
 impl PageRank {
@@ -31,7 +31,7 @@ impl PageRank {
         Self {
             damping: settings.damping as f32,
             clusters: Clusters::default(),
-            leaders: HashMap::default(),
+            top_pages: HashMap::default(),
         }
     }
 }
@@ -55,8 +55,8 @@ impl Predictor for PageRank {
         let links = known.graph.links(page).iter().map(|link| link.url);
         let mut candidates = share(links, self.damping, known);
         let cluster = known.pool.get(page).map(|p| self.clusters.of(p.directory));
-        let leaders = cluster.and_then(|cluster| self.leaders.get(&cluster));
-        let others = leaders.into_iter().flatten().filter(|id| **id != page);
+        let top_pages = cluster.and_then(|cluster| self.top_pages.get(&cluster));
+        let others = top_pages.into_iter().flatten().filter(|id| **id != page);
         for jump in share(others.copied(), 1.0 - self.damping, known) {
             match candidates.iter_mut().find(|c| c.url == jump.url) {
                 Some(linked) => linked.probability += jump.probability,
@@ -72,16 +72,16 @@ impl Predictor for PageRank {
 
     fn ranked(&mut self, result: JobResult, known: Known) {
         self.clusters = result.clusters;
-        self.leaders.retain(|c, _| self.clusters.of(*c) == *c);
+        self.top_pages.retain(|c, _| self.clusters.of(*c) == *c);
         for (cluster, mut pages) in result.ranks {
             for (id, value) in &mut pages {
                 *value = score(*id, known);
             }
-            if pages.len() > LEADERS {
-                pages.select_nth_unstable_by(LEADERS, |a, b| b.1.total_cmp(&a.1));
+            if pages.len() > TOP_PAGES {
+                pages.select_nth_unstable_by(TOP_PAGES, |a, b| b.1.total_cmp(&a.1));
             }
-            let leaders = pages.iter().take(LEADERS).map(|(id, _)| *id);
-            self.leaders.insert(cluster, leaders.collect());
+            let top_pages = pages.iter().take(TOP_PAGES).map(|(id, _)| *id);
+            self.top_pages.insert(cluster, top_pages.collect());
         }
     }
 }

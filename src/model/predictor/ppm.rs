@@ -4,7 +4,7 @@
 //! Each run of consecutive requests counts what came next. A URL gets its probability from the
 //! longest run that it has followed. A request costs three lookups per order.
 
-use super::followers::{Followers, REQUESTS, Table, endings};
+use super::followers::{Followers, REQUESTS, Table, suffixes};
 use super::{Candidate, Known, Predictor, Stream};
 use crate::model::pool::UrlId;
 
@@ -23,11 +23,11 @@ impl Ppm {
 
     pub fn count(&mut self, requests: &[UrlId], Known { now, .. }: Known) {
         if let Some((&to, before)) = requests.split_last() {
-            for context in endings(before, self.order) {
+            for context in suffixes(before, self.order) {
                 self.table.update(context, now, |f| f.follow(to));
             }
         }
-        for context in endings(requests, self.order) {
+        for context in suffixes(requests, self.order) {
             self.table.update(context, now, Followers::see);
         }
     }
@@ -41,7 +41,7 @@ impl Predictor for Ppm {
     fn request(&mut self, Stream { requests, .. }: Stream, known: Known) -> Vec<Candidate> {
         self.count(requests, known);
         let mut candidates: Vec<Candidate> = Vec::new();
-        let longest_first = endings(requests, self.order).rev();
+        let longest_first = suffixes(requests, self.order).rev();
         for followers in longest_first.filter_map(|context| self.followers(context)) {
             for &(url, count) in followers.counts() {
                 if candidates.iter().all(|c| c.url != url) {

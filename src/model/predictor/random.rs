@@ -18,7 +18,7 @@ pub struct Random {
     candidates: usize,
     pages: LruCache<Box<str>, Vec<UrlId>>,
     listed: SecondaryMap<UrlId, ()>,
-    dice: fastrand::Rng,
+    rng: fastrand::Rng,
 }
 
 impl Random {
@@ -27,7 +27,7 @@ impl Random {
             candidates: settings.candidates,
             pages: LruCache::new(MAX_CLUSTERS),
             listed: SecondaryMap::new(),
-            dice: fastrand::Rng::with_seed(0),
+            rng: fastrand::Rng::with_seed(0),
         }
     }
 
@@ -38,7 +38,7 @@ impl Random {
             return;
         };
         if pages.len() == MAX_PAGES {
-            let leaving = pages.swap_remove(self.dice.usize(..MAX_PAGES));
+            let leaving = pages.swap_remove(self.rng.usize(..MAX_PAGES));
             self.listed.remove(leaving);
         }
         pages.push(page);
@@ -64,12 +64,13 @@ impl Predictor for Random {
             return Vec::new();
         };
         let mut drawn: Vec<UrlId> = (0..self.candidates)
-            .map(|_| pages[self.dice.usize(..pages.len())])
+            .map(|_| pages[self.rng.usize(..pages.len())])
             .filter(|id| *id != page)
             .collect();
         drawn.sort_unstable();
         drawn.dedup();
-        // The true chance is under the planner's floor, and a baseline has to spend its budget.
+        // The true probability is below the planner's minimum, so the baseline would never
+        // prefetch.
         let probability = 1.0 / self.candidates as f32;
         let candidate = |url| Candidate::page(url, probability);
         drawn.into_iter().map(candidate).collect()

@@ -2,7 +2,7 @@
 //!
 //! A rule's head is any ordered subsequence of a visit's pages, so stray clicks in between do not
 //! hide it. The latest visits are mined again, off the learner's thread, whenever a tenth of their
-//! pages is new, which keeps the cost per view level.
+//! pages is new, which keeps the cost per view constant.
 
 mod mining;
 

@@ -32,7 +32,7 @@ impl Guess for Subset {
             // The visit's own last steps overlap it, and lead to what it has just asked for.
             !recent.contains(&step.next) && shared.count() >= self.needed
         };
-        // A run that holds enough of them holds one of these.
+        // Any run with `needed` of the recent URLs has one of these, so only they are looked up.
         let keys = &recent[self.needed - 1..];
         let found = (keys.iter()).filter_map(|url| self.history.after(*url).find(matches));
         Some(found.max_by_key(|step| step.number)?.next)

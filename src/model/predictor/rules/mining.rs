@@ -29,7 +29,7 @@ struct Sequence {
     last: UrlId,
     /// How many visits hold it.
     support: f32,
-    /// Those that are one page longer.
+    /// The indexes of the sequences that extend this one by a page.
     longer: Range<usize>,
 }
 
@@ -92,7 +92,8 @@ impl RuleTree {
     /// The unseen pages in the bodies of the rules whose heads `visit` holds, each with the
     /// highest confidence of any.
     pub(super) fn bodies(&self, visit: &[UrlId], least: f32) -> HashMap<UrlId, f32> {
-        // A sequence, its head's support, and the rest of the visit if it is all head.
+        // Each item is a sequence and its head's support. While the whole sequence is the head, it
+        // also has the part of the visit that is still unmatched.
         let mut open: Vec<(&Sequence, f32, &[UrlId])> = Vec::new();
         for (at, page) in visit.iter().enumerate() {
             if let Some(&single) = self.single.get(page) {

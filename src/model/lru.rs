@@ -5,36 +5,36 @@ use slotmap::Key;
 
 use super::pool::UrlId;
 
-/// The list is a ring, which this place closes.
+/// The list is circular, and this is the index of its sentinel node.
 const END: u32 = 0;
 
 #[derive(Clone, Copy, Default)]
-struct Place {
-    /// Null unless it is in the list.
+struct Node {
+    /// Null while the node is not in the list.
     id: UrlId,
     older: u32,
     newer: u32,
 }
 
-/// Each URL's place follows from its slot in the pool.
-pub struct Recency(Vec<Place>);
+/// A URL's node is at its slot number in the pool, plus one for the sentinel.
+pub struct LruList(Vec<Node>);
 
-impl Recency {
+impl LruList {
     pub fn new() -> Self {
-        Self(vec![Place::default()])
+        Self(vec![Node::default()])
     }
 
     /// Oldest first.
     pub fn iter(&self) -> impl Iterator<Item = UrlId> {
-        let next = |place: &Place| (place.newer != END).then(|| self.0[place.newer as usize]);
-        std::iter::successors(next(&self.0[END as usize]), next).map(|place| place.id)
+        let next = |node: &Node| (node.newer != END).then(|| self.0[node.newer as usize]);
+        std::iter::successors(next(&self.0[END as usize]), next).map(|node| node.id)
     }
 
-    /// Makes it the newest, whether or not it was here.
+    /// Makes `id` the most recently used, adding it if necessary.
     pub fn touch(&mut self, id: UrlId) {
         let at = (id.data().as_ffi() as u32).saturating_add(1);
         if self.0.len() <= at as usize {
-            self.0.resize(at as usize + 1, Place::default());
+            self.0.resize(at as usize + 1, Node::default());
         }
         self.remove(at);
         self.0[at as usize].id = id;
@@ -47,7 +47,7 @@ impl Recency {
     }
 
     fn remove(&mut self, at: u32) -> Option<UrlId> {
-        let Place { id, older, newer } = self.0[at as usize];
+        let Node { id, older, newer } = self.0[at as usize];
         (!id.is_null()).then(|| {
             self.0[at as usize].id = UrlId::null();
             self.join(older, newer);
@@ -69,18 +69,18 @@ mod tests {
     fn the_order_is_that_of_a_plain_list() {
         let mut slots = slotmap::SlotMap::<UrlId, ()>::with_key();
         let ids = [(); 6].map(|()| slots.insert(()));
-        let (mut recency, mut list) = (Recency::new(), Vec::new());
+        let (mut lru, mut list) = (LruList::new(), Vec::new());
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..1000 {
             if let Some(&id) = ids.get(random.usize(..9)) {
-                recency.touch(id);
+                lru.touch(id);
                 list.retain(|other| *other != id);
                 list.push(id);
             } else {
                 let oldest = (!list.is_empty()).then(|| list.remove(0));
-                assert_eq!(recency.pop_oldest(), oldest);
+                assert_eq!(lru.pop_oldest(), oldest);
             }
-            assert_eq!(recency.iter().collect::<Vec<_>>(), list);
+            assert_eq!(lru.iter().collect::<Vec<_>>(), list);
         }
     }
 }

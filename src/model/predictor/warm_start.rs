@@ -1,5 +1,5 @@
-//! Gives a start to the predictors that search visits, which are never saved: until someone leaves
-//! a page in this run, the saved first-order counts speak for it.
+//! A warm start for the predictors that search past visits, which are never saved. Until a visitor
+//! clicks on a page after start-up, the saved first-order counts predict for that page.
 
 use slotmap::SecondaryMap;
 
@@ -8,14 +8,14 @@ use super::{Candidate, Event, Known, Mining, Predictor, RuleTree, Stream, Table}
 use crate::config;
 use crate::model::pool::UrlId;
 
-pub struct Recall<P> {
+pub struct WarmStart<P> {
     predictor: P,
     counts: Markov,
     left: SecondaryMap<UrlId, ()>,
 }
 
-pub fn with_recall(predictor: impl Predictor + 'static) -> Box<dyn Predictor> {
-    Box::new(Recall {
+pub fn with_warm_start(predictor: impl Predictor + 'static) -> Box<dyn Predictor> {
+    Box::new(WarmStart {
         predictor,
         counts: Markov::new(&config::Markov {
             order: 1,
@@ -25,7 +25,7 @@ pub fn with_recall(predictor: impl Predictor + 'static) -> Box<dyn Predictor> {
     })
 }
 
-impl<P: Predictor> Predictor for Recall<P> {
+impl<P: Predictor> Predictor for WarmStart<P> {
     fn learn(&mut self, event: Event, known: Known) {
         if let Event::Click {
             trail: [.., from], ..

@@ -8,7 +8,7 @@ use crate::time::Timestamp;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Evidence {
-    /// How often the candidate followed the page, in so many views. Both fade with age.
+    /// The candidate followed the page `count` times in `views` views. Both decay with age.
     pub count: f32,
     pub views: f32,
     /// Whether the page links to it or embeds it.
@@ -16,7 +16,8 @@ pub struct Evidence {
 }
 
 impl Model {
-    /// For a visit that begins at `page`. Predictors that need a whole visit's requests give nothing.
+    /// Predicts for a visit that begins at `page`. Predictors that need the visit's earlier
+    /// requests return nothing.
     pub fn foresee(&mut self, now: Timestamp, page: &Target) -> Vec<(Candidate, Evidence)> {
         let (Some(predictor), Some(page)) = (&mut self.predictor, self.pool.find(page)) else {
             return Vec::new();

@@ -1,4 +1,4 @@
-//! A ranking job taken apart by cluster, so that several proxies can each do some of it.
+//! Splits a ranking job by cluster, so that the nodes of a fleet share the work.
 
 use std::hash::Hasher;
 use std::time::Duration;
@@ -11,33 +11,34 @@ use super::{Job, JobResult};
 use crate::model::pool::{Pool, UrlId};
 use crate::target::Target;
 
-/// One cluster's ranks, in terms that any model of the site can read.
+/// One cluster's ranks, without any node's own ids, so that every node can use them.
 #[derive(Serialize, Deserialize)]
 pub struct Ranks {
-    /// The pages and links that they were worked out from.
+    /// How many pages and links the ranks were computed from.
     size: (usize, usize),
-    /// By a hash of the page's target.
+    /// Each page's rank, keyed by a hash of its target.
     pages: Vec<(u64, f32)>,
 }
 
-/// Whoever else might rank a cluster. Clusters have the same numbers in every model.
+/// The other nodes of the fleet. A cluster has the same number on every node.
 pub trait Others {
-    /// `Err` while another is working on it. With `None`, it is this job's to do.
-    fn ask(&mut self, cluster: u32, good_for: Duration) -> Result<Option<Ranks>, Busy>;
-    fn offer(&mut self, cluster: u32, ranks: &Ranks, good_for: Duration);
+    /// Returns the ranks that another node has published, or `Busy` while one is computing them.
+    /// `None` means that the caller should compute them.
+    fn ask(&mut self, cluster: u32, ttl: Duration) -> Result<Option<Ranks>, Busy>;
+    fn offer(&mut self, cluster: u32, ranks: &Ranks, ttl: Duration);
 }
 
 pub struct Busy;
 
-/// Ranks that are offered stand for this many pauses between jobs, so that every model meets them.
-const GOOD_FOR_PAUSES: u32 = 4;
+/// Published ranks last for this many pauses between jobs, so that every node reads them in time.
+const TTL_IN_PAUSES: u32 = 4;
 
-pub struct Divided {
+pub struct FleetJob {
     job: Job,
     targets: Vec<(UrlId, Target)>,
 }
 
-impl Divided {
+impl FleetJob {
     pub(in crate::model) fn new(job: Job, pool: &Pool) -> Self {
         let targets = pool
             .iter()
@@ -46,7 +47,8 @@ impl Divided {
         Self { job, targets }
     }
 
-    /// A cluster whose ranks are not yet to be had, or are of another graph, comes up in the next job.
+    /// A cluster is tried again in the next job if another node is still ranking it, or ranked a
+    /// different graph.
     pub fn run(self, others: &mut impl Others) -> JobResult {
         let Self { job, targets } = self;
         let name = |(id, target): &(UrlId, Target)| {
@@ -56,11 +58,10 @@ impl Divided {
         };
         let names: HashMap<UrlId, u64> = targets.iter().map(name).collect();
         let ids: HashMap<u64, UrlId> = names.iter().map(|(id, name)| (*name, *id)).collect();
-        let (mut ranks, mut postponed, good_for) =
-            (Vec::new(), Vec::new(), job.pause * GOOD_FOR_PAUSES);
+        let (mut ranks, mut postponed, ttl) = (Vec::new(), Vec::new(), job.pause * TTL_IN_PAUSES);
         for (cluster, pages) in &job.changed {
             let size = (pages.len(), pages.iter().map(|page| page.links.len()).sum());
-            match others.ask(cluster.number(), good_for) {
+            match others.ask(cluster.number(), ttl) {
                 Err(Busy) => postponed.push(*cluster),
                 Ok(Some(theirs)) => {
                     postponed.extend((theirs.size != size).then_some(*cluster));
@@ -75,7 +76,7 @@ impl Divided {
                         .iter()
                         .filter_map(|(id, rank)| Some((*names.get(id)?, *rank)))
                         .collect();
-                    others.offer(cluster.number(), &Ranks { size, pages }, good_for);
+                    others.offer(cluster.number(), &Ranks { size, pages }, ttl);
                     ranks.push((*cluster, own));
                 }
             }
