@@ -1,4 +1,4 @@
-//! The Adaptive Rate Controller (Lee, An and Kim): how likely a candidate must be.
+//! ARC, the Adaptive Rate Controller (Lee, An and Kim), sets how likely a candidate must be.
 //!
 //! The paper's inequality (10) says that prefetching shortens the mean response time if
 //!
@@ -7,13 +7,16 @@
 //! ```
 //!
 //! `H_pred` is a share of all requests. At `λ` requests a second, prefetches of probability `p`
-//! give `H_pred = p · λ_pref / λ`, and solving for `p` gives one term for the cache and one for the
-//! origin. The paper lets only `F_sys` of the prefetches reach the disk, whereas all of ours reach
-//! the origin, so its term is too lenient for a busy origin behind a good cache. The chance that a
-//! visitor finds no idle worker is therefore a floor under it. The paper also takes all bytes to
-//! earn hits alike, whereas the coldest leave first. Under Zipf's law the coldest of `n` copies earns
-//! `1 / ln n` of the mean (Breslau et al., *Web Caching and Zipf-like Distributions*), so `N(R)`
-//! counts for that much.
+//! give `H_pred = p · λ_pref / λ`. Solving for `p` gives one term for the cache and one for the
+//! origin. Both depart from the paper:
+//!
+//! The paper sends only `F_sys` of the prefetches to disk, but all of ours reach the origin, so its
+//! term is too low for a busy origin behind a good cache. The chance that every worker is busy is
+//! therefore a floor: if one visitor in five finds no idle worker, a page needs a 20% chance.
+//!
+//! The paper assumes that all bytes earn equal hits, but the coldest are evicted first. Under
+//! Zipf's law the coldest of `n` copies earns `1 / ln n` of the mean (Breslau et al., *Web Caching
+//! and Zipf-like Distributions*), so `N(R)` is scaled by that.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -24,10 +27,10 @@ use crate::observation::{Observation, OriginLoad, Served};
 use crate::time::Timestamp;
 
 const STEP: Duration = Duration::from_millis(250);
-/// Rates are taken over this many steps, unless one of the shorter windows shows a surge.
+/// Rates are averaged over 10 s, unless a window of 1, 2 or 4 s shows a surge.
 const STEPS: usize = 40;
 const SURGE_WINDOWS: [usize; 3] = [4, 8, 16];
-/// The weight of each copy in the usual size, and of each prefetch in the usual stay.
+/// The weight of a new sample in the moving averages.
 const SMOOTHING: f64 = 0.05;
 
 /// What sets the threshold, or otherwise holds prefetching back.
@@ -45,7 +48,7 @@ pub enum Limit {
     Paused,
 }
 
-/// What the planner cannot see for itself.
+/// The state of the origin and the cache, which the caller measures.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Conditions {
     pub origin: OriginLoad,
@@ -69,9 +72,9 @@ pub struct Controller {
     current: Counts,
     step_ends: Timestamp,
     visitor_requests: Option<u64>,
-    /// The usual size of a copy, and the seconds for which a prefetch waits to be used.
+    /// Moving averages of a copy's size, and of the seconds from a prefetch to its first use.
     size: f64,
-    stay: f64,
+    residence: f64,
     threshold: f64,
     limit: Limit,
 }
@@ -105,7 +108,7 @@ impl Controller {
             Served::Prefetched | Served::Joined => {
                 self.current.waiting_hits += 1.0;
                 smooth(
-                    &mut self.stay,
+                    &mut self.residence,
                     seen.at
                         .since(copy.fresh_until - copy.lifetime)
                         .as_secs_f64(),
@@ -123,7 +126,7 @@ impl Controller {
         self.fixed.is_none() && now >= self.step_ends
     }
 
-    /// Closes a step, when [`Self::is_due`].
+    /// Ends a step and recomputes the threshold. Call it when [`Self::is_due`].
     pub fn regulate(&mut self, now: Timestamp, conditions: &Conditions) {
         let total = conditions.origin.visitor_requests;
         let before = self.visitor_requests.replace(total).unwrap_or(total);
@@ -150,17 +153,17 @@ impl Controller {
         let per_request = service / f64::from(workers);
         let queueing = rates.misses * miss_rate * per_request
             / (1.0 + rates.prefetches * miss_rate * per_request);
-        let crowding = all_busy(workers, rates.misses * service);
+        let saturation = erlang_c(workers, rates.misses * service);
         // While a prefetch waits to be used, the bytes that it pushed out would have earned hits.
         let displaced = conditions.full_weighing_room.map_or(0.0, |bytes| {
             let copies = bytes.max(1) as f64 / self.size.max(1.0);
             1.0 / (copies * copies.ln().max(1.0))
         });
-        let eviction = rates.weighing_hits * self.stay * displaced;
-        self.threshold = (queueing.max(crowding) + eviction).min(1.0);
+        let eviction = rates.weighing_hits * self.residence * displaced;
+        self.threshold = (queueing.max(saturation) + eviction).min(1.0);
         let terms = [
             (queueing, Limit::Origin),
-            (crowding, Limit::Capacity),
+            (saturation, Limit::Capacity),
             (eviction, Limit::Cache),
         ];
         self.limit = terms
@@ -169,8 +172,8 @@ impl Controller {
             .map_or(Limit::None, |term| term.1);
     }
 
-    /// Per second, over the window with the most misses. A short window gives up two standard
-    /// deviations, so that a surge shows at once and chance does not.
+    /// Returns rates per second, from the window with the most misses. Two standard deviations are
+    /// subtracted in the short windows, so that they react to a surge but not to noise.
     fn rates(&self) -> Counts {
         let over = |steps: usize, deviations: f64| {
             let seconds = STEP.as_secs_f64() * steps as f64;
@@ -199,9 +202,8 @@ fn smooth(mean: &mut f64, value: f64) {
     *mean += (value - *mean) * if *mean == 0.0 { 1.0 } else { SMOOTHING };
 }
 
-/// Erlang's C formula: the chance that a random arrival finds all `workers` busy, when on average
-/// `busy` of them are.
-fn all_busy(workers: u32, busy: f64) -> f64 {
+/// The chance that a request finds all `workers` busy, when on average `busy` of them are.
+fn erlang_c(workers: u32, busy: f64) -> f64 {
     let capacity = f64::from(workers);
     if busy >= capacity {
         return 1.0;

@@ -1,7 +1,6 @@
-//! URLs that were not worth fetching, and for how long they are left alone.
+//! Back-off for URLs that were not worth fetching.
 //!
-//! Each is remembered for one scheme and host, so that the answer to a made-up `Host` blocks
-//! nothing for other visitors.
+//! Entries are per scheme and host, so a response to a forged `Host` affects no other visitor.
 
 use std::hash::BuildHasher;
 use std::time::Duration;
@@ -14,7 +13,7 @@ use crate::observation::Variant;
 use crate::target::Target;
 use crate::time::Timestamp;
 
-const MAX_SETBACKS: usize = 100_000;
+const MAX_ENTRIES: usize = 100_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Backoff {
@@ -25,7 +24,7 @@ pub enum Backoff {
 }
 
 impl Backoff {
-    fn lasts(self) -> Duration {
+    fn duration(self) -> Duration {
         Duration::from_secs(match self {
             Self::Useless | Self::TooLarge => 6 * 3600,
             Self::Disallowed => 3600,
@@ -42,20 +41,20 @@ pub struct Backoffs {
 impl Backoffs {
     pub fn new() -> Self {
         Self {
-            entries: LruCache::new(MAX_SETBACKS),
+            entries: LruCache::new(MAX_ENTRIES),
             hasher: RandomState::default(),
         }
     }
 
-    pub fn record(&mut self, now: Timestamp, target: &Target, variant: &Variant, setback: Backoff) {
+    pub fn record(&mut self, now: Timestamp, target: &Target, variant: &Variant, backoff: Backoff) {
         let key = self.key(target, variant);
-        self.entries.insert(key, (setback, now + setback.lasts()));
+        self.entries.insert(key, (backoff, now + backoff.duration()));
     }
 
-    /// A visitor got a good copy, which disproves all but `robots.txt`.
+    /// Ends a back-off because a visitor got a cacheable copy. One from `robots.txt` stays.
     pub fn clear(&mut self, target: &Target, variant: &Variant) {
         let key = self.key(target, variant);
-        if (self.entries.peek(&key)).is_some_and(|(setback, _)| *setback != Backoff::Disallowed) {
+        if (self.entries.peek(&key)).is_some_and(|(backoff, _)| *backoff != Backoff::Disallowed) {
             self.entries.remove(&key);
         }
     }
@@ -68,7 +67,7 @@ impl Backoffs {
     ) -> Result<(), Skip> {
         let key = self.key(target, variant);
         match self.entries.get(&key) {
-            Some((setback, until)) if *until > now => Err(match setback {
+            Some((backoff, until)) if *until > now => Err(match backoff {
                 Backoff::Useless => Skip::Useless,
                 Backoff::TooLarge => Skip::TooLarge,
                 Backoff::Disallowed => Skip::Disallowed,

@@ -10,33 +10,33 @@ use crate::time::Timestamp;
 
 /// Lent to a new proxy, so that it prefetches from its first page.
 const STARTING_FETCHES: f64 = 10.0;
-/// What each of those may take, unless the first page shows the origin to be slower.
+/// The origin time lent for each of those fetches, unless the first page is slower.
 const STARTING_COST: Duration = Duration::from_millis(100);
-/// The share of each surplus that pays the loan back. From then on the limit holds exactly.
+/// The share of each surplus that repays the loan. Once it is repaid, the limit holds exactly.
 const REPAYMENT: f64 = 0.1;
-/// A bucket holds about this long's earnings.
-const MEMORY: Duration = Duration::from_secs(300);
-/// Shorter times are mostly noise, and a log may give none.
+/// A bucket holds the loan plus about this much time's earnings.
+const EARNINGS_WINDOW: Duration = Duration::from_secs(300);
+/// The least that a fetch costs. Shorter times are mostly noise, and a log may give none.
 const MIN_COST: Duration = Duration::from_millis(10);
-/// The price at the start, and its range.
 const STARTING_PRICE: f64 = 0.1;
-const PRICES: (f64, f64) = (0.01, 0.9);
-/// The reserve, in standard deviations of the earnings: enough to ride out chance, and no hoard.
+const PRICE_RANGE: (f64, f64) = (0.01, 0.9);
+/// The reserve for bursts, in standard deviations of the earnings. It covers random variation.
 const RESERVE: f64 = 6.0;
-/// How full the price keeps the reserve.
+/// The price drifts until the reserve is this full.
 const TARGET_FILL: f64 = 0.4;
-/// An empty reserve asks `e` to this power times as much of a candidate as a full one.
+/// Makes a candidate need a sixth of the price with a full reserve, and three times the price with
+/// an empty one.
 const STEEPNESS: f64 = 3.0;
-/// The price takes this many misses, and as many as the reserve holds, to move by a factor of `e`.
-const PATIENCE: f64 = 100.0;
+/// Slows the drift: it takes at least this many misses to move the price by a factor of `e`.
+const PRICE_INERTIA: f64 = 100.0;
 
 #[derive(Debug, Default)]
 struct Bucket {
     level: f64,
-    /// What it may hold however quiet the site is.
+    /// The capacity when there are no recent earnings.
     base: f64,
     owed: f64,
-    /// Earnings, fading over [`MEMORY`].
+    /// Earnings, decaying over [`EARNINGS_WINDOW`].
     recent: f64,
 }
 
@@ -58,7 +58,7 @@ impl Bucket {
         self.level += load * cost - repaid;
     }
 
-    fn fade(&mut self, factor: f64) {
+    fn decay(&mut self, factor: f64) {
         self.recent *= factor;
         self.level = self.level.min(self.capacity());
     }
@@ -95,13 +95,13 @@ impl Budget {
     }
 
     pub fn advance(&mut self, now: Timestamp) {
-        let factor = (-now.since(self.now).div_duration_f64(MEMORY)).exp();
+        let factor = (-now.since(self.now).div_duration_f64(EARNINGS_WINDOW)).exp();
         self.now = self.now.max(now);
-        self.fetches.fade(factor);
-        self.seconds.fade(factor);
+        self.fetches.decay(factor);
+        self.seconds.decay(factor);
     }
 
-    /// Sizes the loan of seconds by the site's first page.
+    /// Raises the loan of origin time if the site's first page was slow.
     pub fn see_page(&mut self, cost: Duration) {
         if !std::mem::replace(&mut self.seen_a_page, true) {
             let more = cost.saturating_sub(STARTING_COST).as_secs_f64();
@@ -112,8 +112,8 @@ impl Budget {
     pub fn earn(&mut self, cost: Duration) {
         self.fetches.earn(1.0, self.load);
         self.seconds.earn(seconds(cost), self.load);
-        let drift = (TARGET_FILL - self.fill().max(0.0)) / (PATIENCE + self.reserve());
-        self.price = (self.price * drift.exp()).clamp(PRICES.0, PRICES.1);
+        let drift = (TARGET_FILL - self.fill().max(0.0)) / (PRICE_INERTIA + self.reserve());
+        self.price = (self.price * drift.exp()).clamp(PRICE_RANGE.0, PRICE_RANGE.1);
     }
 
     /// May run into debt, since visitors are never refused.
@@ -128,13 +128,13 @@ impl Budget {
     }
 
     pub fn affords(&self, probability: f32, cost: Duration) -> bool {
-        let bar = || self.price * (STEEPNESS * (TARGET_FILL - self.fill())).exp();
+        let required = || self.price * (STEEPNESS * (TARGET_FILL - self.fill())).exp();
         self.fetches.level >= 1.0
             && self.seconds.level >= seconds(cost)
-            && f64::from(probability) >= bar().min(PRICES.1)
+            && f64::from(probability) >= required().min(PRICE_RANGE.1)
     }
 
-    /// In fetches.
+    /// The size of the reserve, in fetches.
     fn reserve(&self) -> f64 {
         let Bucket { base, recent, .. } = self.fetches;
         base + recent.min(RESERVE * recent.sqrt())
@@ -179,7 +179,7 @@ mod tests {
     #[test]
     fn poor_guesses_leave_tokens_for_good_ones() {
         let mut budget = Budget::new(2.0);
-        // The bar at 10, 9, 8 … tokens of 10: 0.017, 0.022, 0.03, 0.041, 0.055, 0.074, 0.1, 0.13.
+        // Required at 10, 9, 8 … tokens of 10: 0.017, 0.022, 0.03, 0.041, 0.055, 0.074, 0.1, 0.13.
         assert_eq!(drain(&mut budget, 0.025, PAGE / 2), 2);
         assert_eq!(drain(&mut budget, 0.12, PAGE / 2), 5);
         assert_eq!(drain(&mut budget, 1.0, PAGE / 2), 3);

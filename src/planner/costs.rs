@@ -1,4 +1,4 @@
-//! How long the origin is expected to take over a URL.
+//! How long the origin is expected to take to serve a URL.
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ const SMOOTHING: u32 = 16;
 
 #[derive(Default)]
 pub struct Costs {
-    /// The last time of each URL in the pool.
+    /// The origin's latest response time for each URL.
     known: SecondaryMap<UrlId, Duration>,
     page: Option<Duration>,
     asset: Option<Duration>,
@@ -29,7 +29,7 @@ impl Costs {
         *mean = Some(mean.map_or(time, |mean| mean - mean / SMOOTHING + time / SMOOTHING));
     }
 
-    /// The URL's own last time, else the mean of its kind.
+    /// Returns the URL's latest time, or else the mean of its kind.
     pub fn estimate(&self, url: UrlId, kind: Kind) -> Duration {
         let mean = match kind {
             Kind::Asset => self.asset.or(self.page),

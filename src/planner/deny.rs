@@ -1,4 +1,4 @@
-//! The built-in deny list: URLs that, by their names, act rather than show.
+//! The built-in deny list: URLs whose names suggest that fetching them has side effects.
 //!
 //! A word matches a whole path segment, parameter name or parameter value, whatever its case,
 //! percent-encoding and separators: `Log_Out` is `logout`, but `sql-delete` is not `delete`.
@@ -25,7 +25,7 @@ const ACTIONS: &[&str] = &[
     "admin", "administrator", "wpadmin", "adminajax", "adminpost", "wplogin", "wpcron",
 ];
 
-/// A parameter that proves intent marks an action, whatever that is called.
+/// A CSRF token in the query marks an action, whatever the path is.
 const TOKENS: &[&str] = &["wpnonce", "nonce", "csrf", "csrftoken", "sesskey"];
 
 #[rustfmt::skip]
@@ -37,7 +37,7 @@ const SCRIPT_EXTENSIONS: &[&str] = &[
 pub fn is_denied(target: &Target) -> bool {
     let denies_parameter = |pair: &str| {
         let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
-        names_action(name) || names_action(value) || TOKENS.contains(&&*squeeze(&decode(name)))
+        names_action(name) || names_action(value) || TOKENS.contains(&&*strip_separators(&decode(name)))
     };
     let parameters = target.query().into_iter().flat_map(|q| q.split(['&', ';']));
     names_action(target.path()) || parameters.into_iter().any(denies_parameter)
@@ -48,7 +48,7 @@ fn names_action(text: &str) -> bool {
     let text = decode(text);
     text.split(['/', '\\', ';', ':', '[', ']']).any(|segment| {
         let (stem, extension) = segment.split_once('.').unwrap_or((segment, ""));
-        let word = squeeze(stem);
+        let word = strip_separators(stem);
         let is_script = extension.is_empty() || SCRIPT_EXTENSIONS.contains(&extension);
         SIGN_OUT.contains(&&*word) || (is_script && ACTIONS.contains(&&*word))
     })
@@ -58,7 +58,7 @@ fn decode(text: &str) -> Cow<'_, str> {
     lower_case(percent_decode_str(text).decode_utf8_lossy())
 }
 
-fn squeeze(word: &str) -> Cow<'_, str> {
+fn strip_separators(word: &str) -> Cow<'_, str> {
     const SEPARATORS: [char; 4] = ['-', '_', '+', ' '];
     if word.contains(SEPARATORS) {
         word.replace(SEPARATORS, "").into()

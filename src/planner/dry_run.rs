@@ -1,31 +1,31 @@
-//! Questions put to a planner from outside: for hints, and for the operator.
+//! Queries to the planner, for hints and for the operator.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::queue::Wish;
+use super::queue::Task;
 use super::{CacheView, Plan, Planner, Skip};
 use crate::model::{Candidate, Evidence, Visitors};
 use crate::observation::{Kind, Variant};
 use crate::target::Target;
 use crate::time::Timestamp;
 
-/// What a browser's request for a hinted page counts as. The page is likely or under the pointer.
-const HINTED: f32 = 0.5;
+/// Assumed for a page that a browser fetches on a hint, which is likely or under the pointer.
+const HINTED_PROBABILITY: f32 = 0.5;
 
-/// Something that a view of a page may lead to.
+/// A page or asset that is predicted to follow a page view.
 #[derive(Clone, Debug)]
 pub struct Prospect {
     pub target: Target,
     pub kind: Kind,
     pub probability: f32,
     pub evidence: Evidence,
-    /// Why a view now would not have it prefetched.
+    /// Why it would not be prefetched now.
     pub skip: Option<Skip>,
 }
 
 impl Planner {
-    /// What a first view of `page` would foretell, the likeliest first. Nothing is learned or spent.
+    /// Predicts what follows a first view of `page`, likeliest first. Nothing is learned or spent.
     pub fn dry_run(
         &mut self,
         now: Timestamp,
@@ -33,15 +33,15 @@ impl Planner {
         variant: &Arc<Variant>,
         cache: &impl CacheView,
     ) -> Vec<Prospect> {
-        let mut foreseen = self.model.foresee(now, page);
-        foreseen.sort_by(|a, b| b.0.probability.total_cmp(&a.0.probability));
+        let mut predicted = self.model.foresee(now, page);
+        predicted.sort_by(|a, b| b.0.probability.total_cmp(&a.0.probability));
         let prospect = |(candidate, evidence): (Candidate, Evidence)| {
             let Candidate {
                 url,
                 kind,
                 probability,
             } = candidate;
-            let skip = self.check(now, &Wish::new(candidate, variant), cache).err();
+            let skip = self.check(now, &Task::new(candidate, variant), cache).err();
             let skip = if probability < super::MIN_PROBABILITY && !skip.is_some_and(Skip::is_ban) {
                 Some(Skip::Unlikely)
             } else {
@@ -55,7 +55,7 @@ impl Planner {
                 skip,
             })
         };
-        foreseen.into_iter().filter_map(prospect).collect()
+        predicted.into_iter().filter_map(prospect).collect()
     }
 
     /// Whether the safety rules let a URL be prefetched, whatever the budget.
@@ -68,7 +68,7 @@ impl Planner {
         let id = self.model.find(target).ok_or(Skip::TooFewVisitors)?;
         self.eligibility
             .check(id, self.model.url(id).ok_or(Skip::TooFewVisitors)?)?;
-        self.setbacks.check(now, target, variant)
+        self.backoffs.check(now, target, variant)
     }
 
     pub fn has_visitors(&self, target: &Target) -> bool {
@@ -76,7 +76,7 @@ impl Planner {
         url.is_some_and(|url| url.visitors != Visitors::None)
     }
 
-    /// A plan for a page that a browser asks for on a hint, under every rule and from the budget.
+    /// Plans a page that a browser asks for on a hint. The usual rules and the budget apply.
     pub fn plan_hinted(
         &mut self,
         now: Timestamp,
@@ -88,13 +88,13 @@ impl Planner {
         let candidate = Candidate {
             url: self.model.find(target)?,
             kind: Kind::Page,
-            probability: HINTED,
+            probability: HINTED_PROBABILITY,
         };
-        self.plan(now, Wish::new(candidate, variant), cache)
+        self.plan(now, Task::new(candidate, variant), cache)
     }
 }
 
-impl Wish {
+impl Task {
     fn new(candidate: Candidate, variant: &Arc<Variant>) -> Self {
         Self {
             candidate,

@@ -13,14 +13,14 @@ use crate::target::Target;
 enum Ruling {
     Never(Skip),
     Allowed,
-    Silent,
+    Unlisted,
 }
 
 pub struct Eligibility {
     site: Site,
     /// Every URL without a query counts as publicly linked.
     pub assume_linked: bool,
-    /// One for each URL in the pool that has been a candidate.
+    /// Caches the ruling for each URL that has been a candidate.
     rulings: SecondaryMap<UrlId, Ruling>,
 }
 
@@ -43,8 +43,8 @@ impl Eligibility {
             Ruling::Never(skip) => Err(skip),
             _ if url.is_forbidden() => Err(Skip::Forbidden),
             Ruling::Allowed => Ok(()),
-            Ruling::Silent if is_public(url, self.assume_linked) => Ok(()),
-            Ruling::Silent => Err(Skip::TooFewVisitors),
+            Ruling::Unlisted if is_public(url, self.assume_linked) => Ok(()),
+            Ruling::Unlisted => Err(Skip::TooFewVisitors),
         }
     }
 
@@ -62,7 +62,7 @@ impl Eligibility {
         } else if deny::is_denied(target) {
             Ruling::Never(Skip::Denied)
         } else {
-            Ruling::Silent
+            Ruling::Unlisted
         }
     }
 }

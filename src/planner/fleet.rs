@@ -1,7 +1,7 @@
-//! What happens on the other proxies of a fleet.
+//! Learns from the other nodes of a fleet.
 //!
-//! Each planner hears of every request and every prefetch, so all keep the same model, demand and
-//! budget. Only the proxy that answered a request prefetches what may follow it.
+//! Every planner receives every request and prefetch, so all keep the same model, demand and
+//! budget. Only the node that answered a request prefetches what may follow it.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ impl Planner {
         let (_, mut candidates) = self.learn(seen, shadow);
         candidates.retain(|candidate| candidate.probability >= super::MIN_PROBABILITY);
         if let Some(demand) = &mut self.demand {
-            demand.widen(seen.at, &mut candidates);
+            demand.boost(seen.at, &mut candidates);
         }
     }
 
@@ -37,8 +37,8 @@ impl Planner {
         self.settle(now, (url, target), variant, outcome, expected);
     }
 
-    /// False for a URL that may be a one-time link, and that no cache holds.
-    pub fn may_be_told(&self, target: &Target) -> bool {
+    /// Whether a URL may be sent to other nodes. An uncached URL may be a one-time link.
+    pub fn may_publish(&self, target: &Target) -> bool {
         let url = self.model.find(target).and_then(|id| self.model.url(id));
         url.is_some_and(|url| is_public(url, false) || url.visitors != Visitors::None)
     }

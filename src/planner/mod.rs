@@ -5,12 +5,12 @@
 mod arc;
 mod backoff;
 mod budget;
+mod completion;
 mod costs;
 mod demand;
 mod deny;
 mod dry_run;
 mod eligibility;
-mod ending;
 mod fleet;
 mod queue;
 mod shadow;
@@ -32,7 +32,7 @@ pub use dry_run::Prospect;
 use eligibility::Eligibility;
 pub use eligibility::deny_list;
 use foldhash::HashSet;
-use queue::{Key, Queue, Wish};
+use queue::{Key, Queue, Task};
 pub use shadow::{Shadow, Tally};
 pub use skip::Skip;
 use skip::Skips;
@@ -45,16 +45,16 @@ use crate::observation::{Agent, CopyInfo, Kind, Observation, Variant};
 use crate::target::Target;
 use crate::time::Timestamp;
 
-/// Below this a prefetch is not worth its place in the cache, even with tokens to spare.
+/// A less likely prefetch is not worth its place in the cache, even with tokens to spare.
 const MIN_PROBABILITY: f32 = 0.01;
-/// Enough for a redirect, a page, its stylesheet, an import and a font.
+/// The longest chain of prefetches: a redirect, a page, its stylesheet, an import and a font.
 const MAX_DEPTH: u8 = 4;
-/// The most copies looked at for a refresh in one call.
+/// The most refresh timers handled in one call.
 const MAX_TIMERS: usize = 1024;
 
-/// The real cache, as far as planning needs it.
+/// What the planner needs to know about the real cache.
 pub trait CacheView {
-    /// `None` without a copy.
+    /// Returns `None` if there is no copy.
     fn fresh_until(&self, target: &Target, variant: &Variant) -> Option<Timestamp>;
 }
 
@@ -64,20 +64,20 @@ pub struct Plan {
     pub target: Target,
     pub variant: Arc<Variant>,
     pub kind: Kind,
-    wish: Wish,
+    task: Task,
     /// The origin time that the budget was charged.
     charged: Duration,
 }
 
 impl Plan {
-    /// A copy that stays fresh for this long makes it needless.
+    /// The prefetch is unnecessary if a copy stays fresh for this long.
     pub fn lead(&self) -> Duration {
-        self.wish.lead
+        self.task.lead
     }
 
-    /// Whether demand asked for it, and no view.
+    /// Whether it comes from refresh-ahead rather than from a page view.
     pub fn is_refresh(&self) -> bool {
-        !self.wish.lead.is_zero()
+        !self.task.lead.is_zero()
     }
 }
 
@@ -96,7 +96,7 @@ pub struct Stats {
 pub struct Planner {
     model: Model,
     eligibility: Eligibility,
-    setbacks: Backoffs,
+    backoffs: Backoffs,
     costs: Costs,
     /// Only `blend` refreshes ahead.
     demand: Option<Demand>,
@@ -106,8 +106,8 @@ pub struct Planner {
     in_flight: HashSet<Key>,
     skips: Skips,
     max_object_size: u64,
-    /// The likeliest page and asset that the last observation foretold.
-    foretold: [Option<Candidate>; 2],
+    /// The likeliest page and asset predicted from the last observation.
+    predicted: [Option<Candidate>; 2],
 }
 
 impl Planner {
@@ -120,7 +120,7 @@ impl Planner {
         Self {
             model: Model::new(&settings),
             eligibility: Eligibility::new(site),
-            setbacks: Backoffs::new(),
+            backoffs: Backoffs::new(),
             costs: Costs::default(),
             demand: (settings.predictor == config::PredictorName::Blend).then(Demand::default),
             budget: Budget::new(settings.max_origin_load),
@@ -129,22 +129,22 @@ impl Planner {
             in_flight: HashSet::default(),
             skips: Skips::default(),
             max_object_size,
-            foretold: [None; 2],
+            predicted: [None; 2],
         }
     }
 
-    /// For a simulation: a log shows no pages, so each of its URLs counts as publicly linked.
+    /// Treats every URL as publicly linked. Simulations need this, because a log shows no links.
     pub fn assume_linked(&mut self) {
         self.eligibility.assume_linked = true;
     }
 
     /// The last observation's likeliest candidate of a wanted kind, cached or not.
     pub fn likeliest(&self, wanted: impl Fn(Kind) -> bool) -> Option<&Target> {
-        let best = likeliest(self.foretold.iter().flatten().filter(|c| wanted(c.kind)))?;
+        let best = likeliest(self.predicted.iter().flatten().filter(|c| wanted(c.kind)))?;
         Some(&self.model.url(best.url)?.target)
     }
 
-    /// Learns from one request, queues what may follow it, and says what it adds to the measures.
+    /// Learns from one request, queues what may follow it, and compares it with the shadow cache.
     pub fn observe(
         &mut self,
         seen: &Observation,
@@ -156,7 +156,7 @@ impl Planner {
         tally
     }
 
-    /// Also returns what is worth prefetching after it.
+    /// Updates the model and the budget, and returns the candidates for prefetching.
     fn learn(&mut self, seen: &Observation, shadow: &mut Shadow) -> (Tally, Vec<Candidate>) {
         self.arc.observe(seen);
         // A bot's request would warm a plain cache too.
@@ -167,12 +167,12 @@ impl Planner {
         let tally = tally.unwrap_or_default();
         self.advance(seen.at);
         let candidates = self.model.observe(seen);
-        self.foretold = [Kind::Page, Kind::Asset]
+        self.predicted = [Kind::Page, Kind::Asset]
             .map(|kind| likeliest(candidates.iter().filter(|c| c.kind == kind)));
         if let Some(copy) = &seen.copy {
             self.account(seen, copy, tally);
         }
-        self.judge(seen);
+        self.update_backoff(seen);
         (
             tally,
             if self.model.starts_prefetches(seen) {
@@ -183,35 +183,35 @@ impl Planner {
         )
     }
 
-    /// The best prefetch that the budget affords, which is charged for it.
+    /// Takes the best prefetch that the budget affords, and charges the budget for it.
     pub fn next(&mut self, now: Timestamp, cache: &impl CacheView) -> Option<Plan> {
         self.advance(now);
         self.offer_refreshes(now, cache);
-        while let Some(wish) = self.queue.pop() {
-            if let Some(plan) = self.plan(now, wish, cache) {
+        while let Some(task) = self.queue.pop() {
+            if let Some(plan) = self.plan(now, task, cache) {
                 return Some(plan);
             }
         }
         None
     }
 
-    fn plan(&mut self, now: Timestamp, wish: Wish, cache: &impl CacheView) -> Option<Plan> {
-        let checked = self.check(now, &wish, cache);
+    fn plan(&mut self, now: Timestamp, task: Task, cache: &impl CacheView) -> Option<Plan> {
+        let checked = self.check(now, &task, cache);
         let (target, charged) = checked.inspect_err(|skip| self.skips.add(*skip, 1)).ok()?;
         self.budget.spend(charged);
         self.arc.prefetched();
-        self.in_flight.insert(wish.key());
-        let (variant, kind) = (Arc::clone(&wish.variant), wish.candidate.kind);
+        self.in_flight.insert(task.key());
+        let (variant, kind) = (Arc::clone(&task.variant), task.candidate.kind);
         Some(Plan {
             target,
             variant,
             kind,
-            wish,
+            task,
             charged,
         })
     }
 
-    /// Has the popular ones among purged copies offered for a refresh.
+    /// Schedules a refresh of the purged copies that are popular.
     pub fn purged(&mut self, now: Timestamp, copies: &[u64], shadow: &mut Shadow) {
         copies.iter().for_each(|copy| shadow.forget(*copy));
         if let Some(demand) = &mut self.demand {
@@ -224,14 +224,14 @@ impl Planner {
         self.demand.as_ref()?.next_due()
     }
 
-    /// Lets ARC follow the origin and the cache. `conditions` is called a few times a second at most.
+    /// Updates ARC's threshold. `conditions` is called a few times a second at most.
     pub fn regulate(&mut self, now: Timestamp, conditions: impl FnOnce() -> Conditions) {
         if self.arc.is_due(now) {
             self.arc.regulate(now, &conditions());
         }
     }
 
-    /// Heavy work for another thread. There is no more until its result is applied.
+    /// Returns heavy work for another thread. No other job starts until its result is applied.
     pub fn job(&mut self, now: Timestamp) -> Option<Job> {
         self.advance(now);
         self.model.job(now)
@@ -241,7 +241,6 @@ impl Planner {
         self.model.apply(result);
     }
 
-    /// For saving it, and merging saved ones.
     pub fn model_mut(&mut self) -> &mut Model {
         &mut self.model
     }
@@ -267,7 +266,7 @@ impl Planner {
         }
     }
 
-    /// Whichever asks the most of a candidate.
+    /// The limit that demands the highest probability of a candidate.
     fn limit(&self) -> Limit {
         let threshold = (self.arc.threshold() as f32).max(MIN_PROBABILITY);
         if !self.budget.affords(threshold, Duration::ZERO) {
@@ -307,24 +306,24 @@ impl Planner {
     }
 
     /// Learns from a visitor's response whether a prefetch of the same URL would be of use.
-    fn judge(&mut self, seen: &Observation) {
-        let setback = match (seen.status, &seen.copy) {
+    fn update_backoff(&mut self, seen: &Observation) {
+        let backoff = match (seen.status, &seen.copy) {
             (404 | 410, _) | (..400, None) => Some(Backoff::Useless),
-            (..400, Some(copy)) => self.fault(copy),
+            (..400, Some(copy)) => self.backoff_for(copy),
             // Other errors may pass, or be this visitor's own.
             _ => return,
         };
-        match setback {
-            Some(setback) if seen.kind != Kind::Data && self.model.find(&seen.target).is_some() => {
-                self.setbacks
-                    .record(seen.at, &seen.target, &seen.variant, setback);
+        match backoff {
+            Some(backoff) if seen.kind != Kind::Data && self.model.find(&seen.target).is_some() => {
+                self.backoffs
+                    .record(seen.at, &seen.target, &seen.variant, backoff);
             }
             Some(_) => {}
-            None => self.setbacks.clear(&seen.target, &seen.variant),
+            None => self.backoffs.clear(&seen.target, &seen.variant),
         }
     }
 
-    fn fault(&self, copy: &CopyInfo) -> Option<Backoff> {
+    fn backoff_for(&self, copy: &CopyInfo) -> Option<Backoff> {
         if copy.size > self.max_object_size {
             Some(Backoff::TooLarge)
         } else {
@@ -340,8 +339,8 @@ impl Planner {
             };
             let fresh_until =
                 |url, variant: &_| cache.fresh_until(&self.model.url(url)?.target, variant);
-            if let Some(wish) = demand.ring(now, fresh_until) {
-                self.offer(now, wish, cache);
+            if let Some(task) = demand.pop_due(now, fresh_until) {
+                self.offer(now, task, cache);
             }
         }
     }
@@ -359,13 +358,13 @@ impl Planner {
         self.skips
             .add(Skip::Unlikely, (offered - candidates.len()) as u64);
         if let Some(demand) = self.demand.as_mut().filter(|_| depth == 0) {
-            demand.widen(now, &mut candidates);
+            demand.boost(now, &mut candidates);
         }
         for candidate in candidates {
             let variant = Arc::clone(variant);
             self.offer(
                 now,
-                Wish {
+                Task {
                     candidate,
                     variant,
                     depth,
@@ -376,44 +375,44 @@ impl Planner {
         }
     }
 
-    fn offer(&mut self, now: Timestamp, mut wish: Wish, cache: &impl CacheView) {
-        let checked = self.check(now, &wish, cache);
-        let Err(skip) = checked.and_then(|_| self.queue.push(now, wish.clone())) else {
+    fn offer(&mut self, now: Timestamp, mut task: Task, cache: &impl CacheView) {
+        let checked = self.check(now, &task, cache);
+        let Err(skip) = checked.and_then(|_| self.queue.push(now, task.clone())) else {
             return;
         };
         self.skips.add(skip, 1);
         // A redirect that need not be fetched may still lead to something that does.
         if matches!(skip, Skip::Cached | Skip::Useless)
-            && wish.depth < MAX_DEPTH
+            && task.depth < MAX_DEPTH
             && let Some(to) = self
                 .model
-                .url(wish.candidate.url)
+                .url(task.candidate.url)
                 .and_then(|url| url.redirect)
         {
-            wish.candidate.url = to;
-            wish.depth += 1;
-            self.offer(now, wish, cache);
+            task.candidate.url = to;
+            task.depth += 1;
+            self.offer(now, task, cache);
         }
     }
 
-    /// Every reason not to fetch now; without one, the target and its likely cost. It is asked on
+    /// Returns the target and its expected cost, or the reason to skip it. A task is checked on
     /// entering the queue and again on leaving, since any answer can change in between.
     fn check(
         &mut self,
         now: Timestamp,
-        wish: &Wish,
+        task: &Task,
         cache: &impl CacheView,
     ) -> Result<(Target, Duration), Skip> {
-        let Wish {
+        let Task {
             candidate, variant, ..
-        } = wish;
+        } = task;
         let url = self.model.url(candidate.url).ok_or(Skip::Unlikely)?;
         self.eligibility.check(candidate.url, url)?;
-        self.setbacks.check(now, &url.target, variant)?;
+        self.backoffs.check(now, &url.target, variant)?;
         let cost = self.costs.estimate(candidate.url, candidate.kind);
-        if cache.fresh_until(&url.target, variant) > Some(now + wish.lead) {
+        if cache.fresh_until(&url.target, variant) > Some(now + task.lead) {
             Err(Skip::Cached)
-        } else if self.in_flight.contains(&wish.key()) {
+        } else if self.in_flight.contains(&task.key()) {
             Err(Skip::Pending)
         } else if f64::from(candidate.probability) < self.arc.threshold() {
             Err(Skip::Threshold)
@@ -425,7 +424,7 @@ impl Planner {
     }
 }
 
-/// The first of equals.
+/// A tie goes to the first candidate.
 fn likeliest<'a>(candidates: impl Iterator<Item = &'a Candidate>) -> Option<Candidate> {
     (candidates.copied()).min_by(|a, b| b.probability.total_cmp(&a.probability))
 }

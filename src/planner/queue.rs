@@ -21,7 +21,7 @@ pub type Key = (UrlId, Arc<Variant>);
 type Priority = (u32, Reverse<u64>);
 
 #[derive(Clone, Debug)]
-pub struct Wish {
+pub struct Task {
     pub candidate: Candidate,
     pub variant: Arc<Variant>,
     /// How many prefetches and redirects lie between it and a visitor's request.
@@ -30,7 +30,7 @@ pub struct Wish {
     pub lead: Duration,
 }
 
-impl Wish {
+impl Task {
     pub fn key(&self) -> Key {
         (self.candidate.url, Arc::clone(&self.variant))
     }
@@ -38,7 +38,7 @@ impl Wish {
 
 #[derive(Default)]
 pub struct Queue {
-    wishes: BTreeMap<Priority, Wish>,
+    tasks: BTreeMap<Priority, Task>,
     /// Oldest first.
     places: LinkedHashMap<Key, (Priority, Timestamp)>,
     pushed: u64,
@@ -46,23 +46,24 @@ pub struct Queue {
 
 impl Queue {
     pub fn len(&self) -> usize {
-        self.wishes.len()
+        self.tasks.len()
     }
 
-    /// Names the reason if a candidate had to go: the worst, or the lesser of two for one copy.
-    pub fn push(&mut self, now: Timestamp, mut wish: Wish) -> Result<(), Skip> {
-        let key = wish.key();
+    /// Fails if a task was dropped: the worst of a full queue, or the less likely of two
+    /// duplicates.
+    pub fn push(&mut self, now: Timestamp, mut task: Task) -> Result<(), Skip> {
+        let key = task.key();
         let place = self.places.remove(&key);
-        let twin = place.and_then(|(priority, _)| self.wishes.remove(&priority));
-        if let Some(twin) = twin.filter(|t| t.candidate.probability > wish.candidate.probability) {
-            wish = twin;
+        let duplicate = place.and_then(|(priority, _)| self.tasks.remove(&priority));
+        if let Some(duplicate) = duplicate.filter(|t| t.candidate.probability > task.candidate.probability) {
+            task = duplicate;
         }
         self.pushed += 1;
-        let priority = (wish.candidate.probability.to_bits(), Reverse(self.pushed));
+        let priority = (task.candidate.probability.to_bits(), Reverse(self.pushed));
         self.places.insert(key, (priority, now));
-        self.wishes.insert(priority, wish);
+        self.tasks.insert(priority, task);
         if self.len() > MAX_QUEUED
-            && let Some((_, worst)) = self.wishes.pop_first()
+            && let Some((_, worst)) = self.tasks.pop_first()
         {
             self.places.remove(&worst.key());
             return Err(Skip::QueueFull);
@@ -70,8 +71,8 @@ impl Queue {
         place.map_or(Ok(()), |_| Err(Skip::Pending))
     }
 
-    pub fn pop(&mut self) -> Option<Wish> {
-        let (_, best) = self.wishes.pop_last()?;
+    pub fn pop(&mut self) -> Option<Task> {
+        let (_, best) = self.tasks.pop_last()?;
         self.places.remove(&best.key());
         Some(best)
     }
@@ -83,7 +84,7 @@ impl Queue {
             && now.since(since) > MAX_AGE
         {
             self.places.pop_front();
-            self.wishes.remove(&priority);
+            self.tasks.remove(&priority);
             dropped += 1;
         }
         dropped

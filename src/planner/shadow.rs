@@ -5,10 +5,10 @@ use hashlink::LinkedHashMap;
 use crate::observation::{CopyInfo, Observation, Served};
 use crate::time::Timestamp;
 
-/// No copy counts as smaller, which bounds the entries whatever sizes a log reports.
+/// The least that a copy counts for. It bounds the number of entries if a log reports tiny sizes.
 const MIN_SIZE: u64 = 128;
 
-/// What one request adds to the measures of waits removed and origin load.
+/// How one request compares with a plain cache, for the measures of waits and origin load.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
     /// The visitor waited for the origin, or was given a stale copy instead.
@@ -29,8 +29,8 @@ pub struct Shadow {
     entries: LinkedHashMap<u64, Entry>,
     used: u64,
     capacity: u64,
-    /// A node that joins a fleet is given copies from before this, which a plain cache would hold too.
-    pub began: Timestamp,
+    /// Copies older than this came from the fleet. They count as hits for the plain cache too.
+    pub started_at: Timestamp,
 }
 
 impl Shadow {
@@ -39,14 +39,14 @@ impl Shadow {
             entries: LinkedHashMap::new(),
             used: 0,
             capacity: bytes,
-            began: Timestamp::default(),
+            started_at: Timestamp::default(),
         }
     }
 
-    /// Puts a request to the plain cache, and compares the outcome with the real one.
+    /// Runs a request through the plain cache, and compares the outcome with the real one.
     pub(super) fn tally(&mut self, seen: &Observation, copy: &CopyInfo) -> Tally {
         let is_inherited =
-            seen.served == Served::Hit && copy.fresh_until - copy.lifetime < self.began;
+            seen.served == Served::Hit && copy.fresh_until - copy.lifetime < self.started_at;
         let plain_wait = !self.request(seen.at, copy) && !is_inherited;
         let (wait, fetch) = match seen.served {
             Served::Hit | Served::Prefetched => (false, false),
@@ -73,7 +73,7 @@ impl Shadow {
             return true;
         }
         self.forget(copy.id);
-        // These would be the first to leave anyway, and a cache without a bound needs them gone.
+        // Drop expired entries, or an unbounded cache would grow for ever.
         while (self.entries.front()).is_some_and(|(_, oldest)| oldest.fresh_until <= now) {
             self.used -= self.entries.pop_front().map_or(0, |(_, old)| old.size);
         }

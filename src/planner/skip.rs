@@ -13,7 +13,7 @@ pub enum Skip {
     Denied,
     /// A link to it says `nofollow` or `download`, or acts when clicked.
     Forbidden,
-    /// Unlinked or with a query, and not yet got by three visitors.
+    /// It is unlinked or has a query, and fewer than three visitors have received it.
     TooFewVisitors,
     /// Known to be uncacheable or missing.
     Useless,
@@ -36,7 +36,7 @@ pub enum Skip {
 }
 
 impl Skip {
-    /// Whether it is the URL that may not be fetched, rather than this moment that is wrong.
+    /// Whether the URL itself is ruled out, rather than skipped for the moment.
     pub fn is_ban(self) -> bool {
         use Skip::{Denied, Disabled, Disallowed, Forbidden, TooFewVisitors, TooLarge, Useless};
         matches!(

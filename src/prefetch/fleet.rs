@@ -22,10 +22,10 @@ impl Site {
         let Some(fleet) = &self.fleet else { return };
         let is_step = seen.agent == Agent::Person
             && seen.kind != Kind::Data
-            && self.planner.may_be_told(&seen.target);
+            && self.planner.may_publish(&seen.target);
         if seen.copy.is_some() || is_step {
             let referrer = seen.referrer.clone().map(|from| {
-                if self.planner.may_be_told(&from) {
+                if self.planner.may_publish(&from) {
                     from
                 } else {
                     WITHHELD.into()

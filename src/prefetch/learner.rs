@@ -84,7 +84,7 @@ impl Learner {
             shadow: Shadow::new(config.cache.size),
             held: VecDeque::new(),
         };
-        worker.shadow.began = Timestamp::now();
+        worker.shadow.started_at = Timestamp::now();
         worker.set_sites(sites);
         let thread = thread::Builder::new().name("learner".into());
         let thread = thread.spawn(move || worker.run(&observations, &inbox))?;

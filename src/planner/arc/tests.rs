@@ -99,7 +99,7 @@ fn it_does_not_oscillate_under_steady_load() {
 #[test]
 fn at_the_threshold_both_sides_of_the_papers_inequality_are_equal() {
     let mut rig = Rig::new();
-    (rig.arc.size, rig.arc.stay) = (1000.0, 2.0);
+    (rig.arc.size, rig.arc.residence) = (1000.0, 2.0);
     rig.conditions.full_weighing_room = Some(400_000);
     let p = rig.steady(
         2,

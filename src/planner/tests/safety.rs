@@ -18,7 +18,7 @@ fn a_forbidden_link_is_never_fetched_however_popular() {
     );
     let plain = get(6, "/q").showing(links(&["/vote"], &[])).when(400);
     assert_eq!(rig.prefetches(plain), NOTHING);
-    // Seven views foretold it, and it was due for a refresh.
+    // Seven views predicted it, and it was due for a refresh.
     assert_eq!(rig.skipped(Skip::Forbidden), 8);
 }
 
@@ -117,14 +117,14 @@ fn a_redirect_is_followed_only_to_what_may_be_fetched() {
 }
 
 #[test]
-fn a_setback_is_remembered_for_its_time() {
+fn a_backoff_lasts_for_its_duration() {
     let origin_time = Duration::from_millis(200);
     let large = CopyInfo {
         size: MAX_OBJECT_SIZE + 1,
         ..copy("/terms", None)
     };
     let kind = Kind::Page;
-    for (outcome, skip, lasts) in [
+    for (outcome, skip, duration) in [
         (Prefetched::Useless { origin_time }, Skip::Useless, 6 * 3600),
         (
             Prefetched::Stored { kind, copy: large },
@@ -138,11 +138,11 @@ fn a_setback_is_remembered_for_its_time() {
         rig.origin.insert("/terms", outcome);
         assert_eq!(rig.prefetches(page(0, &["/terms"])), ["/terms"]);
         assert_eq!(
-            rig.prefetches(page(1, &["/terms"]).when(lasts - 1)),
+            rig.prefetches(page(1, &["/terms"]).when(duration - 1)),
             NOTHING
         );
         assert_eq!(rig.skipped(skip), 1);
-        assert_eq!(rig.prefetches(page(2, &["/terms"]).when(lasts)), ["/terms"]);
+        assert_eq!(rig.prefetches(page(2, &["/terms"]).when(duration)), ["/terms"]);
     }
 }
 

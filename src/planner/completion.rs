@@ -1,18 +1,19 @@
-//! What follows from the end of a prefetch.
+//! Handles a finished prefetch.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::backoff::Backoff;
-use super::queue::Wish;
+use super::queue::Task;
 use super::{CacheView, MAX_DEPTH, Plan, Planner};
 use crate::model::{Candidate, UrlId};
 use crate::observation::{Kind, Prefetched, Variant};
 use crate::target::Target;
 use crate::time::Timestamp;
 
-/// A view of a prefetched page gives its assets a second chance, though often too late.
-const EARLY_ASSET: f32 = 0.5;
+/// Scales the probability of a prefetched page's assets, because a view of the page gives them
+/// another chance to be prefetched.
+const ASSET_DISCOUNT: f32 = 0.5;
 
 impl Planner {
     /// Settles the cost of a plan, and queues the assets or the redirect that it brought.
@@ -23,11 +24,11 @@ impl Planner {
         outcome: Prefetched,
         cache: &impl CacheView,
     ) {
-        let Wish {
+        let Task {
             candidate, depth, ..
-        } = plan.wish;
+        } = plan.task;
         self.advance(now);
-        self.in_flight.remove(&plan.wish.key());
+        self.in_flight.remove(&plan.task.key());
         let is_redirect = matches!(outcome, Prefetched::Redirected { .. });
         self.budget.refund(plan.charged);
         let mut following = self.settle(
@@ -44,7 +45,7 @@ impl Planner {
                     ..candidate
                 };
             } else {
-                next.probability *= candidate.probability * EARLY_ASSET;
+                next.probability *= candidate.probability * ASSET_DISCOUNT;
             }
         }
         if depth < MAX_DEPTH {
@@ -62,11 +63,11 @@ impl Planner {
         expected: Duration,
     ) -> Vec<Candidate> {
         let mut following = Vec::new();
-        let (cost, setback) = match outcome {
+        let (cost, backoff) = match outcome {
             Prefetched::Stored { kind, copy } => {
                 self.costs.record(url, kind, copy.origin_time);
                 following = self.model.fetched(now, url, copy.links.as_ref());
-                (Some(copy.origin_time), self.fault(&copy))
+                (Some(copy.origin_time), self.backoff_for(&copy))
             }
             Prefetched::Redirected { location, copy } => {
                 let to = self.model.redirected(url, location.as_ref());
@@ -76,7 +77,7 @@ impl Planner {
                     probability: 1.0,
                 }));
                 match copy {
-                    Some(copy) => (Some(copy.origin_time), self.fault(&copy)),
+                    Some(copy) => (Some(copy.origin_time), self.backoff_for(&copy)),
                     None => (Some(expected), Some(Backoff::Useless)),
                 }
             }
@@ -88,8 +89,8 @@ impl Planner {
         if let Some(cost) = cost {
             self.budget.spend(cost);
         }
-        if let Some(setback) = setback {
-            self.setbacks.record(now, target, variant, setback);
+        if let Some(backoff) = backoff {
+            self.backoffs.record(now, target, variant, backoff);
         }
         following
     }
