@@ -149,7 +149,7 @@ declare! {
         "The nodes that this one has heard from lately, and itself.",
     fleet_copies: IntCounterVec = "fleet_copies_total" ["event"]
         "Copies that this node stored in Redis, and its lookups there by how they ended.",
-    fleet_news: IntCounterVec = "fleet_news_total" ["direction"]
+    fleet_events: IntCounterVec = "fleet_news_total" ["direction"]
         "Observations and prefetches told to the other nodes, and heard from them.",
     fleet_purges: IntCounterVec = "fleet_purges_total" ["direction"]
         "Purges passed on to the other nodes, and taken from them.",

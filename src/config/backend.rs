@@ -58,7 +58,7 @@ impl Backend {
     }
 
     /// Reads `ca_file`, if there is one, as DER certificates.
-    pub fn authorities(&self) -> Result<Option<Vec<Vec<u8>>>, Error> {
+    pub fn ca_certs(&self) -> Result<Option<Vec<Vec<u8>>>, Error> {
         self.ca_file
             .as_ref()
             .map(|file| super::listener::read_certificates("ca_file", file))

@@ -146,7 +146,7 @@ impl Fleet {
     }
 
     /// Reads `ca_file`, if there is one, as PEM.
-    pub fn authorities(&self) -> Result<Option<String>, Error> {
+    pub fn ca_certs(&self) -> Result<Option<String>, Error> {
         let read = |file| {
             read_certificates("fleet.ca_file", file).and_then(|_| read_text(file, LARGEST_FILE))
         };
@@ -215,6 +215,6 @@ impl Fleet {
         }
         self.password()?;
         self.secret()?;
-        self.authorities().map(drop)
+        self.ca_certs().map(drop)
     }
 }

@@ -37,7 +37,7 @@ impl Config {
                 config.cache.max_waiting_room.max(config.cache.waiting_room);
         }
         let backends = config.sites.iter_mut().flat_map(|site| &mut site.backends);
-        let authorities = backends.filter_map(|backend| backend.ca_file.as_mut());
+        let ca_certs = backends.filter_map(|backend| backend.ca_file.as_mut());
         let certificates = config
             .listen
             .iter_mut()
@@ -50,7 +50,7 @@ impl Config {
             .flat_map(|files| [&mut files.cert, &mut files.key])
             .chain(log.map(|log| &mut log.path))
             .chain(config.fleet.iter_mut().flat_map(super::Fleet::files));
-        for file in authorities.chain(others) {
+        for file in ca_certs.chain(others) {
             *file = directory.join(&file);
         }
         // An empty one stays so, to be refused.

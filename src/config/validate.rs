@@ -316,7 +316,7 @@ fn connection(backend: &Backend) -> Result<(), Error> {
         "server_name",
         "must be a host name or an IP address, without scheme or port",
     )?;
-    backend.authorities().map(drop)
+    backend.ca_certs().map(drop)
 }
 
 /// As far as can be told without resolving a name.

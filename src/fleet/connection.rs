@@ -14,8 +14,8 @@ use redis::{
 
 use crate::config::{self, RedisUrl};
 
-/// Callers set their own limits. This one only has to be above them all.
-const LONGEST_ANSWER: Duration = Duration::from_secs(120);
+/// Callers set their own timeouts. This one only has to exceed them all.
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub struct Connector {
     config: config::Fleet,
@@ -48,7 +48,7 @@ impl Connector {
             .map(|url| info(url, password.as_deref()));
         Ok(Self {
             servers: servers.collect::<Result<_, _>>().context("fleet.redis")?,
-            certificates: config.authorities()?.map(|pem| TlsCertificates {
+            certificates: config.ca_certs()?.map(|pem| TlsCertificates {
                 client_tls: None,
                 root_cert: Some(pem.into()),
             }),
@@ -65,7 +65,7 @@ impl Connector {
             if let Some(certificates) = self.certificates.clone() {
                 builder = builder.certs(certificates);
             }
-            let client = builder.response_timeout(LONGEST_ANSWER).build()?;
+            let client = builder.response_timeout(RESPONSE_TIMEOUT).build()?;
             return Ok(Connection::Cluster(client.get_async_connection().await?));
         }
         let server = self.servers.first().context("no server")?.clone();

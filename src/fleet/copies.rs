@@ -1,4 +1,4 @@
-//! The second tier: public copies in Redis, and the lease that lets one node fetch each.
+//! The second cache tier: public copies in Redis, and leases so that only one node fetches each.
 
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, Weak};
@@ -9,20 +9,20 @@ use parking_lot::Mutex;
 use redis::Script;
 use strum::{EnumIter, IntoStaticStr};
 
-use super::link::Fault;
+use super::client::Fault;
 use super::shared_copy::{self, Borrowed};
 use super::{Fleet, Position};
 use crate::cache::{Audience, Entry, Key, stable_id, stable_url};
 use crate::time::Timestamp;
 
-/// The pause between looks for another node's copy doubles from the first to the second.
-const POLLS: (Duration, Duration) = (Duration::from_millis(4), Duration::from_millis(50));
-/// In place of a lease: the last fetch brought nothing to share, so nobody need wait for the next.
-const FREE_FOR_ALL: &str = "free";
+/// The delay between polls for another node's copy doubles within this range.
+const POLL_RANGE: (Duration, Duration) = (Duration::from_millis(4), Duration::from_millis(50));
+/// Replaces a lease whose fetch could not be shared, so that nodes do not wait for the next one.
+const HIT_FOR_MISS: &str = "free";
 
-/// Keys: the copy, the URL's `Vary`, the lease. Arguments: the `Vary` that the copy was named by,
-/// the caller, the lease's length (0 takes none), and whether to leave the copy out.
-static LOOK: LazyLock<Script> = LazyLock::new(|| {
+/// Keys: the copy, the URL's `Vary`, the lease. Arguments: the `Vary` used in the copy's key, the
+/// node's id, the lease's TTL (0 takes no lease), and whether to skip the copy.
+static LOOKUP: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "local function text(key) local value = redis.pcall('GET', key) return type(value) == 'string' and value end
          local vary = text(KEYS[2]) or ''
@@ -36,7 +36,7 @@ static LOOK: LazyLock<Script> = LazyLock::new(|| {
     )
 });
 
-/// Keys as above. Arguments: the copy, its `Vary`, its life, and the caller.
+/// Keys as above. Arguments: the copy, its `Vary`, its TTL, and the node's id.
 static PUT: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[3])
@@ -65,39 +65,40 @@ pub enum Event {
     Awaited,
     /// Not found, so this node went to the origin.
     Missed,
-    /// The same, after waiting in vain.
+    /// This node went to the origin after waiting for another node timed out.
     GaveUp,
 }
 
 pub struct Wanted<'a> {
     pub key: &'a Key,
     pub request: &'a HeaderMap,
-    /// Whether the caller will fetch it if there is no copy, and whether it would rather wait.
+    /// Whether the caller fetches on a miss, and whether it waits for another node's fetch.
     pub will_fetch: bool,
     pub will_wait: bool,
 }
 
 pub enum Answer<T> {
-    /// What the caller made of a copy, and whether it had to wait for it.
+    /// The accepted copy, and whether the caller had to wait for it.
     Copy(T, bool),
     Fetch(Claim),
     /// Another node is fetching it, and the caller does not wait.
     Taken,
 }
 
-/// This node's requests for a copy, by its id before any `Vary`. One of them at a time asks Redis.
+/// Coalesces this node's lookups of a copy, by its id without `Vary`. One at a time asks Redis.
 #[derive(Default)]
 pub struct Flights(Mutex<HashMap<u128, Weak<Flight>>>);
 
 struct Flight {
     fleet: Arc<Fleet>,
     id: u128,
-    /// The copy that was last waited for in vain, and until when it is not worth waiting for again.
+    /// Held during a lookup. It names the last copy whose wait timed out, and until when not to
+    /// wait for that copy again.
     turn: tokio::sync::Mutex<(u128, Timestamp)>,
     leases: Mutex<Vec<String>>,
 }
 
-/// Leave to fetch. A lease that no fetch ends goes with the last of this node's claims on the URL.
+/// Permission to fetch. An unused lease is released when this node's last claim on the URL drops.
 pub struct Claim {
     flight: Arc<Flight>,
     lease: String,
@@ -105,7 +106,8 @@ pub struct Claim {
 }
 
 impl Fleet {
-    /// `take` judges a copy. `has_arrived` looks in this node's memory again, after any wait here.
+    /// Finds a copy in Redis, or claims the fetch. `take` accepts or rejects a copy. `has_arrived`
+    /// checks the local cache again, since another request may have filled it meanwhile.
     pub async fn seek<T>(
         self: &Arc<Self>,
         wanted: Wanted<'_>,
@@ -118,7 +120,7 @@ impl Fleet {
             will_fetch,
             will_wait,
         } = wanted;
-        let (deadline, mut pause) = (Timestamp::now() + self.config.wait, POLLS.0);
+        let (deadline, mut pause) = (Timestamp::now() + self.config.wait, POLL_RANGE.0);
         let (mut names, mut vary, mut has_waited) = (String::new(), Vec::new(), false);
         let mut id = stable_id(key, request, Audience::Anonymous, &vary);
         let flight = self.flight(id);
@@ -131,15 +133,15 @@ impl Fleet {
         if let Some(copy) = has_arrived() {
             return Answer::Copy(copy, false);
         }
-        let (mut is_rejected, mut renamings) = (false, 0..4);
+        let (mut is_rejected, mut vary_retries) = (false, 0..4);
         let event = loop {
             let keys = self.keys(key, id);
-            let is_in_vain =
+            let has_timed_out =
                 |(late, until): &(u128, Timestamp)| *late == id && Timestamp::now() < *until;
-            if flight.leases.lock().contains(&keys[2]) || turn.as_deref().is_some_and(is_in_vain) {
+            if flight.leases.lock().contains(&keys[2]) || turn.as_deref().is_some_and(has_timed_out) {
                 break None;
             }
-            let mut script = LOOK.key(&keys);
+            let mut script = LOOKUP.key(&keys);
             let lease = if will_fetch {
                 self.config.wait.as_millis() as u64
             } else {
@@ -150,12 +152,12 @@ impl Fleet {
                 .arg(self.id)
                 .arg(lease)
                 .arg(u8::from(is_rejected));
-            let look = self.link.run::<(String, Vec<u8>, i64)>(&script);
-            let Some((found, value, life_left)) = look.await else {
+            let lookup = self.client.run::<(String, Vec<u8>, i64)>(&script);
+            let Some((found, value, ttl_left)) = lookup.await else {
                 break None;
             };
             match found.as_str() {
-                "vary" if renamings.next().is_some() => {
+                "vary" if vary_retries.next().is_some() => {
                     names = String::from_utf8(value).unwrap_or_default();
                     vary = names
                         .split(',')
@@ -163,16 +165,16 @@ impl Fleet {
                         .collect();
                     id = stable_id(key, request, Audience::Anonymous, &vary);
                 }
-                "copy" => match Borrowed::read(&value, life_left)
+                "copy" => match Borrowed::read(&value, ttl_left)
                     .or_else(|| {
-                        self.link.count(Fault::Unreadable);
+                        self.client.count(Fault::Unreadable);
                         None
                     })
                     .filter(|copy| copy.id == id)
                     .and_then(&take)
                 {
                     Some(copy) => {
-                        self.note(if has_waited {
+                        self.count(if has_waited {
                             Event::Awaited
                         } else {
                             Event::Found
@@ -188,7 +190,7 @@ impl Fleet {
                 }
                 "held"
                     if will_fetch
-                        && value != FREE_FOR_ALL.as_bytes()
+                        && value != HIT_FOR_MISS.as_bytes()
                         && value != self.id.to_string().as_bytes() =>
                 {
                     if !will_wait {
@@ -201,12 +203,12 @@ impl Fleet {
                         break Some(Event::GaveUp);
                     }
                     tokio::time::sleep(pause).await;
-                    (pause, has_waited, is_rejected) = (POLLS.1.min(2 * pause), true, false);
+                    (pause, has_waited, is_rejected) = (POLL_RANGE.1.min(2 * pause), true, false);
                 }
                 _ => break will_fetch.then_some(Event::Missed),
             }
         };
-        event.into_iter().for_each(|event| self.note(event));
+        event.into_iter().for_each(|event| self.count(event));
         drop(turn);
         let [.., lease] = self.keys(key, id);
         Answer::Fetch(Claim {
@@ -216,7 +218,7 @@ impl Fleet {
         })
     }
 
-    /// For a fetch that no shared copy could stand in for.
+    /// Claims a fetch without looking for a copy, as a `no-cache` request needs.
     pub fn claim(self: &Arc<Self>, key: &Key, request: &HeaderMap) -> Claim {
         let id = stable_id(key, request, Audience::Anonymous, &[]);
         let [.., lease] = self.keys(key, id);
@@ -227,7 +229,7 @@ impl Fleet {
         }
     }
 
-    /// Frees the room of copies that no node should take any more.
+    /// Deletes purged copies from Redis to free its memory.
     pub fn discard(self: &Arc<Self>, entries: &[Arc<Entry>]) {
         let keys = entries
             .iter()
@@ -238,18 +240,18 @@ impl Fleet {
         );
         tokio::spawn(async move {
             for keys in keys.chunks(256) {
-                fleet.link.query::<()>(redis::cmd("UNLINK").arg(keys)).await;
+                fleet.client.query::<()>(redis::cmd("UNLINK").arg(keys)).await;
             }
         });
     }
 
-    fn release(self: &Arc<Self>, lease: &str, in_its_place: &str) {
+    fn release(self: &Arc<Self>, lease: &str, marker: &str) {
         let (fleet, mut script) = (Arc::clone(self), RELEASE.key(lease));
         script
             .arg(self.id)
-            .arg(in_its_place)
+            .arg(marker)
             .arg(self.config.wait.as_millis() as u64);
-        tokio::spawn(async move { fleet.link.run::<()>(&script).await });
+        tokio::spawn(async move { fleet.client.run::<()>(&script).await });
     }
 
     fn flight(self: &Arc<Self>, id: u128) -> Arc<Flight> {
@@ -274,7 +276,7 @@ impl Fleet {
         [own("copy"), self.key("vary", url), own("lease")]
     }
 
-    fn note(&self, event: Event) {
+    fn count(&self, event: Event) {
         self.metrics
             .fleet_copies
             .with_label_values::<&str>(&[event.into()])
@@ -286,25 +288,25 @@ impl Claim {
     /// Ends the claim of a request that went to the origin, and shares the copy that it brought.
     pub fn fetched(self, entry: Option<Arc<Entry>>, prefetched: bool) {
         let fleet = &self.flight.fleet;
-        let is_fit = |entry: &Arc<Entry>| {
+        let is_shareable = |entry: &Arc<Entry>| {
             entry.body.len() as u64 <= fleet.config.max_object_size
                 && fleet.is_joined()
                 && !fleet.is_purged(self.since, &entry.key, &entry.head.headers)
         };
-        let entry = entry.filter(is_fit);
+        let entry = entry.filter(is_shareable);
         tokio::spawn(async move {
             let is_shared = async { self.put(entry.as_deref()?, prefetched).await }
                 .await
                 .is_some();
             let mut leases = self.flight.leases.lock();
             if leases.extract_if(.., |lease| *lease == self.lease).count() > 0 && !is_shared {
-                self.flight.fleet.release(&self.lease, FREE_FOR_ALL);
+                self.flight.fleet.release(&self.lease, HIT_FOR_MISS);
             }
         });
     }
 
     async fn put(&self, entry: &Entry, prefetched: bool) -> Option<()> {
-        let (fleet, (value, life)) = (
+        let (fleet, (value, ttl)) = (
             &self.flight.fleet,
             shared_copy::write(entry, self.since, prefetched)?,
         );
@@ -320,11 +322,11 @@ impl Claim {
         script
             .arg(value)
             .arg(names.join(","))
-            .arg(life)
+            .arg(ttl)
             .arg(fleet.id);
-        fleet.link.run::<()>(&script).await?;
+        fleet.client.run::<()>(&script).await?;
 
-        fleet.note(Event::Stored);
+        fleet.count(Event::Stored);
         Some(())
     }
 }

@@ -1,4 +1,4 @@
-//! The stream of news: each node's observations, prefetches and load, in batches.
+//! The event stream: each node's observations, prefetches and load, in batches.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::connection::Connection;
-use super::link::Fault;
+use super::client::Fault;
 use super::peers::Report;
 use super::purges::{APPEND, Entries};
-use super::records::{Record, Told};
+use super::records::{Record, LocalEvent};
 use super::wire::{self, Raw};
 use super::{Fleet, Node};
 use crate::time::Timestamp;
@@ -21,11 +21,11 @@ use crate::time::Timestamp;
 const KEPT_FOR: Duration = Duration::from_secs(30);
 const MAX_ENTRIES: usize = 2000;
 const MAX_BATCH_BYTES: usize = 128 << 10;
-const MAX_WAITING_BYTES: usize = 4 << 20;
+const MAX_PENDING_BYTES: usize = 4 << 20;
 const ENTRIES_PER_READ: usize = 32;
-/// How long one read waits for news.
+/// How long one `XREAD` blocks.
 const BLOCK: Duration = Duration::from_secs(1);
-/// A document's links are sent when they change, and again this much later for newer nodes.
+/// A document's links are sent when they change, and again at this interval for new nodes.
 const LINKS_EVERY: Duration = Duration::from_secs(600);
 const MAX_DOCUMENTS: usize = 16_384;
 
@@ -37,14 +37,14 @@ struct Batch<'a> {
     sent: u64,
     has_purged: bool,
     report: Report,
-    /// Each with its site.
+    /// Each is an encoded site name and [`Record`].
     #[serde(borrow)]
     records: Vec<Raw<'a>>,
 }
 
 pub struct Outbox {
-    waiting: Mutex<(Vec<Vec<u8>>, usize)>,
-    /// By copy: its links' hash, and when the fleet was last told them.
+    pending: Mutex<(Vec<Vec<u8>>, usize)>,
+    /// For each copy, the hash of its links and when any node last sent them.
     links: Mutex<LruCache<u64, (u64, Timestamp)>>,
     has_purged: AtomicBool,
 }
@@ -52,7 +52,7 @@ pub struct Outbox {
 impl Default for Outbox {
     fn default() -> Self {
         Self {
-            waiting: Mutex::default(),
+            pending: Mutex::default(),
             links: Mutex::new(LruCache::new(MAX_DOCUMENTS)),
             has_purged: AtomicBool::new(false),
         }
@@ -61,7 +61,7 @@ impl Default for Outbox {
 
 impl Outbox {
     pub fn clear(&self) {
-        *self.waiting.lock() = Default::default();
+        *self.pending.lock() = Default::default();
         self.links.lock().clear();
     }
 
@@ -69,21 +69,21 @@ impl Outbox {
         self.has_purged.store(true, Relaxed);
     }
 
-    /// True if the fleet has not been told these links lately, and notes that it now has.
-    fn are_news(&self, copy: u64, links: &crate::links::Links) -> bool {
+    /// Returns true if these links were not sent recently, and records them as sent.
+    fn needs_sending(&self, copy: u64, links: &crate::links::Links) -> bool {
         let hash = std::hash::BuildHasher::hash_one(&foldhash::fast::FixedState::default(), links);
-        let (mut told, now) = (self.links.lock(), Timestamp::now());
-        let is_known = told
+        let (mut sent, now) = (self.links.lock(), Timestamp::now());
+        let is_known = sent
             .get(&copy)
             .is_some_and(|(known, at)| *known == hash && now.since(*at) < LINKS_EVERY);
         if !is_known {
-            told.insert(copy, (hash, now));
+            sent.insert(copy, (hash, now));
         }
         !is_known
     }
 
     fn take(&self) -> Vec<Vec<u8>> {
-        let (records, bytes) = &mut *self.waiting.lock();
+        let (records, bytes) = &mut *self.pending.lock();
         let mut taken = 0;
         let mut count = 0;
         while let Some(record) = records.get(count).filter(|_| taken < MAX_BATCH_BYTES) {
@@ -95,56 +95,56 @@ impl Outbox {
 }
 
 impl Fleet {
-    /// Never waits. Without Redis, the news is dropped.
-    pub fn tell(&self, site: &str, told: Told<'_>) {
+    /// Queues an event without blocking. While Redis is down, events are dropped.
+    pub fn publish(&self, site: &str, event: LocalEvent<'_>) {
         if !self.is_joined() {
             return;
         }
-        let record = Record::of(told, |copy, links| self.outbox.are_news(copy, links));
+        let record = Record::of(event, |copy, links| self.outbox.needs_sending(copy, links));
         let encoded = postcard::to_allocvec(&(site, record)).unwrap_or_default();
-        let (records, bytes) = &mut *self.outbox.waiting.lock();
-        if *bytes < MAX_WAITING_BYTES {
+        let (records, bytes) = &mut *self.outbox.pending.lock();
+        if *bytes < MAX_PENDING_BYTES {
             *bytes += encoded.len();
             records.push(encoded);
         } else {
-            self.link.count(Fault::Shed);
+            self.client.count(Fault::Shed);
         }
     }
 
-    /// Returns the id after which news is new.
-    pub(super) async fn greet(
+    /// Sends a first heartbeat, and returns its id, from which this node reads the stream.
+    pub(super) async fn announce(
         &self,
         redis: &mut Connection,
         node: &dyn Node,
     ) -> anyhow::Result<String> {
-        self.peers.lock().regain_touch(Timestamp::now());
+        self.peers.lock().reconnected(Timestamp::now());
         self.send(redis, report(node), &[]).await
     }
 
-    pub(super) async fn tell_news(
+    pub(super) async fn send_events(
         &self,
         mut redis: Connection,
         node: &dyn Node,
     ) -> anyhow::Result<Infallible> {
-        let (mut told, mut told_at, mut nodes) = (Report::default(), Timestamp::now(), 1);
+        let (mut last_report, mut sent_at, mut nodes) = (Report::default(), Timestamp::now(), 1);
         loop {
             let (interval, heartbeat, known) = {
                 let mut peers = self.peers.lock();
-                peers.forget_the_silent(Timestamp::now());
+                peers.expire(Timestamp::now());
                 (peers.interval(), peers.heartbeat(), peers.nodes())
             };
-            self.inform_pools(node);
+            self.update_pools(node);
             let (records, report) = (self.outbox.take(), report(node));
-            // A newcomer should not have to wait for a heartbeat to learn that it has company.
+            // Report at once when a node joins, so that it need not wait for a heartbeat.
             let is_due = std::mem::replace(&mut nodes, known) < known
-                || Timestamp::now().since(told_at) >= heartbeat;
+                || Timestamp::now().since(sent_at) >= heartbeat;
             if is_due
                 || !records.is_empty()
-                || report != told
+                || report != last_report
                 || self.outbox.has_purged.load(Relaxed)
             {
                 self.send(&mut redis, report.clone(), &records).await?;
-                (told, told_at) = (report, Timestamp::now());
+                (last_report, sent_at) = (report, Timestamp::now());
             }
             tokio::time::sleep(interval).await;
         }
@@ -170,15 +170,15 @@ impl Fleet {
             .arg(MAX_ENTRIES)
             .arg(KEPT_FOR.as_millis() as u64);
         self.metrics
-            .fleet_news
+            .fleet_events
             .with_label_values(&["sent"])
             .inc_by(records.len() as u64);
-        self.link
-            .within(Duration::ZERO, script.invoke_async(redis))
+        self.client
+            .with_timeout(Duration::ZERO, script.invoke_async(redis))
             .await
     }
 
-    pub(super) async fn hear_news(
+    pub(super) async fn receive_events(
         &self,
         redis: &mut Connection,
         mut after: String,
@@ -193,7 +193,7 @@ impl Fleet {
                 .arg(BLOCK.as_millis() as u64);
             read.arg("STREAMS").arg(self.key("news", 0)).arg(&after);
             let streams: Option<Vec<(String, Entries)>> =
-                self.link.within(2 * BLOCK, read.query_async(redis)).await?;
+                self.client.with_timeout(2 * BLOCK, read.query_async(redis)).await?;
             let entries: Entries = streams
                 .into_iter()
                 .flatten()
@@ -212,12 +212,12 @@ impl Fleet {
                                 "another node has another secret, so a visit that hops between them is learned as several; give all the same `fleet.secret_file`"
                             );
                         }
-                        self.hear(batch, node);
+                        self.receive(batch, node);
                     }
-                    None => self.link.count(Fault::Unreadable),
+                    None => self.client.count(Fault::Unreadable),
                 }
             }
-            self.inform_pools(node);
+            self.update_pools(node);
             if !is_behind {
                 let pause = self.peers.lock().interval() / 3;
                 tokio::time::sleep(pause).await;
@@ -225,38 +225,38 @@ impl Fleet {
         }
     }
 
-    fn hear(&self, batch: Batch<'_>, node: &dyn Node) {
+    fn receive(&self, batch: Batch<'_>, node: &dyn Node) {
         let (now, sent) = (Timestamp::now(), Timestamp::from_micros(batch.sent));
-        self.peers.lock().hear(now, batch.node, batch.report);
+        self.peers.lock().update(now, batch.node, batch.report);
         if batch.has_purged {
             self.purges.wake.notify_one();
         }
         self.metrics
-            .fleet_news
+            .fleet_events
             .with_label_values(&["received"])
             .inc_by(batch.records.len() as u64);
-        let ours = |micros| {
+        let local_time = |micros| {
             let theirs = Timestamp::from_micros(micros);
             now + theirs.since(sent) - sent.since(theirs)
         };
         for Raw(bytes) in batch.records {
             let record = postcard::from_bytes::<(&str, Record)>(bytes).ok();
-            match record.and_then(|(site, record)| Some((site, record.heard(now, ours)?))) {
-                Some((site, heard)) => {
-                    if let Some((copy, links)) = heard.links() {
-                        self.outbox.are_news(copy, links);
+            match record.and_then(|(site, record)| Some((site, record.into_event(now, local_time)?))) {
+                Some((site, event)) => {
+                    if let Some((copy, links)) = event.links() {
+                        self.outbox.needs_sending(copy, links);
                     }
-                    node.hear(site, heard);
+                    node.hear(site, event);
                 }
-                None => self.link.count(Fault::Unreadable),
+                None => self.client.count(Fault::Unreadable),
             }
         }
     }
 
-    pub(super) fn inform_pools(&self, node: &dyn Node) {
+    pub(super) fn update_pools(&self, node: &dyn Node) {
         for (site, pool) in node.pools() {
-            let company = self.peers.lock().company(Timestamp::now(), &site);
-            pool.set_peer_load(&company);
+            let peer_load = self.peers.lock().load(Timestamp::now(), &site);
+            pool.set_peer_load(&peer_load);
         }
         self.metrics
             .fleet_nodes

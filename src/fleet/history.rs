@@ -1,7 +1,7 @@
 //! The fleet's purges, as far back as this node knows them without a gap.
 //!
-//! Nobody searches Redis for what a purge covers. A shared copy carries the position in the log at
-//! which its fetch began, and whoever takes it checks it against every purge since.
+//! A purge does not search Redis for copies. Instead each shared copy carries the position in the
+//! purge log at which its fetch began, and a node that reads it checks it against all later purges.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -34,9 +34,9 @@ impl fmt::Display for Position {
 
 #[derive(Default)]
 pub struct History {
-    /// Nothing is known of the purges up to here.
+    /// Purges up to here are unknown, so any older copy counts as purged.
     horizon: Position,
-    /// Each URL's latest, the oldest first.
+    /// The latest purge of each URL, oldest first.
     urls: LinkedHashMap<u128, Position>,
     broad: VecDeque<(Position, Purge)>,
 }

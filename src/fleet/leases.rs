@@ -1,4 +1,4 @@
-//! Leases on what is not a copy: a backend's idle workers, and work that one node does for all.
+//! Leases on a backend's idle workers, and on work that one node does for the whole fleet.
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -7,20 +7,20 @@ use redis::Script;
 use tokio::sync::oneshot;
 
 use super::Fleet;
-use super::link::Fault;
+use super::client::Fault;
 use super::wire::{self, Raw};
 use crate::cache::stable_digest;
 use crate::origin::Lease;
 
-/// A node that dies frees its workers after this long. A live one renews them in time.
-const SLOT_FOR: Duration = Duration::from_secs(3);
-/// Nodes often reach for the same worker at once, and a plan that is given up does not come back.
+/// A dead node's slots are freed after this long. A live node keeps renewing its own.
+const SLOT_TTL: Duration = Duration::from_secs(3);
+/// Nodes often compete for the same worker, and a prefetch that gets no slot is dropped.
 const SLOT_RETRIES: u32 = 5;
 const SLOT_RETRY_AFTER: Duration = Duration::from_millis(20);
 /// On top of `fleet.timeout`, for a value of many megabytes.
-const TRANSFER: Duration = Duration::from_secs(60);
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Arguments: the slot's name, how many there may be, and its life. One that is held is renewed.
+/// Takes or renews a slot. Arguments: its name, the limit on slots, and its TTL.
 static TAKE_SLOT: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "local time = redis.call('TIME')
@@ -32,7 +32,7 @@ static TAKE_SLOT: LazyLock<Script> = LazyLock::new(|| {
     )
 });
 
-/// A key that would never expire is no lease.
+/// Takes a lease. A key without a TTL is overwritten, or it would block every node for ever.
 static LEASE: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "if redis.call('PTTL', KEYS[1]) >= 0 then return 0 end
@@ -46,15 +46,16 @@ pub struct Slot {
     _held: Option<oneshot::Sender<()>>,
 }
 
-/// The place of a result that one node works out, under a lease, and the others read.
-pub struct Shelved {
+/// A key whose value one node computes, under a lease, and the others read.
+pub struct SharedValue {
     fleet: Arc<Fleet>,
     key: String,
 }
 
 impl Fleet {
-    /// `None` if the fleet's prefetches leave the lease's backend no room. Without Redis there is
-    /// always a slot, since the pool then keeps to this node's share.
+    /// Returns `None` if the backend has no room for another prefetch. Load reports lag, so slots
+    /// are what makes that limit exact. Without Redis it succeeds, and the pool keeps to this
+    /// node's share.
     pub async fn slot(self: &Arc<Self>, site: &str, lease: &Lease) -> Option<Slot> {
         let key = self.key(
             "prefetches",
@@ -77,14 +78,14 @@ impl Fleet {
         }
         let ((held, mut dropped), fleet) = (oneshot::channel(), Arc::clone(self));
         tokio::spawn(async move {
-            while tokio::time::timeout(SLOT_FOR / 3, &mut dropped)
+            while tokio::time::timeout(SLOT_TTL / 3, &mut dropped)
                 .await
                 .is_err()
             {
                 fleet.take_slot(&key, &name, u32::MAX).await;
             }
             fleet
-                .link
+                .client
                 .query::<()>(redis::cmd("ZREM").arg(key).arg(name))
                 .await
         });
@@ -93,31 +94,31 @@ impl Fleet {
 
     async fn take_slot(&self, key: &str, name: &str, most: u32) -> Option<bool> {
         let mut script = TAKE_SLOT.key(key);
-        script.arg(name).arg(most).arg(SLOT_FOR.as_millis() as u64);
-        self.link.run(&script).await
+        script.arg(name).arg(most).arg(SLOT_TTL.as_millis() as u64);
+        self.client.run(&script).await
     }
 
-    pub fn shelf(self: &Arc<Self>, kind: &str, site: &str, part: u32) -> Shelved {
+    pub fn shared_value(self: &Arc<Self>, kind: &str, site: &str, part: u32) -> SharedValue {
         let key = self.key(kind, stable_digest([site.as_bytes(), &part.to_le_bytes()]));
-        Shelved {
+        SharedValue {
             fleet: Arc::clone(self),
             key,
         }
     }
 }
 
-impl Shelved {
-    /// Whether this node is the one to do the work for `time`. `None` without Redis.
+impl SharedValue {
+    /// Whether this node got the lease for `time`. Returns `None` without Redis.
     pub async fn lease(&self, time: Duration) -> Option<bool> {
         let mut script = LEASE.key(format!("{}:lease", self.key));
         script.arg(self.fleet.id).arg(time.as_millis() as u64 + 1);
-        self.fleet.link.run(&script).await
+        self.fleet.client.run(&script).await
     }
 
-    /// The inner `None` if nothing readable is there, and the outer without Redis.
+    /// Returns `None` without Redis, and `Some(None)` if the value is missing or unreadable.
     pub async fn get(&self) -> Option<Option<Vec<u8>>> {
         let key = &self.key;
-        let value = match self.fleet.link.query(redis::cmd("STRLEN").arg(key)).await? {
+        let value = match self.fleet.client.query(redis::cmd("STRLEN").arg(key)).await? {
             0 => return Some(None),
             length => {
                 self.transfer::<Option<Vec<u8>>>(redis::cmd("GET").arg(key), length)
@@ -129,18 +130,18 @@ impl Shelved {
             .and_then(wire::decode)
             .map(|Raw(bytes)| bytes.to_vec());
         if value.is_some() && read.is_none() {
-            self.fleet.link.count(Fault::Unreadable);
+            self.fleet.client.count(Fault::Unreadable);
         }
         Some(read)
     }
 
-    pub async fn put(&self, value: &[u8], life: Duration) -> Option<()> {
+    pub async fn put(&self, value: &[u8], ttl: Duration) -> Option<()> {
         let mut command = redis::cmd("SET");
         command
             .arg(&self.key)
             .arg(wire::encode(&Raw(value)))
             .arg("PX")
-            .arg(life.as_millis() as u64);
+            .arg(ttl.as_millis() as u64);
         self.transfer(&command, value.len()).await
     }
 
@@ -150,18 +151,18 @@ impl Shelved {
         command: &redis::Cmd,
         length: usize,
     ) -> Option<T> {
-        let link = &self.fleet.link;
+        let client = &self.fleet.client;
         if length as u64 <= self.fleet.config.max_object_size {
-            return link.query(command).await;
+            return client.query(command).await;
         }
-        let answer = link
-            .within(
-                TRANSFER,
-                command.query_async(&mut link.connect().await.ok()?),
+        let answer = client
+            .with_timeout(
+                TRANSFER_TIMEOUT,
+                command.query_async(&mut client.connect().await.ok()?),
             )
             .await;
-        if answer.as_ref().is_err_and(|cause| !link.is_refusal(cause)) {
-            link.count(Fault::Unreachable);
+        if answer.as_ref().is_err_and(|cause| !client.is_error_reply(cause)) {
+            client.count(Fault::Unreachable);
         }
         answer.ok()
     }

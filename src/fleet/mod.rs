@@ -1,14 +1,14 @@
-//! What several proxies share through Redis: copies, purges, news, and the origin's idle workers.
+//! What several proxies share through Redis: copies, purges, events, and the origin's idle workers.
 //!
-//! No node leads and none is known by name. Whatever must be done once is done under a lease that
-//! expires, and every call here gives up quickly, so that a node can always go on alone.
+//! There is no leader and no list of members. Work that must be done once is done under a lease
+//! that expires. Every call times out quickly, so a node can always run alone.
 
 mod connection;
 mod copies;
 mod events;
 mod history;
 mod leases;
-mod link;
+mod client;
 mod peers;
 mod purge_batch;
 mod purges;
@@ -24,9 +24,9 @@ use tokio::task::JoinSet;
 
 pub use copies::{Answer, Claim, Wanted};
 pub use history::Position;
-pub use leases::Shelved;
-use link::Link;
-pub use records::{Heard, Told};
+pub use leases::SharedValue;
+use client::Client;
+pub use records::{Heard, LocalEvent};
 pub use secret::Secret;
 pub use shared_copy::Borrowed;
 
@@ -35,25 +35,24 @@ use crate::config::{self, Config};
 use crate::metrics::Metrics;
 use crate::origin::Pool;
 
-/// Between attempts to join.
-const RETRY: Duration = Duration::from_millis(500);
+const REJOIN_DELAY: Duration = Duration::from_millis(500);
 /// Serving begins after this long, whether or not Redis has answered.
-const FIRST_ATTEMPT: Duration = Duration::from_secs(2);
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// This proxy, as the fleet acts on it.
+/// What the fleet needs from this proxy.
 pub trait Node: Send + Sync {
     /// Purges this node alone. It may read the whole cache.
     fn purge(&self, purge: &Purge);
     fn pools(&self) -> Vec<(Arc<str>, Arc<Pool>)>;
-    fn hear(&self, site: &str, news: Heard);
+    fn hear(&self, site: &str, event: Heard);
 }
 
 pub struct Fleet {
     config: config::Fleet,
-    /// New with each start.
+    /// Random, and new at each start.
     id: u64,
     pub secret: Secret,
-    link: Link,
+    client: Client,
     purges: purges::Log,
     outbox: events::Outbox,
     peers: parking_lot::Mutex<peers::Peers>,
@@ -62,10 +61,10 @@ pub struct Fleet {
 }
 
 impl Fleet {
-    /// `None` for a single node.
+    /// Returns `None` if no fleet is configured.
     pub fn new(config: &Config, metrics: &Arc<Metrics>) -> anyhow::Result<Option<Arc<Self>>> {
         metrics.fleet_nodes.set(1);
-        link::declare(metrics);
+        client::declare(metrics);
         let Some(settings) = &config.fleet else {
             return Ok(None);
         };
@@ -74,7 +73,7 @@ impl Fleet {
             config: settings.clone(),
             id: crate::secret::random_key().0,
             secret: Secret::load(settings, config.state_dir.as_deref())?,
-            link: Link::new(settings, metrics)?,
+            client: Client::new(settings, metrics)?,
             purges: purges::Log::default(),
             outbox: events::Outbox::default(),
             peers: Default::default(),
@@ -85,39 +84,39 @@ impl Fleet {
 
     /// Returns after the first attempt to join. The node stays in the fleet while `tasks` lasts.
     pub async fn start(self: &Arc<Self>, node: Arc<dyn Node>, tasks: &mut JoinSet<()>) {
-        let (fleet, mut changes) = (Arc::clone(self), self.link.changes());
+        let (fleet, mut changes) = (Arc::clone(self), self.client.changes());
         tasks.spawn(async move {
             loop {
-                let Err(cause) = fleet.take_part(&node).await;
-                fleet.link.lose(&cause);
-                fleet.peers.lock().lose_touch(crate::time::Timestamp::now());
-                fleet.inform_pools(&*node);
-                tokio::time::sleep(RETRY.mul_f64(0.5 + fastrand::f64())).await;
+                let Err(cause) = fleet.run_session(&node).await;
+                fleet.client.mark_down(&cause);
+                fleet.peers.lock().disconnected(crate::time::Timestamp::now());
+                fleet.update_pools(&*node);
+                tokio::time::sleep(REJOIN_DELAY.mul_f64(0.5 + fastrand::f64())).await;
             }
         });
-        drop(tokio::time::timeout(FIRST_ATTEMPT, changes.changed()).await);
+        drop(tokio::time::timeout(STARTUP_TIMEOUT, changes.changed()).await);
     }
 
     pub fn is_joined(&self) -> bool {
-        self.link.is_up()
+        self.client.is_up()
     }
 
-    /// Nothing is taken from Redis until the purges that were missed have been made up for.
-    async fn take_part(&self, node: &Arc<dyn Node>) -> anyhow::Result<std::convert::Infallible> {
-        let (mut main, mut listener) = tokio::try_join!(self.link.connect(), self.link.connect())?;
+    /// Runs until the connection fails. Missed purges are applied before any copy is read.
+    async fn run_session(&self, node: &Arc<dyn Node>) -> anyhow::Result<std::convert::Infallible> {
+        let (mut main, mut listener) = tokio::try_join!(self.client.connect(), self.client.connect())?;
         while self.exchange_purges(&mut main, node).await? {}
         self.outbox.clear();
-        let heard_up_to = self.greet(&mut main, &**node).await?;
-        let broken = self.link.open(main.clone());
+        let last_event_id = self.announce(&mut main, &**node).await?;
+        let broken = self.client.open(main.clone());
         tokio::select! {
             failed = self.follow_purges(main.clone(), node) => failed,
-            failed = self.tell_news(main, &**node) => failed,
-            failed = self.hear_news(&mut listener, heard_up_to, &**node) => failed,
+            failed = self.send_events(main, &**node) => failed,
+            failed = self.receive_events(&mut listener, last_event_id, &**node) => failed,
             cause = broken => Err(cause),
         }
     }
 
-    /// `part` decides the slot in a Redis Cluster, where one script's keys must share one.
+    /// `part` is the hash tag, since a Redis Cluster needs all of a script's keys in one slot.
     fn key(&self, kind: &str, part: u128) -> String {
         format!("{}:{kind}:{{{part:032x}}}", self.config.name)
     }

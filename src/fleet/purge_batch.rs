@@ -11,19 +11,19 @@ pub struct Batch {
     pub node: u64,
     /// Entries before this one were lost, so no older copy can be trusted.
     pub after_loss: bool,
-    pub purges: Vec<Order>,
+    pub purges: Vec<WirePurge>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Order {
+pub struct WirePurge {
     site: Arc<str>,
     host: Option<Arc<str>>,
     soft: bool,
-    scope: Named,
+    scope: WireScope,
 }
 
 #[derive(Serialize, Deserialize)]
-enum Named {
+enum WireScope {
     Url(String),
     Prefix(String),
     Pattern(String),
@@ -31,14 +31,14 @@ enum Named {
     All,
 }
 
-impl From<&Purge> for Order {
+impl From<&Purge> for WirePurge {
     fn from(purge: &Purge) -> Self {
         let scope = match &purge.scope {
-            Scope::Url(target) => Named::Url(target.to_string()),
-            Scope::Prefix(prefix) => Named::Prefix(prefix.clone()),
-            Scope::Pattern(pattern) => Named::Pattern(pattern.as_str().into()),
-            Scope::Tag(tag) => Named::Tag(tag.clone()),
-            Scope::All => Named::All,
+            Scope::Url(target) => WireScope::Url(target.to_string()),
+            Scope::Prefix(prefix) => WireScope::Prefix(prefix.clone()),
+            Scope::Pattern(pattern) => WireScope::Pattern(pattern.as_str().into()),
+            Scope::Tag(tag) => WireScope::Tag(tag.clone()),
+            Scope::All => WireScope::All,
         };
         Self {
             site: Arc::clone(&purge.site),
@@ -49,21 +49,21 @@ impl From<&Purge> for Order {
     }
 }
 
-impl From<Order> for Purge {
+impl From<WirePurge> for Purge {
     fn from(
-        Order {
+        WirePurge {
             site,
             host,
             soft,
             scope,
-        }: Order,
+        }: WirePurge,
     ) -> Self {
         let scope = match scope {
-            Named::Url(target) => Scope::Url(target.as_str().into()),
-            Named::Prefix(prefix) => Scope::Prefix(prefix),
-            Named::Pattern(text) => Scope::pattern(&text).unwrap_or(Scope::All),
-            Named::Tag(tag) => Scope::Tag(tag),
-            Named::All => Scope::All,
+            WireScope::Url(target) => Scope::Url(target.as_str().into()),
+            WireScope::Prefix(prefix) => Scope::Prefix(prefix),
+            WireScope::Pattern(text) => Scope::pattern(&text).unwrap_or(Scope::All),
+            WireScope::Tag(tag) => Scope::Tag(tag),
+            WireScope::All => Scope::All,
         };
         Self {
             site,

@@ -15,27 +15,27 @@ use tokio::sync::Notify;
 
 use super::connection::Connection;
 use super::history::{History, Position};
-use super::link::Fault;
-use super::purge_batch::{Batch, Order};
+use super::client::Fault;
+use super::purge_batch::{Batch, WirePurge};
 use super::{Fleet, Node, wire};
 use crate::cache::{Key, Purge, Scope};
 use crate::time::Timestamp;
 
-/// News of a purge brings a node here sooner.
+/// A purge announced on the event stream is read without waiting for this.
 const POLL: Duration = Duration::from_millis(250);
-/// Purges gather for this long between entries.
+/// Purges are batched for this long.
 const PAUSE: Duration = Duration::from_millis(10);
 pub const KEPT_FOR: Duration = Duration::from_secs(3600);
 const MAX_ENTRIES: usize = 10_000;
-/// A quiet log gets an empty entry this often, so that older ones can go without leaving a gap.
-const MARK_EVERY: Duration = Duration::from_secs(300);
+/// A quiet log gets an empty entry this often, so that each node's last entry outlives trimming.
+const KEEPALIVE_EVERY: Duration = Duration::from_secs(300);
 const MAX_PER_ENTRY: usize = 64;
 const ENTRIES_PER_READ: usize = 100;
-/// Past this, a site's waiting purges become one of everything.
+/// Beyond this many, unsent purges are replaced by a purge of the whole site.
 const MAX_UNSENT: usize = 4096;
 
-/// Appends to a capped stream whose entries expire. A full Redis lets a script go on once it has
-/// written, so trimming first keeps the fleet's small streams going.
+/// Appends to a capped stream whose entries expire. A full Redis does not stop a script that has
+/// already written, so trimming first lets the append succeed.
 pub static APPEND: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "local kept = tonumber(ARGV[3])
@@ -80,10 +80,10 @@ fn everything_on(node: &dyn Node) -> impl Iterator<Item = Purge> + use<> {
 }
 
 impl Fleet {
-    /// Passes a purge on, now or when Redis is back. Call it before purging this node.
+    /// Sends a purge to the fleet, now or when Redis is back. Call it before purging this node.
     pub fn purge(&self, purge: &Purge) {
         let mut unsent = self.purges.unsent.lock();
-        // One that may be on its way already is too early to stand for this one.
+        // Drop a duplicate, unless the earlier one may already be in flight.
         if unsent
             .iter()
             .skip(MAX_PER_ENTRY)
@@ -104,7 +104,7 @@ impl Fleet {
 
     /// Gives this node's purges a moment to reach Redis. False if some have not.
     pub async fn flush_purges(&self) -> bool {
-        let (deadline, is_done) = (Timestamp::now() + 2 * self.link.timeout, || {
+        let (deadline, is_done) = (Timestamp::now() + 2 * self.client.timeout, || {
             self.purges.unsent.lock().is_empty()
         });
         while !is_done() && self.is_joined() && Timestamp::now() < deadline {
@@ -113,7 +113,7 @@ impl Fleet {
         is_done()
     }
 
-    /// To be taken before a fetch begins.
+    /// The position in the purge log. Read it before a fetch begins.
     pub fn position(&self) -> Position {
         self.purges.state.read().applied
     }
@@ -130,7 +130,7 @@ impl Fleet {
 
     /// Whether a response whose fetch began at `since` may have been purged.
     pub fn is_purged(&self, since: Position, key: &Key, response: &HeaderMap) -> bool {
-        // In this order, since a purge moves from the first to the second.
+        // Check `unsent` first, since a purge moves from there to the history.
         let is_unsent = self
             .purges
             .unsent
@@ -166,16 +166,16 @@ impl Fleet {
     ) -> anyhow::Result<bool> {
         // Reading comes first, since an entry of our own would hide that the log was lost.
         while self.read_purges(redis, node).await? {}
-        let purges: Vec<Order> = self
+        let purges: Vec<WirePurge> = self
             .purges
             .unsent
             .lock()
             .iter()
             .take(MAX_PER_ENTRY)
-            .map(Order::from)
+            .map(WirePurge::from)
             .collect();
         let sent = purges.len();
-        let is_quiet = |(.., at): &(_, _, Timestamp)| Timestamp::now().since(*at) > MARK_EVERY;
+        let is_quiet = |(.., at): &(_, _, Timestamp)| Timestamp::now().since(*at) > KEEPALIVE_EVERY;
         if sent == 0 && !self.purges.state.read().last.as_ref().is_some_and(is_quiet) {
             return Ok(false);
         }
@@ -196,7 +196,7 @@ impl Fleet {
         &self,
         redis: &mut Connection,
         after_loss: bool,
-        purges: Vec<Order>,
+        purges: Vec<WirePurge>,
     ) -> anyhow::Result<()> {
         let mut script = APPEND.key(self.key("purges", 0));
         script.arg(wire::encode(&Batch {
@@ -205,8 +205,8 @@ impl Fleet {
             purges,
         }));
         script.arg(MAX_ENTRIES).arg(KEPT_FOR.as_millis() as u64);
-        self.link
-            .within(Duration::ZERO, script.invoke_async(redis))
+        self.client
+            .with_timeout(Duration::ZERO, script.invoke_async(redis))
             .await
     }
 
@@ -224,8 +224,8 @@ impl Fleet {
             .arg("COUNT")
             .arg(count);
         let entries: Entries = self
-            .link
-            .within(Duration::ZERO, command.query_async(redis))
+            .client
+            .with_timeout(Duration::ZERO, command.query_async(redis))
             .await?;
         let read =
             |(id, mut fields): (String, Vec<Vec<u8>>)| Some((Position::parse(&id)?, fields.pop()?));
@@ -259,14 +259,14 @@ impl Fleet {
             .as_ref()
             .is_some_and(is_unbroken)
         {
-            return self.start_over(redis, node).await.map(|()| true);
+            return self.reset(redis, node).await.map(|()| true);
         }
         let mut theirs = Vec::new();
         for (position, value) in entries.drain(1..) {
             let batch = wire::decode::<Batch>(&value);
             let mut state = self.purges.state.write();
             if batch.is_none() {
-                self.link.count(Fault::Unreadable);
+                self.client.count(Fault::Unreadable);
             }
             match batch {
                 Some(batch) if !batch.after_loss => {
@@ -293,7 +293,7 @@ impl Fleet {
     }
 
     /// Empties the cache, and goes on from the first entry that the log still has.
-    async fn start_over(&self, redis: &mut Connection, node: &Arc<dyn Node>) -> anyhow::Result<()> {
+    async fn reset(&self, redis: &mut Connection, node: &Arc<dyn Node>) -> anyhow::Result<()> {
         // No copy may be taken while the log is read again.
         anyhow::ensure!(!self.is_joined(), "it has lost purges");
         let (known, mut first) = (

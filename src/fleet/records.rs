@@ -13,7 +13,7 @@ use crate::observation::{
 use crate::target::Target;
 use crate::time::Timestamp;
 
-pub enum Told<'a> {
+pub enum LocalEvent<'a> {
     Seen(&'a Observation),
     Prefetched(&'a Target, &'a Variant, &'a Prefetched),
 }
@@ -30,7 +30,7 @@ pub struct Record {
     host: Box<str>,
     headers: Vec<(String, Vec<u8>)>,
     location: Option<Target>,
-    copy: Option<Described>,
+    copy: Option<WireCopy>,
     event: Event,
 }
 
@@ -54,7 +54,7 @@ enum Event {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Described {
+struct WireCopy {
     id: u64,
     size: u32,
     lifetime: u64,
@@ -64,10 +64,10 @@ struct Described {
 }
 
 impl Record {
-    /// Links go along only if `are_news`, given their copy's id.
-    pub fn of(told: Told<'_>, are_news: impl Fn(u64, &Links) -> bool) -> Self {
-        let (target, variant, (event, location, copy)) = match told {
-            Told::Seen(seen) => {
+    /// A copy's links are included only if `needs_sending` returns true for them.
+    pub fn of(local: LocalEvent<'_>, needs_sending: impl Fn(u64, &Links) -> bool) -> Self {
+        let (target, variant, (event, location, copy)) = match local {
+            LocalEvent::Seen(seen) => {
                 let Observation {
                     agent,
                     kind,
@@ -92,7 +92,7 @@ impl Record {
                     (event, seen.location.clone(), seen.copy.as_ref()),
                 )
             }
-            Told::Prefetched(target, variant, outcome) => (
+            LocalEvent::Prefetched(target, variant, outcome) => (
                 target,
                 variant,
                 match outcome {
@@ -120,7 +120,7 @@ impl Record {
                 ..
             }
         );
-        let describe = |copy: &CopyInfo| Described {
+        let to_wire = |copy: &CopyInfo| WireCopy {
             id: copy.id,
             size: copy.size.try_into().unwrap_or(u32::MAX),
             lifetime: copy.lifetime.as_millis().try_into().unwrap_or(u64::MAX),
@@ -129,7 +129,7 @@ impl Record {
             links: copy
                 .links
                 .clone()
-                .filter(|links| is_read && are_news(copy.id, links)),
+                .filter(|links| is_read && needs_sending(copy.id, links)),
         };
         Self {
             target: target.clone(),
@@ -142,13 +142,13 @@ impl Record {
                 .collect(),
             // A redirect that may not be cached may carry a token.
             location: location.filter(|_| copy.is_some()),
-            copy: copy.map(describe),
+            copy: copy.map(to_wire),
             event,
         }
     }
 
-    /// `ours` turns the sender's times into this node's.
-    pub fn heard(self, now: Timestamp, ours: impl Fn(u64) -> Timestamp) -> Option<Heard> {
+    /// `local_time` converts the sender's times to this node's clock.
+    pub fn into_event(self, now: Timestamp, local_time: impl Fn(u64) -> Timestamp) -> Option<Heard> {
         let Self {
             target,
             https,
@@ -173,7 +173,7 @@ impl Record {
             id: copy.id,
             size: copy.size.into(),
             lifetime: Duration::from_millis(copy.lifetime),
-            fresh_until: ours(copy.fresh_until),
+            fresh_until: local_time(copy.fresh_until),
             origin_time: Duration::from_micros(copy.origin_time.into()),
             links: copy.links,
         });
@@ -188,7 +188,7 @@ impl Record {
                 status,
                 served,
             } => {
-                let (at, visitor) = (ours(at).min(now), VisitorId(visitor));
+                let (at, visitor) = (local_time(at).min(now), VisitorId(visitor));
                 return Some(Heard::Seen(Observation {
                     at,
                     target,
@@ -219,7 +219,7 @@ impl Record {
 }
 
 impl Heard {
-    /// With their copy's id.
+    /// Returns the copy's id and its links.
     pub(super) fn links(&self) -> Option<(u64, &Links)> {
         let copy = match self {
             Self::Seen(seen) => seen.copy.as_ref()?,

@@ -23,7 +23,7 @@ impl Secret {
     pub fn load(config: &config::Fleet, state_dir: Option<&Path>) -> anyhow::Result<Self> {
         let text = match config.secret()? {
             Some(text) => text,
-            None => state_dir.context("there is no `state_dir`").and_then(kept_in).context(
+            None => state_dir.context("there is no `state_dir`").and_then(read_or_create).context(
                 "cannot keep the fleet's secret; set `fleet.secret_file`, or a `state_dir` that this user may write to",
             )?,
         };
@@ -32,7 +32,7 @@ impl Secret {
         Ok(Self { key, fingerprint })
     }
 
-    /// The key that hashes visitors during the `period`th.
+    /// The key that hashes visitors during the given period.
     pub fn visitor_key(&self, period: u64) -> [u8; 16] {
         derive(
             &self.key,
@@ -46,8 +46,8 @@ fn derive<const N: usize>(key: &hmac::Key, purpose: &[u8]) -> [u8; N] {
     std::array::from_fn(|index| tag.as_ref()[index])
 }
 
-/// Nodes that share the directory and start together all end up with the first one's.
-fn kept_in(directory: &Path) -> anyhow::Result<String> {
+/// Reads or creates the secret. Nodes that race to create it all end up with the first one's.
+fn read_or_create(directory: &Path) -> anyhow::Result<String> {
     let path = directory.join(FILE_NAME);
     if !path.exists() {
         config::make_state_dir(directory)?;

@@ -1,4 +1,4 @@
-//! A copy as it lies in Redis.
+//! The format of a copy in Redis.
 
 use std::time::{Duration, SystemTime};
 
@@ -13,7 +13,7 @@ use super::wire::{self, Raw};
 use crate::cache::Entry;
 use crate::time::Timestamp;
 
-/// No true age or fetch is this long, and no sum of shorter ones overflows.
+/// A longer age or origin time is corrupt. Rejecting it keeps sums from overflowing.
 const LONGEST: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Serialize, Deserialize)]
@@ -21,8 +21,8 @@ struct Shared<'a> {
     id: u128,
     since: Position,
     prefetched: bool,
-    /// The life that its key was given. What is left of that tells its age without any clock.
-    life: Duration,
+    /// The key's initial TTL. With the TTL that is left, it gives the age without comparing clocks.
+    ttl: Duration,
     /// From the origin's answer until it was put in Redis.
     held: Duration,
     origin_time: Duration,
@@ -34,10 +34,10 @@ struct Shared<'a> {
     body: Raw<'a>,
 }
 
-/// A copy from Redis, for the taker to judge as if its origin had just sent it.
+/// A copy from Redis. The reader checks it as if the origin had just sent it.
 pub struct Borrowed {
     pub id: u128,
-    /// The purges that it is known to have come after.
+    /// The position in the purge log at which its fetch began.
     pub since: Position,
     pub head: ResponseHeader,
     pub body: Bytes,
@@ -49,16 +49,16 @@ pub struct Borrowed {
     pub lifetime: Duration,
 }
 
-/// The value, and its life in milliseconds. `None` for a copy that is not fresh.
+/// Returns the value and its TTL in milliseconds, or `None` for a stale copy.
 pub fn write(entry: &Entry, since: Position, prefetched: bool) -> Option<(Vec<u8>, u64)> {
     let (freshness, now) = (entry.freshness(), Timestamp::now());
-    // Past the oldest purge that the log keeps, nobody could vouch for it.
-    let life = freshness.fresh_until().since(now).min(KEPT_FOR).as_millis() as u64;
+    // A copy must not outlive the purge log that it is checked against.
+    let ttl = freshness.fresh_until().since(now).min(KEPT_FOR).as_millis() as u64;
     let shared = Shared {
         id: entry.stable_id,
         since,
         prefetched,
-        life: Duration::from_millis(life),
+        ttl: Duration::from_millis(ttl),
         held: now.since(freshness.received),
         origin_time: entry.policy.origin_time,
         initial_age: freshness.initial_age,
@@ -72,11 +72,11 @@ pub fn write(entry: &Entry, since: Position, prefetched: bool) -> Option<(Vec<u8
             .collect(),
         body: Raw(&entry.body),
     };
-    (life > 0).then(|| (wire::encode(&shared), life))
+    (ttl > 0).then(|| (wire::encode(&shared), ttl))
 }
 
 impl Borrowed {
-    pub(super) fn read(value: &[u8], life_left: i64) -> Option<Self> {
+    pub(super) fn read(value: &[u8], ttl_left: i64) -> Option<Self> {
         let shared: Shared = wire::decode(value)?;
         let mut head = ResponseHeader::build(shared.status, None).ok()?;
         for (name, Raw(value)) in shared.headers {
@@ -84,8 +84,8 @@ impl Borrowed {
                 .ok()?;
         }
         let in_redis = shared
-            .life
-            .checked_sub(Duration::from_millis(life_left.try_into().ok()?))?;
+            .ttl
+            .checked_sub(Duration::from_millis(ttl_left.try_into().ok()?))?;
         let age = shared.held.checked_add(in_redis)?;
         let times = [age, shared.origin_time];
         times.iter().all(|time| *time < LONGEST).then_some(())?;

@@ -9,7 +9,7 @@ use crate::coding::crc32;
 const VERSION: u8 = 1;
 const HEAD_BYTES: usize = 5;
 
-/// Empty, and so unreadable, for a value that postcard cannot encode.
+/// If postcard fails, the result is empty, which `decode` rejects.
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
     let seal = |mut bytes: Vec<u8>| {
         let sum = crc32(&bytes[HEAD_BYTES..]).to_le_bytes();

@@ -1,4 +1,4 @@
-//! What does not change about a backend, and the requests that wait on it.
+//! A backend's fixed properties, and the connections that are waiting for its response.
 
 use std::collections::HashMap;
 use std::hash::{Hash, Hasher};
@@ -21,8 +21,8 @@ pub struct Backend {
     pub config: config::Backend,
     pub endpoint: Endpoint,
     pub metrics: BackendMetrics,
-    /// By lease, the connections of requests that could go elsewhere if this backend freezes.
-    movable: Mutex<HashMap<u64, FileDescriptor>>,
+    /// For each lease, the connection of a request that can be retried if this backend freezes.
+    retryable: Mutex<HashMap<u64, FileDescriptor>>,
 }
 
 impl Backend {
@@ -39,24 +39,24 @@ impl Backend {
             config: config.clone(),
             endpoint: Endpoint::new(&config.url, config, timeouts)?,
             metrics,
-            movable: Mutex::default(),
+            retryable: Mutex::default(),
         })
     }
 
-    /// The descriptor is duplicated, so that it cannot come to mean another socket.
+    /// Duplicates the descriptor, so that its number cannot be reused for another socket.
     pub(super) fn watch(&self, lease: u64, connection: RawFd) {
         if let Ok(copy) = FileDescriptor::dup(&connection) {
-            self.movable.lock().insert(lease, copy);
+            self.retryable.lock().insert(lease, copy);
         }
     }
 
     pub(super) fn unwatch(&self, lease: u64) {
-        self.movable.lock().remove(&lease);
+        self.retryable.lock().remove(&lease);
     }
 
-    /// Pingora cannot abandon an exchange, but it takes a closed connection as a cue to retry.
-    pub(super) fn release_waiting(&self) {
-        for (_, connection) in self.movable.lock().drain() {
+    /// Closes the connections. Pingora cannot cancel a request, but retries when one is closed.
+    pub(super) fn cut_waiting(&self) {
+        for (_, connection) in self.retryable.lock().drain() {
             // An error means that it is closed already.
             drop(SockRef::from(&connection).shutdown(Shutdown::Both));
         }

@@ -25,8 +25,8 @@ const MAX_H2_STREAMS: usize = 100;
 pub struct Endpoint {
     pub url: Url,
     server_name: String,
-    authorities: Option<Arc<CaType>>,
-    /// Keeps a connection that one set of authorities verified from being reused under another.
+    ca_certs: Option<Arc<CaType>>,
+    /// A hash of the CA certificates, so that a connection is never reused under different ones.
     trust: u64,
     http2: bool,
     timeouts: config::Timeouts,
@@ -40,7 +40,7 @@ impl Endpoint {
         backend: &config::Backend,
         timeouts: &config::Timeouts,
     ) -> Result<Self, config::Error> {
-        let certificates = backend.authorities()?;
+        let certificates = backend.ca_certs()?;
         let own = url.host() == backend.url.host();
         let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
         Ok(Self {
@@ -52,7 +52,7 @@ impl Endpoint {
                 .unwrap_or(host)
                 .into(),
             trust: foldhash::quality::FixedState::default().hash_one(&certificates),
-            authorities: certificates.map(|all| {
+            ca_certs: certificates.map(|all| {
                 all.into_iter()
                     .map(|der| WrappedX509::new(der, parse_x509))
                     .collect()
@@ -75,7 +75,7 @@ impl Endpoint {
             )
         };
         peer.group_key = self.trust ^ u64::from(self.http2);
-        peer.options.ca = self.authorities.clone();
+        peer.options.ca = self.ca_certs.clone();
         peer.options.total_connection_timeout = Some(self.timeouts.connect);
         peer.options.read_timeout = Some(self.timeouts.read);
         peer.options.write_timeout = Some(self.timeouts.write);
@@ -87,7 +87,7 @@ impl Endpoint {
         Ok(peer)
     }
 
-    /// Moves on from an address that could not be reached. Returns how many there are.
+    /// Switches to the next address after a failed connection. Returns the number of addresses.
     pub fn unreachable(&self, peer: &HttpPeer) -> usize {
         let mut addresses = self.addresses.lock();
         if let Some(address) = peer._address.as_inet() {
@@ -130,7 +130,8 @@ struct Addresses {
 }
 
 impl Addresses {
-    /// True for the one request that should resolve the name again, and for all while none is known.
+    /// Returns true for the one request that should resolve the name, or for all if it has no
+    /// address.
     fn claim_lookup(&mut self, now: Timestamp) -> bool {
         let due = now >= self.until || self.list.is_empty();
         if due {
@@ -147,7 +148,7 @@ impl Addresses {
         self.list = list;
     }
 
-    /// The name may have moved, so it is also due to be resolved again.
+    /// Moves a failed address to the end, and has the name resolved again in case it changed.
     fn demote(&mut self, address: SocketAddr) {
         if self.list.first() == Some(&address) {
             self.list.rotate_left(1);

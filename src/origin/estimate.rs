@@ -1,9 +1,9 @@
 //! Estimates a backend's workers from how its latency rises with concurrency.
 //!
 //! With `c` workers, a request that makes `n` in flight takes `max(1, n / c)` times as long as it
-//! would alone. That curve is fitted to the logarithms of the latencies, which tames slow
-//! outliers. Until the data rule out a flat curve, the estimate stays somewhat above the
-//! concurrency shown to be harmless, so that it can grow.
+//! would alone. That curve is fitted to the logarithms of the latencies, which damps slow outliers.
+//! Until the data rule out a flat curve, the estimate stays somewhat above the concurrency shown to
+//! be harmless, so that it can grow.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -18,7 +18,7 @@ const REFIT_EVERY: Duration = Duration::from_millis(50);
 const MAX_WEIGHT: f64 = 50.0;
 /// Added to each latency, so that the jitter of a very fast backend is not read as queueing.
 const JITTER: f64 = 0.005;
-/// The spread of log latencies assumed before any is seen, and the least ever believed.
+/// The standard deviation of log latencies that is assumed at first, and its lower bound.
 const PRIOR_SPREAD: f64 = 0.3;
 const MIN_SPREAD: f64 = 0.05;
 /// A fit is ruled out when it is this much worse than the best: two standard errors, squared.
@@ -76,11 +76,11 @@ impl Estimate {
         if !self.changed || elapsed < REFIT_EVERY {
             return;
         }
-        // However long the silence, the newest requests still count for something.
-        let fading = 0.5f64.powf(elapsed.div_duration_f64(HALF_LIFE).min(1.0));
+        // Decay by at most half, so that a long idle period does not erase the data.
+        let decay = 0.5f64.powf(elapsed.div_duration_f64(HALF_LIFE).min(1.0));
         self.levels
             .values_mut()
-            .for_each(|level| level.weight *= fading);
+            .for_each(|level| level.weight *= decay);
         self.levels.retain(|_, level| level.weight > 0.25);
         (self.fitted, self.changed) = (now, false);
         self.workers = self.fit().unwrap_or(START);
@@ -99,7 +99,7 @@ impl Estimate {
         Some(((f64::from(harmless) * GROWTH).ceil() as u32).max(START))
     }
 
-    /// The squared error of the curve for so many workers, at the height that suits it best.
+    /// The squared error of the curve for this many workers, with the best-fitting base latency.
     fn error(&self, workers: u32) -> f64 {
         let unqueued = self.levels.iter().map(|(&concurrency, level)| {
             let slowdown = (f64::from(concurrency) / f64::from(workers)).max(1.0);

@@ -4,18 +4,18 @@ use std::time::Duration;
 
 use crate::time::Timestamp;
 
-/// One bad exchange may be one bad URL. This many in a row is the backend.
+/// One failure may be one bad URL, so it takes several in a row to mark a backend down.
 const MAX_FAILURES: u32 = 3;
-const FIRST_REST: Duration = Duration::from_secs(1);
-const LONGEST_REST: Duration = Duration::from_secs(16);
+const MIN_COOLDOWN: Duration = Duration::from_secs(1);
+const MAX_COOLDOWN: Duration = Duration::from_secs(16);
 /// The share of its traffic that a backend gets as soon as it is back.
 const FIRST_SHARE: f64 = 0.1;
 
 #[derive(Debug, Default)]
 pub struct Health {
-    /// While down, the time before which a probe does not bring it back.
-    resting_until: Option<Timestamp>,
-    rest: Duration,
+    /// Set while it is down. A probe cannot bring it back before this time.
+    down_until: Option<Timestamp>,
+    cooldown: Duration,
     failures: u32,
     failed_checks: u32,
     back_since: Option<Timestamp>,
@@ -23,11 +23,11 @@ pub struct Health {
 
 impl Health {
     pub fn is_up(&self) -> bool {
-        self.resting_until.is_none()
+        self.down_until.is_none()
     }
 
-    pub fn has_rested(&self, now: Timestamp) -> bool {
-        self.resting_until.is_some_and(|until| now >= until)
+    pub fn has_cooled_down(&self, now: Timestamp) -> bool {
+        self.down_until.is_some_and(|until| now >= until)
     }
 
     /// Slow start: how much of its usual traffic it should get, up to 1.
@@ -40,11 +40,11 @@ impl Health {
         }
     }
 
-    /// A backend that goes down again before it has served anyone rests twice as long.
+    /// The cooldown doubles if the backend goes down again before it has served a request.
     pub fn go_down(&mut self, now: Timestamp) {
         if self.is_up() {
-            self.rest = (self.rest * 2).clamp(FIRST_REST, LONGEST_REST);
-            self.resting_until = Some(now + self.rest);
+            self.cooldown = (self.cooldown * 2).clamp(MIN_COOLDOWN, MAX_COOLDOWN);
+            self.down_until = Some(now + self.cooldown);
         }
     }
 
@@ -57,7 +57,7 @@ impl Health {
 
     /// Does not overrule a health check, which is how an operator drains a backend.
     pub fn request_answered(&mut self, now: Timestamp) {
-        (self.failures, self.rest) = (0, Duration::ZERO);
+        (self.failures, self.cooldown) = (0, Duration::ZERO);
         if self.failed_checks == 0 {
             self.come_back(now);
         }
@@ -72,13 +72,13 @@ impl Health {
 
     pub fn check_passed(&mut self, now: Timestamp) {
         self.failed_checks = 0;
-        if self.has_rested(now) {
+        if self.has_cooled_down(now) {
             self.come_back(now);
         }
     }
 
     fn come_back(&mut self, now: Timestamp) {
-        if self.resting_until.take().is_some() {
+        if self.down_until.take().is_some() {
             (self.failures, self.back_since) = (0, Some(now));
         }
     }
@@ -106,7 +106,7 @@ mod tests {
     }
 
     #[test]
-    fn a_backend_that_relapses_rests_longer_and_then_starts_slowly() {
+    fn a_backend_that_fails_again_stays_down_longer_and_then_starts_slowly() {
         let mut health = Health::default();
         health.go_down(at(0));
         health.check_passed(at(1));

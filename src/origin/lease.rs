@@ -14,7 +14,7 @@ use crate::time::Timestamp;
 
 /// The weight of each request in the service time.
 const SMOOTHING: f64 = 0.1;
-/// A longer request is a download or a long poll, and says no more about the others.
+/// Longer requests are downloads or long polls, so they count as this long in the service time.
 const LONGEST_SERVICE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,8 +34,7 @@ pub struct Lease {
     /// The requests in flight on the backend when this one was added.
     concurrency: u32,
     answered: AtomicBool,
-    /// It is for a prefetch.
-    pub(super) is_spare: bool,
+    pub(super) is_prefetch: bool,
 }
 
 impl Lease {
@@ -58,9 +57,9 @@ impl Lease {
             index,
             ticket,
             taken: now,
-            concurrency: load.in_flight + load.fellows.in_flight,
+            concurrency: load.in_flight + load.peers.in_flight,
             answered,
-            is_spare: false,
+            is_prefetch: false,
         }
     }
 
@@ -78,13 +77,13 @@ impl Lease {
         self.backend().watch(self.ticket, connection);
     }
 
-    /// Whether it is a visitor's upload that the backend waits for.
+    /// Records whether the backend is waiting for a visitor's upload.
     pub fn set_transferring(&self, is: bool) {
         self.pool.state.lock().loads[self.index]
             .set_transferring(self.ticket, is.then(Timestamp::now));
     }
 
-    /// `comparable` says that the latency may be compared with that of other such requests.
+    /// Records a response head. Only a `comparable` latency feeds the estimate of workers.
     pub fn answered(&self, head: &ResponseHeader, latency: Duration, comparable: bool) {
         let (now, first) = (
             Timestamp::now(),
@@ -152,7 +151,7 @@ impl Drop for Lease {
         self.pool.update(|state| {
             let load = &mut state.loads[self.index];
             load.release(self.ticket);
-            load.prefetches -= u32::from(self.is_spare);
+            load.prefetches -= u32::from(self.is_prefetch);
             load.unanswered -= u32::from(!answered);
             if answered {
                 // Time spent in the backend's own queue is not service.

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use super::estimate::Estimate;
 use super::health::Health;
-use super::peer_load::Fellows;
+use super::peer_load::BackendPeers;
 use super::status_page::{Report, Workers};
 use crate::config;
 use crate::time::Timestamp;
@@ -18,13 +18,13 @@ pub struct Load {
     pub in_flight: u32,
     /// The prefetches among them.
     pub prefetches: u32,
-    pub fellows: Fellows,
+    pub peers: BackendPeers,
     pub health: Health,
     pub estimate: Estimate,
-    /// The requests in flight that have no response yet, and since when none has got one.
+    /// Requests that await a response, and the time since which the backend has answered none.
     pub unanswered: u32,
     pub silent_since: Timestamp,
-    /// By lease, when a body began to move that goes at a visitor's pace; `None` once it has lapsed.
+    /// For each lease, when its upload or download began, or `None` once it no longer counts.
     transfers: HashMap<u64, Option<Timestamp>>,
     configured: Option<u32>,
     reported: Option<Workers>,
@@ -38,7 +38,7 @@ impl Load {
         Self {
             in_flight: 0,
             prefetches: 0,
-            fellows: Fellows::default(),
+            peers: BackendPeers::default(),
             health: Health::default(),
             estimate: Estimate::new(),
             unanswered: 0,
@@ -57,7 +57,7 @@ impl Load {
         self.others = report.map_or(0, |report| {
             report
                 .busy
-                .saturating_sub(ours + self.fellows.in_flight + 1)
+                .saturating_sub(ours + self.peers.in_flight + 1)
         });
     }
 
@@ -69,7 +69,7 @@ impl Load {
         }
     }
 
-    pub fn lapse_transfers(&mut self, now: Timestamp) {
+    pub fn expire_transfers(&mut self, now: Timestamp) {
         for since in self.transfers.values_mut() {
             self.in_flight -= u32::from(
                 since
@@ -98,7 +98,7 @@ impl Load {
         })
     }
 
-    /// The workers that this proxy can count on now.
+    /// The workers that are usable now, after slow start and other clients of the backend.
     pub fn available(&self, now: Timestamp) -> u32 {
         let share = if self.health.is_up() {
             self.share(now)
@@ -112,37 +112,37 @@ impl Load {
         self.health.share(now, self.slow_start)
     }
 
-    /// By this proxy and the fleet's others.
+    /// Requests in flight from the whole fleet.
     fn taken(&self) -> u32 {
-        self.in_flight + self.fellows.in_flight
+        self.in_flight + self.peers.in_flight
     }
 
     pub fn idle(&self, now: Timestamp) -> u32 {
         self.available(now).saturating_sub(self.taken())
     }
 
-    /// An estimate never holds a visitor back. Word of other proxies is always a little old, so
-    /// each can count on an even share whatever it hears.
+    /// Only a known number of workers makes visitors queue. Peers' reports lag, so a node may
+    /// always use its even share.
     pub fn admits_visitor(&self) -> bool {
-        let share = |workers: u32| (workers / (self.fellows.heard + 1)).max(1);
+        let share = |workers: u32| (workers / (self.peers.reporting + 1)).max(1);
         self.known()
             .is_none_or(|workers| self.taken() < workers || self.in_flight < share(workers))
     }
 
-    /// The last idle worker of a backend that has work is kept for visitors. Proxies that cannot be
-    /// heard are taken to be about to do the same as those that can.
+    /// A backend that has work keeps its last idle worker for visitors. Nodes that are missing are
+    /// assumed to load it as much as those that report.
     pub fn admits_prefetch(&self, now: Timestamp) -> bool {
-        let Fellows { heard, unheard, .. } = self.fellows;
+        let BackendPeers { reporting, missing, .. } = self.peers;
         let taken =
-            u64::from(self.taken() + 1) * u64::from(heard + 1 + unheard) / u64::from(heard + 1);
+            u64::from(self.taken() + 1) * u64::from(reporting + 1 + missing) / u64::from(reporting + 1);
         taken + u64::from(taken > 1 || self.others > 0) <= self.available(now).into()
     }
 
-    /// The same rule, as a limit on the prefetches of all proxies together.
+    /// The limit that `admits_prefetch` implies for the whole fleet's prefetches.
     pub fn room_for_prefetches(&self, now: Timestamp) -> u32 {
         let visitors = self
             .taken()
-            .saturating_sub(self.prefetches + self.fellows.prefetches);
+            .saturating_sub(self.prefetches + self.peers.prefetches);
         let free = self.available(now).saturating_sub(visitors);
         if free == 1 && visitors + self.others == 0 {
             1

@@ -13,8 +13,8 @@ use crate::cluster::ClusterMap;
 use crate::target::Target;
 use crate::time::Timestamp;
 
-/// What a target is routed by: its cluster, or its own path if the cluster holds more than one
-/// backend's share of a site that is large enough to be worth spreading.
+/// The routing key: the target's cluster. A large cluster that exceeds one backend's share of the
+/// site is spread by path instead.
 pub fn affinity<'a>(clusters: &ClusterMap, backends: usize, target: &'a Target) -> &'a str {
     const LARGE: usize = 1000;
     let cluster = clusters.cluster_of(target.path());
@@ -26,13 +26,12 @@ pub fn affinity<'a>(clusters: &ClusterMap, backends: usize, target: &'a Target) 
     }
 }
 
-/// The backends' indexes, best first, from their names and weights. The same on every proxy and
-/// after every restart.
+/// Orders the backends' indexes, best first. The order is the same on every node and restart.
 pub fn preference<'a>(
     affinity: &str,
     backends: impl Iterator<Item = (&'a str, u32)>,
 ) -> Vec<usize> {
-    // An exponential race, which each backend wins in proportion to its weight.
+    // The smallest exponential draw wins, which picks a backend in proportion to its weight.
     let time = |(name, weight): (&str, u32)| {
         let mut hasher = SipHasher13::new();
         (affinity, name).hash(&mut hasher);
@@ -47,8 +46,8 @@ pub fn preference<'a>(
 pub struct Choice {
     pub order: Vec<usize>,
     pub pinned: Option<usize>,
-    /// From 0 to 1. A backend that is starting slowly takes the requests below its share.
-    pub luck: f64,
+    /// Random, from 0 to 1. A backend in slow start takes the request if this is below its share.
+    pub roll: f64,
 }
 
 impl Choice {
@@ -68,7 +67,7 @@ impl Choice {
             .copied()
             .filter(|i| (all_down || is_up(i)) && loads[*i].admits_visitor());
         let is_ready =
-            |index: &usize| loads[*index].idle(now) > 0 && self.luck < loads[*index].share(now);
+            |index: &usize| loads[*index].idle(now) > 0 && self.roll < loads[*index].share(now);
         let least_busy = || {
             open.clone()
                 .min_by(|a, b| loads[*a].pressure().total_cmp(&loads[*b].pressure()))

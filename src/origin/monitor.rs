@@ -1,4 +1,4 @@
-//! Watches each backend from the side: health checks, its status page, and signs of a freeze.
+//! Background tasks for each backend: health checks, its status page, and detecting a freeze.
 
 use std::sync::{Arc, LazyLock, Weak};
 use std::time::Duration;
@@ -17,8 +17,8 @@ use crate::time::Timestamp;
 
 const WATCH_EVERY: Duration = Duration::from_millis(250);
 const STATUS_EVERY: Duration = Duration::from_secs(1);
-/// A backend that has answered none of its requests for this long, and for so many service times,
-/// is probed. If the probe gets no answer in as long again, it is frozen.
+/// A backend is probed after answering nothing for this long or this many service times, whichever
+/// is longer. If the probe takes as long again, the backend counts as frozen.
 const SILENCE: Duration = Duration::from_secs(2);
 const SILENT_SERVICE_TIMES: u32 = 8;
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
@@ -51,35 +51,35 @@ struct Monitor {
 }
 
 impl Monitor {
-    /// `None` once the pool is gone.
+    /// Sleeps, and returns the pool if it still exists.
     async fn after(&self, pause: Duration) -> Option<Arc<Pool>> {
         tokio::time::sleep(pause).await;
         self.pool.upgrade()
     }
 
-    /// Probes only where there is another backend to prefer. A lone one is tried by every request.
+    /// A site's only backend is never probed, since every request tries it anyway.
     async fn watch(self) {
         while let Some(pool) = self.after(WATCH_EVERY).await {
             let now = Timestamp::now();
-            pool.update(|state| state.loads[self.index].lapse_transfers(now));
-            let (silent, rested, patience) = {
+            pool.update(|state| state.loads[self.index].expire_transfers(now));
+            let (silent, cooled_down, timeout) = {
                 let mut state = pool.state.lock();
-                let patience = SILENCE.max(state.service_time * SILENT_SERVICE_TIMES);
+                let timeout = SILENCE.max(state.service_time * SILENT_SERVICE_TIMES);
                 let load = &mut state.loads[self.index];
                 load.estimate.advance(now);
-                let silent = load.unanswered > 0 && now.since(load.silent_since) > patience;
+                let silent = load.unanswered > 0 && now.since(load.silent_since) > timeout;
                 (
                     silent,
-                    load.health.has_rested(now) && pool.site.health_check.is_none(),
-                    patience,
+                    load.health.has_cooled_down(now) && pool.site.health_check.is_none(),
+                    timeout,
                 )
             };
             pool.publish();
-            if pool.backends.len() == 1 || !(silent || rested) {
+            if pool.backends.len() == 1 || !(silent || cooled_down) {
                 continue;
             }
             let backend = &pool.backends[self.index];
-            let alive = ask(&backend.endpoint, Method::OPTIONS, "*", None, patience)
+            let alive = probe(&backend.endpoint, Method::OPTIONS, "*", None, timeout)
                 .await
                 .is_ok();
             let mut frozen = false;
@@ -89,13 +89,13 @@ impl Monitor {
                 load.silent_since = Timestamp::now();
                 if frozen {
                     load.health.go_down(now);
-                } else if alive && rested {
+                } else if alive && cooled_down {
                     load.health.check_passed(Timestamp::now());
                 }
                 frozen &= state.loads.iter().any(|other| other.health.is_up());
             });
             if frozen {
-                backend.release_waiting();
+                backend.cut_waiting();
             }
         }
     }
@@ -111,7 +111,7 @@ impl Monitor {
                 .find(|host| !host.starts_with('*'))
                 .map(String::as_str);
             let endpoint = &pool.backends[self.index].endpoint;
-            let fault = match ask(endpoint, Method::GET, &check.path, host, check.timeout).await {
+            let fault = match probe(endpoint, Method::GET, &check.path, host, check.timeout).await {
                 Ok((status, _)) if status.is_success() || status.is_redirection() => None,
                 Ok((status, _)) => Some(format!("its health check got {status}")),
                 Err(error) => Some(format!("its health check failed: {}", describe(&error))),
@@ -132,7 +132,7 @@ impl Monitor {
             pause = STATUS_EVERY;
             let in_flight = || pool.state.lock().loads[self.index].in_flight;
             let before = in_flight();
-            let report = match ask(&endpoint, Method::GET, &path, None, STATUS_TIMEOUT).await {
+            let report = match probe(&endpoint, Method::GET, &path, None, STATUS_TIMEOUT).await {
                 Ok((StatusCode::OK, page)) => status_page::parse(&page).ok_or(
                     "it is neither Apache's `server-status?auto` nor PHP-FPM's status".into(),
                 ),
@@ -157,7 +157,7 @@ impl Monitor {
 }
 
 /// One request on a connection of its own, trying each address of a name.
-async fn ask(
+async fn probe(
     endpoint: &Endpoint,
     method: Method,
     target: &str,

@@ -1,4 +1,4 @@
-//! Stops prefetching while the origin asks for less, or is failing.
+//! Pauses prefetching after `Retry-After`, 429, 503 or a run of errors.
 
 use std::time::{Duration, SystemTime};
 
@@ -8,17 +8,17 @@ use http::{HeaderMap, StatusCode};
 use crate::fields::text;
 use crate::time::Timestamp;
 
-const USUAL: Duration = Duration::from_secs(5);
-const LONGEST: Duration = Duration::from_secs(3600);
-/// Errors are rising when about three, and a tenth of the responses, came within about this time.
-const MEMORY: Duration = Duration::from_secs(10);
+const DEFAULT_PAUSE: Duration = Duration::from_secs(5);
+const MAX_PAUSE: Duration = Duration::from_secs(3600);
+/// Prefetching pauses if this window has about three errors that are a tenth of its responses.
+const ERROR_WINDOW: Duration = Duration::from_secs(10);
 const MIN_ERRORS: f64 = 2.5;
 const MIN_SHARE: f64 = 0.1;
 
 #[derive(Debug, Default)]
 pub struct Pause {
     until: Timestamp,
-    /// What the origin has told other proxies.
+    /// The end of the pauses that other nodes report.
     pub elsewhere_until: Timestamp,
     responses: f64,
     errors: f64,
@@ -30,7 +30,7 @@ impl Pause {
         now < self.until.max(self.elsewhere_until)
     }
 
-    /// Of the pause that the origin asked of this proxy.
+    /// The time left of this node's own pause.
     pub fn left(&self, now: Timestamp) -> Duration {
         self.until.since(now)
     }
@@ -43,20 +43,20 @@ impl Pause {
         status: StatusCode,
         headers: &HeaderMap,
     ) {
-        let overloaded = matches!(status.as_u16(), 429 | 503).then_some(USUAL);
+        let overloaded = matches!(status.as_u16(), 429 | 503).then_some(DEFAULT_PAUSE);
         if let Some(pause) = retry_after(headers, date).or(overloaded) {
-            self.until = self.until.max(now + pause.min(LONGEST));
+            self.until = self.until.max(now + pause.min(MAX_PAUSE));
         }
         self.count(now, status.is_server_error());
     }
 
     pub fn count(&mut self, now: Timestamp, error: bool) {
-        let fading = (-now.since(self.counted).div_duration_f64(MEMORY)).exp();
+        let decay = (-now.since(self.counted).div_duration_f64(ERROR_WINDOW)).exp();
         self.counted = now;
-        self.responses = self.responses * fading + 1.0;
-        self.errors = self.errors * fading + f64::from(u8::from(error));
+        self.responses = self.responses * decay + 1.0;
+        self.errors = self.errors * decay + f64::from(u8::from(error));
         if error && self.errors >= MIN_ERRORS && self.errors >= MIN_SHARE * self.responses {
-            self.until = self.until.max(now + USUAL);
+            self.until = self.until.max(now + DEFAULT_PAUSE);
         }
     }
 }

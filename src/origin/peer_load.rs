@@ -1,4 +1,4 @@
-//! The other proxies that use the same backends, and what this one tells them.
+//! The load that the fleet's other nodes put on the same backends.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -12,7 +12,6 @@ use crate::time::Timestamp;
 /// One proxy's use of a site's backends.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Usage {
-    /// Since it started.
     pub visitor_requests: u64,
     /// For how many more seconds the origin wants no prefetches.
     pub paused_for: u16,
@@ -20,12 +19,12 @@ pub struct Usage {
     pub backends: Vec<(String, u32, u32)>,
 }
 
-/// The others' use, taken together.
+/// The sum of the other nodes' usage.
 #[derive(Debug, Default)]
 pub struct PeerLoad {
-    /// The proxies whose use is known, this one included, and those that are likely there too.
-    pub heard: u32,
-    pub unheard: u32,
+    /// The nodes that report, including this one, and those assumed to exist while Redis is down.
+    pub reporting: u32,
+    pub missing: u32,
     pub visitor_requests: u64,
     pub paused_until: Timestamp,
     pub backends: HashMap<String, (u32, u32)>,
@@ -33,7 +32,7 @@ pub struct PeerLoad {
 
 impl PeerLoad {
     pub fn add(&mut self, at: Timestamp, usage: &Usage) {
-        self.heard += 1;
+        self.reporting += 1;
         self.paused_until = self
             .paused_until
             .max(at + Duration::from_secs(usage.paused_for.into()));
@@ -47,12 +46,12 @@ impl PeerLoad {
     }
 }
 
-/// The same for one backend.
+/// The other nodes' load on one backend.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Fellows {
-    /// The other proxies, by whether their use is known.
-    pub heard: u32,
-    pub unheard: u32,
+pub struct BackendPeers {
+    /// As in [`PeerLoad`], but without this node.
+    pub reporting: u32,
+    pub missing: u32,
     pub in_flight: u32,
     pub prefetches: u32,
 }
@@ -75,22 +74,22 @@ impl Pool {
         }
     }
 
-    pub fn set_peer_load(self: &Arc<Self>, company: &PeerLoad) {
+    pub fn set_peer_load(self: &Arc<Self>, peer_load: &PeerLoad) {
         /// Far above any real count, and far below where sums overflow.
         const MOST: u32 = 1 << 20;
         self.update(|state| {
-            state.requests_elsewhere = company.visitor_requests;
-            state.pause.elsewhere_until = company.paused_until;
+            state.requests_elsewhere = peer_load.visitor_requests;
+            state.pause.elsewhere_until = peer_load.paused_until;
             for (backend, load) in self.backends.iter().zip(&mut state.loads) {
-                let (in_flight, prefetches) = company
+                let (in_flight, prefetches) = peer_load
                     .backends
                     .get(&backend.token)
                     .copied()
                     .unwrap_or_default();
-                let (heard, in_flight) = (company.heard.saturating_sub(1), in_flight.min(MOST));
-                load.fellows = Fellows {
-                    heard,
-                    unheard: company.unheard,
+                let (reporting, in_flight) = (peer_load.reporting.saturating_sub(1), in_flight.min(MOST));
+                load.peers = BackendPeers {
+                    reporting,
+                    missing: peer_load.missing,
                     in_flight,
                     prefetches: prefetches.min(in_flight),
                 };

@@ -33,11 +33,11 @@ pub struct Pool {
 pub(super) struct State {
     pub loads: Vec<Load>,
     pub pause: Pause,
-    /// How long a request holds a worker, lately.
+    /// The moving average of how long a request holds a worker.
     pub service_time: Duration,
     queue: Queue<Waiter>,
     pub visitor_requests: u64,
-    /// The same on the fleet's other proxies.
+    /// Visitors' requests on the fleet's other nodes.
     pub requests_elsewhere: u64,
     tickets: u64,
 }
@@ -129,19 +129,19 @@ impl Pool {
         let choice = mard::Choice {
             order,
             pinned: ask.pinned,
-            luck: fastrand::f64(),
+            roll: fastrand::f64(),
         };
         let (grant, granted) = oneshot::channel();
         let ticket = {
             let (mut state, now) = (self.state.lock(), Timestamp::now());
             state.visitor_requests += 1;
-            // Nobody in the queue could use a worker that is free, so taking it jumps no line.
+            // This does not jump the queue: a waiter that could use a free worker would have it.
             if let Some(index) = choice.for_visitor(&state.loads, now) {
                 return Ok(self.take(&mut state, index, now));
             }
             state.tickets += 1;
             let ticket = state.tickets;
-            // Dropping the waiter who has to go tells them so.
+            // Dropping a rejected waiter closes its channel, which wakes it.
             drop(state.queue.push(
                 ask.address,
                 Waiter {
@@ -171,16 +171,16 @@ impl Pool {
     pub fn lease_spare(self: &Arc<Self>, target: &Target) -> Option<Lease> {
         let (order, now) = (self.preference(target), Timestamp::now());
         let mut state = self.state.lock();
-        let index = order.into_iter().find(|&index| state.spares(index, now))?;
+        let index = order.into_iter().find(|&index| state.can_prefetch_on(index, now))?;
         let mut lease = self.take(&mut state, index, now);
-        lease.is_spare = true;
+        lease.is_prefetch = true;
         state.loads[index].prefetches += 1;
         Some(lease)
     }
 
     pub fn has_spare(&self) -> bool {
         let (state, now) = (self.state.lock(), Timestamp::now());
-        (0..state.loads.len()).any(|index| state.spares(index, now))
+        (0..state.loads.len()).any(|index| state.can_prefetch_on(index, now))
     }
 
     /// Whether the origin has asked for less, or is failing.
@@ -223,7 +223,7 @@ impl Pool {
             grants.push((waiter.grant, self.take(state, index, now)));
         }
         self.queued.set(state.queue.len() as i64);
-        // A lease that its waiter no longer wants takes the lock as it is dropped.
+        // Unlock first: a lease whose waiter has left is dropped here, and that takes the lock.
         drop(guard);
         grants
             .into_iter()
@@ -231,7 +231,7 @@ impl Pool {
         result
     }
 
-    /// Changes a backend's state, and says so if it goes down or comes back. True if it went down.
+    /// Changes a backend's state, and logs if it goes down or comes back. True if it went down.
     pub(super) fn update_health(
         self: &Arc<Self>,
         index: usize,
@@ -273,7 +273,7 @@ impl Pool {
 }
 
 impl State {
-    fn spares(&self, index: usize, now: Timestamp) -> bool {
+    fn can_prefetch_on(&self, index: usize, now: Timestamp) -> bool {
         self.queue.len() == 0 && !self.pause.holds(now) && self.loads[index].admits_prefetch(now)
     }
 }

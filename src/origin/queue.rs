@@ -25,7 +25,8 @@ impl<T> Queue<T> {
         self.len
     }
 
-    /// When full, returns whoever is last in the longest line, who may be the newcomer.
+    /// When full, rejects and returns the last waiter of the address with the most, which may be
+    /// this one.
     pub fn push(&mut self, address: IpAddr, waiter: T) -> Option<T> {
         let own = self.lines.get(&address).map_or(0, VecDeque::len);
         let mut refused = None;
@@ -45,7 +46,7 @@ impl<T> Queue<T> {
         refused
     }
 
-    /// Removes the first waiter in turn to whom `offer` has something to give.
+    /// Removes the first waiter, in round-robin order, for which `offer` returns a value.
     pub fn serve<U>(&mut self, mut offer: impl FnMut(&T) -> Option<U>) -> Option<(T, U)> {
         let (address, index, given) = self.lines.iter().find_map(|(address, line)| {
             line.iter()

@@ -28,7 +28,7 @@ pub fn parse(page: &[u8]) -> Option<Report> {
                 .map(|(name, value)| (name, plain(value)))
                 .collect()
         }
-        // The first of a name counts: PHP-FPM's `?full` repeats some for each process.
+        // Keep each name's first value, since PHP-FPM's `?full` repeats some for each process.
         Err(_) => {
             let lines = text.lines().rev().filter_map(|line| line.split_once(':'));
             lines
@@ -42,8 +42,8 @@ pub fn parse(page: &[u8]) -> Option<Report> {
     (report.workers != Workers::Exactly(0)).then_some(report)
 }
 
-/// `IdleWorkers` leaves out the workers not yet started (`.`), so the scoreboard is read. One that
-/// holds a kept-alive connection (`K`) is idle for the proxy, whose connection it usually is.
+/// Reads the scoreboard, because `IdleWorkers` omits workers not yet started (`.`). A worker in
+/// keep-alive (`K`) counts as idle, since the connection is usually this proxy's.
 fn apache(scoreboard: &str) -> Option<Report> {
     let count = |states: &str| scoreboard.chars().filter(|c| states.contains(*c)).count() as u32;
     let (idle, busy) = (count("_.SIK"), count("RWDCLG"));

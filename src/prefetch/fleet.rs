@@ -7,7 +7,7 @@ use prometheus::IntCounterVec;
 use tokio::runtime::Handle;
 
 use super::site::Site;
-use crate::fleet::{Fleet, Heard, Told};
+use crate::fleet::{Fleet, Heard, LocalEvent};
 use crate::model::{Busy, Others, Ranks};
 use crate::observation::{Agent, Kind, Observation, Served};
 use crate::planner::Shadow;
@@ -31,9 +31,9 @@ impl Site {
                     WITHHELD.into()
                 }
             });
-            fleet.tell(
+            fleet.publish(
                 &self.config.name,
-                Told::Seen(&Observation {
+                LocalEvent::Seen(&Observation {
                     referrer,
                     ..seen.clone()
                 }),
@@ -69,13 +69,13 @@ pub struct Rankers {
 
 impl Others for Rankers {
     fn ask(&mut self, cluster: u32, good_for: Duration) -> Result<Option<Ranks>, Busy> {
-        let shelf = self.fleet.shelf("ranks", &self.site, cluster);
-        let found = self.runtime.block_on(shelf.get()).flatten();
+        let shared_value = self.fleet.shared_value("ranks", &self.site, cluster);
+        let found = self.runtime.block_on(shared_value.get()).flatten();
         if let Some(ranks) = found.and_then(|bytes| postcard::from_bytes(&bytes).ok()) {
             self.rankings.with_label_values(&["shared"]).inc();
             return Ok(Some(ranks));
         }
-        match self.runtime.block_on(shelf.lease(good_for)) {
+        match self.runtime.block_on(shared_value.lease(good_for)) {
             Some(false) => Err(Busy),
             Some(true) | None => Ok(None),
         }
@@ -84,8 +84,8 @@ impl Others for Rankers {
     fn offer(&mut self, cluster: u32, ranks: &Ranks, good_for: Duration) {
         self.rankings.with_label_values(&["computed"]).inc();
         if let Ok(bytes) = postcard::to_allocvec(ranks) {
-            let shelf = self.fleet.shelf("ranks", &self.site, cluster);
-            self.runtime.block_on(shelf.put(&bytes, good_for));
+            let shared_value = self.fleet.shared_value("ranks", &self.site, cluster);
+            self.runtime.block_on(shared_value.put(&bytes, good_for));
         }
     }
 }

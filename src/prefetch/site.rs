@@ -18,7 +18,7 @@ use super::view::View;
 use crate::cache::Store;
 use crate::cache::rooms::Room;
 use crate::config;
-use crate::fleet::{Fleet, Told};
+use crate::fleet::{Fleet, LocalEvent};
 use crate::metrics::{Metrics, Raised};
 use crate::model::snapshot::Merge;
 use crate::observation::{Agent, Kind, Observation, Prefetched, Variant};
@@ -87,7 +87,7 @@ impl Workshop {
         let fetcher = Arc::new(fetcher);
         if let Some(fleet) = self.fleet.as_ref().filter(|_| planner.model_mut().learns()) {
             let shared = SharedModel {
-                shelf: fleet.shelf("model", &config.name, 0),
+                shared_value: fleet.shared_value("model", &config.name, 0),
                 config: Arc::clone(&config),
                 interval: self.save_interval,
                 fetcher: Arc::downgrade(&fetcher),
@@ -165,9 +165,9 @@ impl Site {
             .as_ref()
             .filter(|_| !matches!(outcome, Prefetched::NotSent))
         {
-            fleet.tell(
+            fleet.publish(
                 &self.config.name,
-                Told::Prefetched(&plan.target, &plan.variant, &outcome),
+                LocalEvent::Prefetched(&plan.target, &plan.variant, &outcome),
             );
         }
         for waiter in self.flying.remove(&plan.target).unwrap_or_default() {

@@ -9,7 +9,7 @@ use tokio::task::spawn_blocking;
 
 use super::format::{self, Unknown};
 use crate::config;
-use crate::fleet::Shelved;
+use crate::fleet::SharedValue;
 use crate::model::snapshot::Merge;
 use crate::prefetch::fetcher::Fetcher;
 use crate::prefetch::learner::Event;
@@ -22,7 +22,7 @@ const LOOK_EVERY: Duration = Duration::from_secs(5);
 const KEPT_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 
 pub struct SharedModel {
-    pub shelf: Shelved,
+    pub shared_value: SharedValue,
     pub config: Arc<config::Site>,
     pub interval: Duration,
     /// Stands for the planner, which a reload may replace.
@@ -36,7 +36,7 @@ impl SharedModel {
         let started = Instant::now();
         // Writing before reading would replace the fleet's model with a newcomer's.
         let found = loop {
-            match self.shelf.get().await {
+            match self.shared_value.get().await {
                 Some(found) => break found,
                 None => tokio::time::sleep(RETRY).await,
             }
@@ -49,7 +49,7 @@ impl SharedModel {
             tokio::time::sleep(self.interval.min(LOOK_EVERY)).await;
             self.fetcher.upgrade()?;
             // A young model changes fastest.
-            if self.shelf.lease(self.interval.min(started.elapsed())).await == Some(true) {
+            if self.shared_value.lease(self.interval.min(started.elapsed())).await == Some(true) {
                 let snapshot = self
                     .ask(|site| site.planner.model_mut().snapshot(Timestamp::now()))
                     .await?;
@@ -59,7 +59,7 @@ impl SharedModel {
                         .await
                         .ok()?;
                 if bytes.len() <= format::MAX_BYTES
-                    && self.shelf.put(&bytes, KEPT_FOR).await.is_some()
+                    && self.shared_value.put(&bytes, KEPT_FOR).await.is_some()
                 {
                     log::debug!("gave the fleet a model of {} bytes", bytes.len());
                 }

@@ -1,5 +1,5 @@
-//! Whether Redis is in use. One call that it fails to answer in time stops all others at once,
-//! so only the requests already waiting on it are delayed.
+//! The Redis client, with a circuit breaker. After one call times out, later calls fail at once
+//! until the node rejoins, so only the requests that were already waiting are delayed.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +17,7 @@ use crate::config::{self, printable};
 use crate::metrics::Metrics;
 use crate::time::Timestamp;
 
-/// With name resolution, TLS and a sentinel on the way.
+/// Allows for name resolution, TLS and asking a sentinel.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const WARN_EVERY: Duration = Duration::from_secs(60);
 
@@ -30,7 +30,7 @@ pub enum Fault {
     /// Any other error in answer to a command.
     Refused,
     Unreadable,
-    /// News was dropped because too much was waiting.
+    /// An event was dropped because the outbox was full.
     Shed,
 }
 
@@ -47,7 +47,7 @@ pub fn declare(metrics: &Metrics) {
             .with_label_values::<&str>(&[event.into()]);
     }
     for direction in ["sent", "received"] {
-        metrics.fleet_news.with_label_values(&[direction]);
+        metrics.fleet_events.with_label_values(&[direction]);
         metrics.fleet_purges.with_label_values(&[direction]);
     }
     for source in ["computed", "shared"] {
@@ -60,25 +60,25 @@ struct Open {
     broken: mpsc::Sender<anyhow::Error>,
 }
 
-pub struct Link {
+pub struct Client {
     connector: Connector,
     open: ArcSwapOption<Open>,
     /// Whether the last attempt to join succeeded. `None` before the first has ended.
     joined: watch::Sender<Option<bool>>,
     quiet_until: Mutex<Timestamp>,
-    place: String,
+    address: String,
     pub timeout: Duration,
     metrics: Arc<Metrics>,
 }
 
-impl Link {
+impl Client {
     pub fn new(config: &config::Fleet, metrics: &Arc<Metrics>) -> anyhow::Result<Self> {
         Ok(Self {
             connector: Connector::new(config)?,
             open: ArcSwapOption::empty(),
             joined: watch::Sender::new(None),
             quiet_until: Mutex::default(),
-            place: printable(&config.redis.first().context("no server")?.to_string()),
+            address: printable(&config.redis.first().context("no server")?.to_string()),
             timeout: config.timeout,
             metrics: Arc::clone(metrics),
         })
@@ -104,7 +104,7 @@ impl Link {
         let (broken, mut causes) = mpsc::channel(1);
         self.open.store(Some(Arc::new(Open { connection, broken })));
         self.metrics.fleet_joined.set(1);
-        log::info!("joined the fleet at {}", self.place);
+        log::info!("joined the fleet at {}", self.address);
         self.joined.send_replace(Some(true));
         async move {
             causes
@@ -114,7 +114,7 @@ impl Link {
         }
     }
 
-    pub fn lose(&self, cause: &anyhow::Error) {
+    pub fn mark_down(&self, cause: &anyhow::Error) {
         self.open.store(None);
         self.metrics.fleet_joined.set(0);
         self.count(Fault::Unreachable);
@@ -122,23 +122,23 @@ impl Link {
             let cause = printable(&cause.to_string());
             log::warn!(
                 "going on alone until Redis at {} answers: {cause}",
-                self.place
+                self.address
             );
         }
         self.joined.send_replace(Some(false));
     }
 
-    /// Waits for an answer for `fleet.timeout`, and `longer`.
-    pub async fn within<T>(
+    /// Waits for the reply for `fleet.timeout` plus `extra`.
+    pub async fn with_timeout<T>(
         &self,
-        longer: Duration,
+        extra: Duration,
         command: impl Future<Output = RedisResult<T>>,
     ) -> anyhow::Result<T> {
-        let answer = timeout(self.timeout + longer, command).await;
+        let answer = timeout(self.timeout + extra, command).await;
         Ok(answer.map_err(|_| anyhow!("no answer within `fleet.timeout`"))??)
     }
 
-    /// `None` if there is no answer to be had, for any reason.
+    /// Returns `None` on any failure.
     pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Option<T> {
         self.call(|mut redis| async move { command.query_async(&mut redis).await })
             .await
@@ -156,21 +156,21 @@ impl Link {
     ) -> Option<T> {
         let open = self.open.load_full()?;
         let answer = self
-            .within(Duration::ZERO, command(open.connection.clone()))
+            .with_timeout(Duration::ZERO, command(open.connection.clone()))
             .await;
         let cause = match answer {
             Ok(answer) => return Some(answer),
             Err(cause) => cause,
         };
-        if !self.is_refusal(&cause) {
+        if !self.is_error_reply(&cause) {
             self.open.compare_and_swap(&Some(Arc::clone(&open)), None);
             drop(open.broken.try_send(cause));
         }
         None
     }
 
-    /// Whether Redis answered, with an error. That is counted, and logged now and then.
-    pub fn is_refusal(&self, cause: &anyhow::Error) -> bool {
+    /// Whether Redis itself replied with the error. If so, it is counted, and logged once a minute.
+    pub fn is_error_reply(&self, cause: &anyhow::Error) -> bool {
         let Some(code) = cause.downcast_ref().and_then(redis::RedisError::code) else {
             return false;
         };
