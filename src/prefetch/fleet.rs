@@ -1,4 +1,4 @@
-//! What a site's learner does as one of a fleet: telling, hearing, and sharing the ranking.
+//! The learner's part in a fleet: exchanging events and sharing the ranking work.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,12 +13,12 @@ use crate::observation::{Agent, Kind, Observation, Served};
 use crate::planner::Shadow;
 use crate::time::Timestamp;
 
-/// Stands for a referrer that is kept from the others. No model knows it.
+/// Replaces a referrer that may not be sent to other nodes. It matches no URL.
 const WITHHELD: &str = "?";
 
 impl Site {
-    /// Tells the fleet of a request that this planner has learned from.
-    pub(super) fn tell(&self, seen: &Observation) {
+    /// Publishes a request that this node served, unless its URL may be a one-time link.
+    pub(super) fn publish(&self, seen: &Observation) {
         let Some(fleet) = &self.fleet else { return };
         let is_step = seen.agent == Agent::Person
             && seen.kind != Kind::Data
@@ -41,14 +41,14 @@ impl Site {
         }
     }
 
-    /// None of it enters this node's metrics of waits and fetches, which add up over the fleet.
-    pub(super) fn hear(&mut self, news: Heard, shadow: &mut Shadow) {
-        match news {
+    /// Leaves the metrics of waits and fetches alone, since operators sum those over the fleet.
+    pub(super) fn learn_from_peer(&mut self, event: Heard, shadow: &mut Shadow) {
+        match event {
             Heard::Seen(seen) => {
                 self.planner.observed_elsewhere(&seen, shadow);
                 if let (Served::Prefetched | Served::Joined, Some(copy)) = (seen.served, &seen.copy)
                 {
-                    self.scoreboard.ledger.used_elsewhere(copy);
+                    self.metrics.usage.used_elsewhere(copy);
                 }
             }
             Heard::Prefetched(target, variant, outcome) => {
@@ -59,15 +59,15 @@ impl Site {
     }
 }
 
-/// The fleet as a ranking job asks it, from a thread that may block.
-pub struct Rankers {
+/// Shares a ranking job's results through Redis. Its calls block.
+pub struct FleetRanks {
     pub fleet: Arc<Fleet>,
     pub site: String,
     pub runtime: Handle,
     pub rankings: IntCounterVec,
 }
 
-impl Others for Rankers {
+impl Others for FleetRanks {
     fn ask(&mut self, cluster: u32, good_for: Duration) -> Result<Option<Ranks>, Busy> {
         let shared_value = self.fleet.shared_value("ranks", &self.site, cluster);
         let found = self.runtime.block_on(shared_value.get()).flatten();

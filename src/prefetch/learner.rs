@@ -1,7 +1,7 @@
 //! The learner: one thread that owns every site's planner and the shadow cache.
 //!
-//! Fetches run on the request threads and ranking on others; both report back on a queue that
-//! sheds nothing.
+//! Fetches run on the request threads and ranking on others. Both report back on an unbounded
+//! queue, so no result is lost.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -13,10 +13,10 @@ use tokio::runtime::Handle;
 
 use super::Pipeline;
 use super::fetcher::Fetcher;
-use super::fleet::Rankers;
-use super::observer::{MAX_BACKLOG, News, Observations};
+use super::fleet::FleetRanks;
+use super::observer::{MAX_BACKLOG, Message, Observations};
 use super::saved::StateDir;
-use super::site::{Site, SiteParts, Workshop};
+use super::site::{Site, SiteParts, SiteFactory};
 use crate::cache::Store;
 use crate::config::Config;
 use crate::fleet::Fleet;
@@ -29,16 +29,18 @@ use crate::time::Timestamp;
 const BATCH: usize = 256;
 /// How often a candidate that waits for an idle worker looks for one.
 const IDLE_POLL: Duration = Duration::from_millis(10);
-/// On a busy site observations gather for this long, since waking costs more than learning one.
-const GATHER: Duration = Duration::from_millis(10);
-/// In a fleet, an asset without a `Referer` waits this long for news of the page before it.
+/// On a busy site, observations are batched for this long, since waking costs more than one of
+/// them.
+const BATCH_DELAY: Duration = Duration::from_millis(10);
+/// In a fleet, an asset without a `Referer` is held this long, because the event for its page may
+/// still be on its way from another node.
 const HOLD: Duration = Duration::from_millis(30);
 const TICK: Duration = Duration::from_millis(250);
 
 pub(super) enum Event {
     Prefetched(Arc<Fetcher>, Plan, Prefetched, Raised),
     Computed(Arc<Fetcher>, JobResult),
-    FetchRequest(Arc<Fetcher>, Box<dyn FnOnce(&mut Site) + Send>),
+    Query(Arc<Fetcher>, Box<dyn FnOnce(&mut Site) + Send>),
     Sites(Vec<SiteParts>),
     Stop,
 }
@@ -70,7 +72,7 @@ impl Learner {
     ) -> std::io::Result<Self> {
         let (events, inbox) = crossbeam_channel::unbounded();
         let mut worker = Worker {
-            workshop: Workshop {
+            factory: SiteFactory {
                 store,
                 metrics: Arc::clone(metrics),
                 pipeline,
@@ -108,17 +110,17 @@ impl Drop for Learner {
 }
 
 struct Worker {
-    workshop: Workshop,
+    factory: SiteFactory,
     /// By id.
     sites: BTreeMap<usize, Site>,
     shadow: Shadow,
-    /// Each with its site, the oldest first.
+    /// Observations delayed by [`HOLD`], with their site's id, oldest first.
     held: VecDeque<(usize, Observation)>,
 }
 
 impl Worker {
     fn run(mut self, Observations(observations, sampler): &Observations, inbox: &Receiver<Event>) {
-        let (mut next_tick, mut resting_until) = (Timestamp::default(), Timestamp::default());
+        let (mut next_tick, mut batch_until) = (Timestamp::default(), Timestamp::default());
         let nothing = crossbeam_channel::never();
         loop {
             let waiting = !self.held.is_empty()
@@ -126,40 +128,40 @@ impl Worker {
                     .sites
                     .values()
                     .any(|site| site.planner.stats().queued > 0);
-            // Work counts as outstanding until the plans that follow from it are under way.
+            // The gauges fall only after the follow-up prefetches have started.
             let (mut observed, mut _in_flight) = (0, None);
-            let (source, patience) = match resting_until.since(Timestamp::now()) {
+            let (source, timeout) = match batch_until.since(Timestamp::now()) {
                 Duration::ZERO => (observations, if waiting { IDLE_POLL } else { TICK }),
-                rest => (&nothing, rest),
+                delay => (&nothing, delay),
             };
             select_biased! {
                 recv(inbox) -> event => match event {
-                    Ok(Event::Prefetched(fetcher, plan, outcome, raised)) => {
+                    Ok(Event::Prefetched(fetcher, plan, outcome, guard)) => {
                         if let Some(site) = self.site_of(&fetcher) {
                             site.finish(plan, outcome);
                         }
-                        _in_flight = Some(raised);
+                        _in_flight = Some(guard);
                     }
                     Ok(Event::Computed(fetcher, result)) => {
                         if let Some(site) = self.site_of(&fetcher) {
                             site.planner.apply(result);
                         }
                     }
-                    Ok(Event::FetchRequest(fetcher, request)) => {
+                    Ok(Event::Query(fetcher, query)) => {
                         if let Some(site) = self.site_of(&fetcher) {
-                            request(site);
+                            query(site);
                         }
                     }
                     Ok(Event::Sites(sites)) => self.set_sites(sites),
                     Ok(Event::Stop) | Err(_) => return,
                 },
                 recv(source) -> first => {
-                    for (id, news) in first.into_iter().chain(observations.try_iter()).take(BATCH) {
-                        self.hear(id, news);
+                    for (id, message) in first.into_iter().chain(observations.try_iter()).take(BATCH) {
+                        self.handle(id, message);
                         observed += 1;
                     }
                 },
-                default(patience) => {},
+                default(timeout) => {},
             }
             let now = Timestamp::now();
             while let Some((id, seen)) = self.held.pop_front_if(|(_, seen)| seen.at + HOLD <= now) {
@@ -169,15 +171,15 @@ impl Worker {
                 observed += 1;
             }
             if observed > 0 && observations.is_empty() && sampler.is_busy() {
-                resting_until = now + GATHER;
+                batch_until = now + BATCH_DELAY;
             }
             if now >= next_tick {
                 next_tick = now + TICK;
-                self.workshop.metrics.sampled.set(sampler.tick());
+                self.factory.metrics.sampled.set(sampler.tick());
                 self.tick(now);
             }
             self.dispatch(now);
-            self.workshop.metrics.learner_backlog.sub(observed);
+            self.factory.metrics.learner_backlog.sub(observed);
         }
     }
 
@@ -186,38 +188,38 @@ impl Worker {
         for parts in sites {
             let id = parts.id;
             self.sites
-                .insert(id, self.workshop.site(parts, old.remove(&id)));
+                .insert(id, self.factory.site(parts, old.remove(&id)));
         }
     }
 
-    /// `None` if a reload has replaced its planner.
+    /// Returns `None` if a reload has replaced the fetcher's planner.
     fn site_of(&mut self, fetcher: &Arc<Fetcher>) -> Option<&mut Site> {
         self.sites
             .get_mut(&fetcher.site)
             .filter(|site| Arc::ptr_eq(&site.fetcher, fetcher))
     }
 
-    fn hear(&mut self, id: usize, news: News) {
+    fn handle(&mut self, id: usize, message: Message) {
         let Some(site) = self.sites.get_mut(&id) else {
             return;
         };
-        match news {
-            News::Seen(seen)
+        match message {
+            Message::Observed(seen)
                 if seen.kind == Kind::Asset
                     && seen.referrer.is_none()
                     && site.fleet.is_some()
                     && self.held.len() < MAX_BACKLOG =>
             {
-                self.workshop.metrics.learner_backlog.inc();
+                self.factory.metrics.learner_backlog.inc();
                 self.held.push_back((id, seen));
             }
-            News::Seen(seen) => site.observe(seen, &mut self.shadow),
-            News::Heard(news) => site.hear(news, &mut self.shadow),
-            News::Purged(copies) => {
+            Message::Observed(seen) => site.observe(seen, &mut self.shadow),
+            Message::Peer(event) => site.learn_from_peer(event, &mut self.shadow),
+            Message::Purged(copies) => {
                 site.planner
                     .purged(Timestamp::now(), &copies, &mut self.shadow)
             }
-            News::Question(question) => question(site),
+            Message::Query(query) => query(site),
         }
     }
 
@@ -226,25 +228,25 @@ impl Worker {
             if let Some(checkpointer) = &site.checkpointer {
                 checkpointer.serve(&mut site.planner);
             }
-            site.scoreboard.ledger.expire(now);
+            site.metrics.usage.expire(now);
             site.pool.set_clusters(site.planner.clusters());
             if let Some(job) = site.planner.job(now) {
-                let (fetcher, events) = (Arc::clone(&site.fetcher), self.workshop.events.clone());
+                let (fetcher, events) = (Arc::clone(&site.fetcher), self.factory.events.clone());
                 let report = move |result| drop(events.send(Event::Computed(fetcher, result)));
                 let Some(fleet) = site.fleet.clone().filter(|fleet| fleet.is_joined()) else {
                     rayon::spawn(move || report(job.run()));
                     continue;
                 };
-                let Workshop {
+                let SiteFactory {
                     runtime, metrics, ..
-                } = &self.workshop;
-                let rankers = Rankers {
+                } = &self.factory;
+                let ranks = FleetRanks {
                     fleet,
                     site: site.config.name.clone(),
                     runtime: runtime.clone(),
                     rankings: metrics.fleet_rankings.clone(),
                 };
-                let work = site.planner.model_mut().divide(job, rankers);
+                let work = site.planner.model_mut().divide(job, ranks);
                 runtime.spawn_blocking(move || report(work()));
             }
         }
@@ -263,7 +265,7 @@ impl Worker {
                     break;
                 }
             }
-            site.scoreboard.publish(&mut site.planner, &site.pool);
+            site.metrics.publish(&mut site.planner, &site.pool);
         }
     }
 }

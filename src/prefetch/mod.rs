@@ -2,15 +2,14 @@
 
 mod fetcher;
 mod fleet;
-mod insight;
 mod learner;
-mod ledger;
+mod usage;
 mod observer;
-mod questions;
+mod queries;
 mod robots;
 mod sampling;
 mod saved;
-mod scoreboard;
+mod metrics;
 mod site;
 mod view;
 

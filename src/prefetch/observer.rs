@@ -1,4 +1,4 @@
-//! The bounded queue by which requests reach the learner. They never wait for it.
+//! The bounded queue from requests to the learner. When it is full, messages are dropped.
 
 use std::sync::Arc;
 
@@ -13,24 +13,24 @@ use crate::observation::{Observation, Served, VisitorId};
 
 pub const MAX_BACKLOG: usize = 16_384;
 
-pub(super) enum News {
-    Seen(Observation),
-    Heard(Heard),
+pub(super) enum Message {
+    Observed(Observation),
+    Peer(Heard),
     /// The copies' ids.
     Purged(Vec<u64>),
-    Question(Box<dyn FnOnce(&mut Site) + Send>),
+    Query(Box<dyn FnOnce(&mut Site) + Send>),
 }
 
 /// The requests' end of the queue.
 pub struct Observer {
-    queue: Sender<(usize, News)>,
+    queue: Sender<(usize, Message)>,
     backlog: IntGauge,
     shed: IntCounter,
     sampler: Arc<Sampler>,
 }
 
 /// The learner's end.
-pub struct Observations(pub(super) Receiver<(usize, News)>, pub(super) Arc<Sampler>);
+pub struct Observations(pub(super) Receiver<(usize, Message)>, pub(super) Arc<Sampler>);
 
 impl Observer {
     pub fn new(metrics: &Metrics) -> (Self, Observations) {
@@ -55,27 +55,27 @@ impl Observer {
     }
 
     pub fn observe(&self, site: usize, observation: Observation) {
-        self.tell(site, News::Seen(observation));
+        self.send(site, Message::Observed(observation));
     }
 
-    pub fn heard(&self, site: usize, news: Heard) {
-        if matches!(&news, Heard::Seen(seen) if seen.served == Served::Hit || seen.copy.is_none()) {
+    pub fn heard(&self, site: usize, event: Heard) {
+        if matches!(&event, Heard::Seen(seen) if seen.served == Served::Hit || seen.copy.is_none()) {
             self.sampler.count();
         }
-        self.tell(site, News::Heard(news));
+        self.send(site, Message::Peer(event));
     }
 
     pub fn purged(&self, site: usize, copies: Vec<u64>) {
-        self.tell(site, News::Purged(copies));
+        self.send(site, Message::Purged(copies));
     }
 
-    pub(super) fn put(&self, site: usize, question: Box<dyn FnOnce(&mut Site) + Send>) {
-        self.tell(site, News::Question(question));
+    pub(super) fn send_query(&self, site: usize, query: Box<dyn FnOnce(&mut Site) + Send>) {
+        self.send(site, Message::Query(query));
     }
 
-    fn tell(&self, site: usize, news: News) {
+    fn send(&self, site: usize, message: Message) {
         self.backlog.inc();
-        if self.queue.try_send((site, news)).is_err() {
+        if self.queue.try_send((site, message)).is_err() {
             self.backlog.dec();
             self.shed.inc();
         }

@@ -1,16 +1,16 @@
 //! Keeps the learner's share of the work small when hits come very fast.
 //!
-//! Up to a rate that is ample to learn from, every hit and uncacheable response is observed. Past it, only those of some
-//! visitors are, so that what is seen is still whole visits. Misses and first uses of prefetches
-//! are always observed, since the budget and the measures rest on them.
+//! Up to 1,000 a second, which is ample to learn from, every hit and uncacheable response is
+//! observed. Above that, visitors are sampled, so that the visits seen stay complete. Misses and
+//! first uses of prefetches are always observed, since the budget and the metrics depend on them.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use crate::observation::VisitorId;
 
-/// In each of the learner's ticks, which makes 1,000 a second.
+/// The limit for each 250 ms tick of the learner.
 const MAX_HITS: u32 = 250;
-/// The share falls no lower than this part of the visitors, from which it recovers in seconds.
+/// At least one visitor in 4,096 is sampled, so that the share recovers within seconds.
 const LEAST_SHARE: u32 = u32::MAX >> 12;
 
 pub struct Sampler {
@@ -39,7 +39,7 @@ impl Sampler {
         self.admitted.fetch_add(1, Relaxed);
     }
 
-    /// Whether hits come at about the rate past which they are sampled.
+    /// Whether the rate of hits is near or above the limit.
     pub fn is_busy(&self) -> bool {
         self.share.load(Relaxed) < u32::MAX || self.admitted.load(Relaxed) >= MAX_HITS / 3
     }

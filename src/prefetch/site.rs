@@ -1,4 +1,4 @@
-//! One site as the learner runs it: its planner, and what carries the plans out.
+//! The learner's state for one site.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use super::Pipeline;
 use super::fetcher::Fetcher;
 use super::learner::Event;
 use super::saved::{Checkpointer, SharedModel, StateDir};
-use super::scoreboard::Scoreboard;
+use super::metrics::SiteMetrics;
 use super::view::View;
 use crate::cache::Store;
 use crate::cache::rooms::Room;
@@ -33,8 +33,7 @@ pub struct SiteParts {
     pub pool: Arc<Pool>,
 }
 
-/// What all sites are made from.
-pub struct Workshop {
+pub struct SiteFactory {
     pub store: &'static Store,
     pub metrics: Arc<Metrics>,
     pub pipeline: Arc<dyn Pipeline>,
@@ -50,21 +49,22 @@ pub struct Site {
     pub planner: Planner,
     pub checkpointer: Option<Checkpointer>,
     pub fleet: Option<Arc<Fleet>>,
-    /// Also tells this planner's plans and jobs from those of the one that it replaced.
+    /// Its identity also separates this planner's results from those of one that a reload replaced.
     pub fetcher: Arc<Fetcher>,
     pub view: View,
     pub pool: Arc<Pool>,
-    pub scoreboard: Scoreboard,
-    /// Of the last page view, to stand for a visitor when the operator asks about a URL.
+    pub metrics: SiteMetrics,
+    /// The variant of the last page view, which `explain` uses in place of a visitor's.
     pub last_variant: Option<Arc<Variant>>,
     /// The targets being prefetched, each with the hinted requests that wait for it.
-    flying: HashMap<Target, Vec<oneshot::Sender<()>>>,
+    in_flight: HashMap<Target, Vec<oneshot::Sender<()>>>,
     runtime: Handle,
     events: Sender<Event>,
 }
 
-impl Workshop {
-    /// Keeps `old` if it would plan alike, and else passes on what it has learned.
+impl SiteFactory {
+    /// Reuses `old` if its planning settings are unchanged. Otherwise the new site inherits its
+    /// model.
     pub fn site(&self, SiteParts { id, config, pool }: SiteParts, old: Option<Site>) -> Site {
         let mut planner = Planner::new(&config, self.store.max_size(Room::Waiting));
         if let Some(mut old) = old {
@@ -77,12 +77,12 @@ impl Workshop {
                 .model_mut()
                 .merge(now, &old.planner.model_mut().snapshot(now), Merge::Larger);
         }
-        let scoreboard = Scoreboard::new(&self.metrics, &config);
+        let metrics = SiteMetrics::new(&self.metrics, &config);
         let fetcher = Fetcher::new(
             id,
             &config.prefetch,
             Arc::clone(&self.pipeline),
-            scoreboard.prefetch_counter(),
+            metrics.prefetch_counter(),
         );
         let fetcher = Arc::new(fetcher);
         if let Some(fleet) = self.fleet.as_ref().filter(|_| planner.model_mut().learns()) {
@@ -105,9 +105,9 @@ impl Workshop {
             fetcher,
             view: View::new(self.store, &config.name),
             pool,
-            scoreboard,
+            metrics,
             last_variant: None,
-            flying: HashMap::new(),
+            in_flight: HashMap::new(),
             runtime: self.runtime.clone(),
             events: self.events.clone(),
             config,
@@ -118,25 +118,25 @@ impl Workshop {
 impl Site {
     pub fn observe(&mut self, seen: Observation, shadow: &mut Shadow) {
         let tally = self.planner.observe(&seen, shadow, &self.view);
-        self.scoreboard.observed(&seen, &tally);
-        self.tell(&seen);
+        self.metrics.observed(&seen, &tally);
+        self.publish(&seen);
         if (seen.kind, seen.agent) == (Kind::Page, Agent::Person) && seen.copy.is_some() {
             self.last_variant = Some(seen.variant);
         }
     }
 
-    /// False if no worker was idle after all.
+    /// Starts a prefetch. Returns false if no worker was idle after all.
     pub fn launch(&mut self, plan: Plan) -> bool {
         let Some(lease) = self.pool.lease_spare(&plan.target) else {
             self.finish(plan, Prefetched::NotSent);
             return false;
         };
-        self.flying.entry(plan.target.clone()).or_default();
-        let raised = Raised::new(&self.scoreboard.in_flight);
+        self.in_flight.entry(plan.target.clone()).or_default();
+        let guard = Raised::new(&self.metrics.in_flight);
         let (fetcher, events) = (Arc::clone(&self.fetcher), self.events.clone());
         self.runtime.spawn(async move {
             let outcome = fetcher.carry_out(&plan, lease).await;
-            drop(events.send(Event::Prefetched(fetcher, plan, outcome, raised)));
+            drop(events.send(Event::Prefetched(fetcher, plan, outcome, guard)));
         });
         true
     }
@@ -147,19 +147,19 @@ impl Site {
         target: &Target,
         variant: &Arc<Variant>,
     ) -> Option<oneshot::Receiver<()>> {
-        if !self.flying.contains_key(target) && self.pool.has_spare() {
+        if !self.in_flight.contains_key(target) && self.pool.has_spare() {
             let plan = self
                 .planner
                 .plan_hinted(Timestamp::now(), target, variant, &self.view)?;
             self.launch(plan);
         }
-        let (landed, landing) = oneshot::channel();
-        self.flying.get_mut(target)?.push(landed);
-        Some(landing)
+        let (sender, finished) = oneshot::channel();
+        self.in_flight.get_mut(target)?.push(sender);
+        Some(finished)
     }
 
     pub fn finish(&mut self, plan: Plan, outcome: Prefetched) {
-        self.scoreboard.ended(&plan, &outcome);
+        self.metrics.ended(&plan, &outcome);
         if let Some(fleet) = self
             .fleet
             .as_ref()
@@ -170,7 +170,7 @@ impl Site {
                 LocalEvent::Prefetched(&plan.target, &plan.variant, &outcome),
             );
         }
-        for waiter in self.flying.remove(&plan.target).unwrap_or_default() {
+        for waiter in self.in_flight.remove(&plan.target).unwrap_or_default() {
             waiter.send(()).ok();
         }
         self.planner
@@ -180,7 +180,7 @@ impl Site {
 
 impl Drop for Site {
     fn drop(&mut self) {
-        // A model that a panic left half changed is not worth the last good copy.
+        // A panic may have left the model inconsistent, so keep the last good file.
         if let Some(checkpointer) = self.checkpointer.take().filter(|_| !thread::panicking()) {
             checkpointer.finish(&mut self.planner);
         }

@@ -31,7 +31,7 @@ pub fn request_headers(variant: &Variant) -> HeaderMap {
 pub struct View {
     pub store: &'static Store,
     site: Arc<str>,
-    /// How the last variant is asked for. All the candidates of one view have the same.
+    /// Caches the last variant's headers and key, since all candidates of one view share them.
     last: RefCell<Option<(Variant, HeaderMap, Key)>>,
 }
 

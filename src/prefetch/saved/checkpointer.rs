@@ -18,8 +18,9 @@ use crate::time::Timestamp;
 
 /// How often the file is checked for what others have saved.
 const POLL: Duration = Duration::from_secs(1);
-/// Long enough for another's save, and short enough that a frozen process cannot hold up a shutdown.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// Long enough for another process to save, and short enough that a frozen one cannot block
+/// shutdown.
+const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct StateDir {
     path: PathBuf,
@@ -63,7 +64,7 @@ impl Checkpointer {
         if !planner.model_mut().learns() {
             return None;
         }
-        // One request at a time, so that a busy learner holds up reading rather than fill memory.
+        // One request at a time, so that snapshots do not pile up behind a busy learner.
         let (learner, requests) = crossbeam_channel::bounded(1);
         let (running, stop) = crossbeam_channel::bounded(0);
         let mut worker = Worker {
@@ -71,7 +72,7 @@ impl Checkpointer {
             learner,
             is_failing: !state.is_writable,
         };
-        let loaded = worker.look();
+        let loaded = worker.poll();
         let checkpointer = Self { requests, running };
         if checkpointer.serve(planner) {
             let (name, urls) = (worker.file.name(), planner.stats().urls);
@@ -87,7 +88,7 @@ impl Checkpointer {
         started.inspect_err(warn).ok().map(|_| checkpointer)
     }
 
-    /// Answers the thread, if it is waiting.
+    /// Handles a pending request from the checkpointer's thread, and returns whether there was one.
     pub fn serve(&self, planner: &mut Planner) -> bool {
         let request = self.requests.try_recv();
         request.map(|request| answer(request, planner)).is_ok()
@@ -128,7 +129,7 @@ impl Worker {
                 self.is_failing &= saved.is_err();
                 saved
             } else {
-                self.look()
+                self.poll()
             };
             self.report(outcome);
             if is_last {
@@ -138,26 +139,26 @@ impl Worker {
     }
 
     /// Needs no lock to read, since the file is only ever replaced whole.
-    fn look(&mut self) -> io::Result<()> {
-        match self.take_news(None) {
+    fn poll(&mut self) -> io::Result<()> {
+        match self.merge_changes(None) {
             Err(error) if error.kind() == ErrorKind::InvalidData => {
-                let lock = self.file.lock(PATIENCE)?;
-                self.take_news(Some(&lock))
+                let lock = self.file.lock(LOCK_TIMEOUT)?;
+                self.merge_changes(Some(&lock))
             }
             taken => taken,
         }
     }
 
-    fn take_news(&mut self, lock: Option<&Lock>) -> io::Result<()> {
-        if let Some(news) = self.file.read_news(lock)? {
-            drop(self.learner.send(Request::Merge(news)));
+    fn merge_changes(&mut self, lock: Option<&Lock>) -> io::Result<()> {
+        if let Some(snapshot) = self.file.read_if_changed(lock)? {
+            drop(self.learner.send(Request::Merge(snapshot)));
         }
         Ok(())
     }
 
     fn save(&mut self) -> io::Result<()> {
-        let lock = self.file.lock(PATIENCE)?;
-        self.take_news(Some(&lock))?;
+        let lock = self.file.lock(LOCK_TIMEOUT)?;
+        self.merge_changes(Some(&lock))?;
         let (reply, copy) = crossbeam_channel::bounded(1);
         drop(self.learner.send(Request::Copy(reply)));
         if let Ok(snapshot) = copy.recv() {

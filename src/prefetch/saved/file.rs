@@ -27,20 +27,20 @@ pub struct ModelFile {
     site: Site,
     directory: PathBuf,
     path: PathBuf,
-    /// Of the copy that was last read or written.
+    /// The stamp of the file as last read or written.
     known: Option<Stamp>,
-    /// Of one that was no model, and is not worth reading again without the lock.
-    refused: Option<Stamp>,
+    /// The stamp of an unreadable file, which is not read again without the lock.
+    rejected: Option<Stamp>,
     unknown_sections: Unknown,
 }
 
-/// The right to replace the file. It ends with the process, however that ends.
+/// The right to replace the file. The system releases it if the process dies.
 pub struct Lock {
     _file: File,
 }
 
-/// A readable part, and a hash that tells apart what that part runs together. A site with neither
-/// name nor hosts is known by its backends.
+/// The site's name made safe, and a hash to keep similar names apart. A site with neither name nor
+/// hosts is identified by its backends.
 pub fn file_name(site: &Site) -> String {
     let mut identity = vec![site.name.clone()];
     if site.name == "default" && site.hosts.is_empty() {
@@ -61,7 +61,7 @@ impl ModelFile {
             directory: directory.into(),
             path: directory.join(file_name(site)),
             known: None,
-            refused: None,
+            rejected: None,
             unknown_sections: Unknown::new(),
         }
     }
@@ -70,7 +70,7 @@ impl ModelFile {
         printable(&self.path.to_string_lossy()).to_string()
     }
 
-    pub fn lock(&self, patience: Duration) -> io::Result<Lock> {
+    pub fn lock(&self, timeout: Duration) -> io::Result<Lock> {
         make_state_dir(&self.directory)?;
         let path = self.path.with_extension("lock");
         let file = match self.create(&path) {
@@ -79,7 +79,7 @@ impl ModelFile {
             }
             created => created?,
         };
-        let deadline = Instant::now() + patience;
+        let deadline = Instant::now() + timeout;
         loop {
             match file.try_lock() {
                 Ok(()) => return Ok(Lock { _file: file }),
@@ -90,15 +90,15 @@ impl ModelFile {
         }
     }
 
-    /// What someone else has written since the last read or write. With the lock, a file that is
-    /// no model is set aside; without it, that is an `InvalidData` error.
-    pub fn read_news(&mut self, lock: Option<&Lock>) -> io::Result<Option<Snapshot>> {
+    /// Reads the file if another process has replaced it. An unreadable file is set aside if the
+    /// lock is held, and is an `InvalidData` error otherwise.
+    pub fn read_if_changed(&mut self, lock: Option<&Lock>) -> io::Result<Option<Snapshot>> {
         let found = match fs::metadata(&self.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             found => found?,
         };
         let current = Some(stamp(&found));
-        if self.known == current || (self.refused == current && lock.is_none()) {
+        if self.known == current || (self.rejected == current && lock.is_none()) {
             return Ok(None);
         }
         // Opening a pipe would wait for ever.
@@ -117,7 +117,7 @@ impl ModelFile {
             }
             (Err(fault), Some(_)) => self.set_aside(&fault).map(|()| None),
             (Err(fault), None) => {
-                self.refused = current;
+                self.rejected = current;
                 Err(io::Error::new(ErrorKind::InvalidData, fault))
             }
         }
@@ -129,7 +129,7 @@ impl ModelFile {
         if bytes.len() > MAX_BYTES {
             return Err(io::Error::other("the model is larger than a file may be"));
         }
-        // One name for every attempt, so that those cut off by a crash do not pile up.
+        // A fixed name keeps crashes from leaving many temporary files.
         let new = self.path.with_extension("new");
         let _ = fs::remove_file(&new);
         let mut file = self.create(&new)?;
@@ -150,7 +150,8 @@ impl ModelFile {
             .create_new(true)
             .mode(0o600)
             .open(path)?;
-        // So that the proxy's user can read what `sudo foresail train` wrote. Only root may.
+        // So that the proxy's user can read what `sudo foresail train` wrote. It fails unless we
+        // are root.
         let directory = fs::metadata(&self.directory)?;
         if directory.uid() != file.metadata()?.uid() {
             let _ = fchown(&file, Some(directory.uid()), Some(directory.gid()));

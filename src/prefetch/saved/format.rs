@@ -20,7 +20,8 @@ const THREE_VISITORS: u8 = 1;
 const LINKED: u8 = 2;
 const FORBIDDEN: u8 = 4;
 
-// Above what a model holds, and low enough that no file takes much more memory than its size.
+// These exceed what a model holds, but keep a corrupt file from using much more memory than its
+// size.
 const MAX_SECTIONS: usize = 64;
 const MAX_NAME_BYTES: usize = 64;
 const MAX_URLS: usize = 1_000_000;
@@ -120,7 +121,7 @@ fn put_row(out: &mut Vec<u8>, row: &Row) {
     });
 }
 
-/// The snapshot is for `Model::merge`.
+/// Pass the snapshot to `Model::merge`.
 pub fn from_bytes(bytes: &[u8]) -> Result<(Snapshot, Unknown), Unreadable> {
     let mut input = Input(sections(bytes)?);
     let (mut snapshot, mut unknown) = (Snapshot::default(), Unknown::new());
@@ -147,7 +148,7 @@ pub fn from_bytes(bytes: &[u8]) -> Result<(Snapshot, Unknown), Unreadable> {
     Ok((snapshot, unknown))
 }
 
-/// What lies between a good header and a good checksum.
+/// Checks the header and the checksum, and returns the bytes between them.
 fn sections(bytes: &[u8]) -> Result<&[u8], Unreadable> {
     let foreign = Unreadable::Damaged("it does not start as a model does");
     let mut rest = bytes.strip_prefix(MAGIC).ok_or(foreign)?;
@@ -184,7 +185,7 @@ impl<'a> Input<'a> {
         str::from_utf8(self.bytes(most)?).map_err(|_| Unreadable::Damaged("a text is not UTF-8"))
     }
 
-    /// Grows as items are read, so a length alone reserves nothing.
+    /// Allocates as items are read, so that a corrupt length reserves no memory.
     fn list<T>(
         &mut self,
         most: usize,

@@ -1,7 +1,7 @@
 //! The saved model: its bytes, its file, and the thread that keeps the file up to date.
 //!
 //! Whoever writes the file first takes its lock and merges what it holds, so proxies and `train`
-//! can share it and none of them is its owner.
+//! can share it.
 
 mod checkpointer;
 mod file;

@@ -1,4 +1,4 @@
-//! The fleet's snapshot of a site's model: a new node starts from it, and nodes take turns to renew it.
+//! A site's model in Redis. A new node starts from it, and nodes take turns to update it.
 
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -16,22 +16,21 @@ use crate::prefetch::learner::Event;
 use crate::prefetch::site::Site;
 use crate::time::Timestamp;
 
-/// How soon Redis is asked again for the snapshot, and for the turn to renew it.
 const RETRY: Duration = Duration::from_millis(100);
-const LOOK_EVERY: Duration = Duration::from_secs(5);
-const KEPT_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
+const POLL: Duration = Duration::from_secs(5);
+const TTL: Duration = Duration::from_secs(7 * 24 * 3600);
 
 pub struct SharedModel {
     pub shared_value: SharedValue,
     pub config: Arc<config::Site>,
     pub interval: Duration,
-    /// Stands for the planner, which a reload may replace.
+    /// Identifies the planner. It is gone once a reload has replaced that.
     pub fetcher: Weak<Fetcher>,
     pub learner: Sender<Event>,
 }
 
 impl SharedModel {
-    /// Ends with the planner.
+    /// Runs until the planner is dropped.
     pub async fn run(self) -> Option<()> {
         let started = Instant::now();
         // Writing before reading would replace the fleet's model with a newcomer's.
@@ -46,9 +45,9 @@ impl SharedModel {
             self.load(bytes).await?;
         }
         loop {
-            tokio::time::sleep(self.interval.min(LOOK_EVERY)).await;
+            tokio::time::sleep(self.interval.min(POLL)).await;
             self.fetcher.upgrade()?;
-            // A young model changes fastest.
+            // A new node takes shorter leases, since its model changes fastest.
             if self.shared_value.lease(self.interval.min(started.elapsed())).await == Some(true) {
                 let snapshot = self
                     .ask(|site| site.planner.model_mut().snapshot(Timestamp::now()))
@@ -59,7 +58,7 @@ impl SharedModel {
                         .await
                         .ok()?;
                 if bytes.len() <= format::MAX_BYTES
-                    && self.shared_value.put(&bytes, KEPT_FOR).await.is_some()
+                    && self.shared_value.put(&bytes, TTL).await.is_some()
                 {
                     log::debug!("gave the fleet a model of {} bytes", bytes.len());
                 }
@@ -90,12 +89,12 @@ impl SharedModel {
 
     async fn ask<T: Send + 'static>(
         &self,
-        question: impl FnOnce(&mut Site) -> T + Send + 'static,
+        query: impl FnOnce(&mut Site) -> T + Send + 'static,
     ) -> Option<T> {
         let (reply, answer) = oneshot::channel();
-        let question = Box::new(|site: &mut Site| drop(reply.send(question(site))));
+        let query = Box::new(|site: &mut Site| drop(reply.send(query(site))));
         self.learner
-            .send(Event::FetchRequest(self.fetcher.upgrade()?, question))
+            .send(Event::Query(self.fetcher.upgrade()?, query))
             .ok()?;
         answer.await.ok()
     }

@@ -133,7 +133,7 @@ fn nonsense_with_a_good_checksum_is_refused_or_harmless() {
 }
 
 #[test]
-fn only_linked_or_thrice_visited_urls_that_are_not_denied_are_saved() {
+fn only_urls_that_are_linked_or_have_three_visitors_and_are_not_denied_are_saved() {
     let mut model = model(PredictorName::Blend);
     let page = links(&["/linked", "/linked?t=1", "/logout"], &["/s.css?v=1"]);
     model.observe(&get(9, "/p").showing(page));
@@ -207,9 +207,9 @@ fn a_later_versions_sections_outlast_a_save() {
     let mut file = ModelFile::new(directory.path(), &site);
     let lock = file.lock(Duration::ZERO).unwrap();
     assert!(file.lock(Duration::ZERO).is_err());
-    assert!(file.read_news(Some(&lock)).unwrap().is_some());
+    assert!(file.read_if_changed(Some(&lock)).unwrap().is_some());
     file.replace(Snapshot::default(), &lock).unwrap();
-    assert_eq!(file.read_news(None).unwrap(), None);
+    assert_eq!(file.read_if_changed(None).unwrap(), None);
     let (_, unknown) = from_bytes(&fs::read(path).unwrap()).unwrap();
     assert_eq!(unknown, [("later".into(), b"kept".into())]);
 }

@@ -17,7 +17,7 @@ use crate::time::Timestamp;
 
 /// A longer gap, between two logs or before a line with a wrong date, counts as this long.
 const MAX_GAP: Duration = Duration::from_secs(24 * 3600);
-const PATIENCE: Duration = Duration::from_secs(120);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub struct Training<'a> {
     site: &'a Site,
@@ -40,7 +40,7 @@ impl<'a> Training<'a> {
     /// Fails now, rather than after a long log, if nothing can be saved.
     pub fn new(state_dir: &Path, site: &'a Site) -> anyhow::Result<Self> {
         let file = ModelFile::new(state_dir, site);
-        file.lock(PATIENCE).with_context(|| cannot_save(&file))?;
+        file.lock(LOCK_TIMEOUT).with_context(|| cannot_save(&file))?;
         Ok(Self {
             site,
             ignored: IgnoredParams::new(&site.cache.ignore_params),
@@ -84,15 +84,15 @@ impl<'a> Training<'a> {
 
     pub fn save(mut self) -> anyhow::Result<Trained> {
         let failed = cannot_save(&self.file);
-        let lock = self.file.lock(PATIENCE).context(failed.clone())?;
+        let lock = self.file.lock(LOCK_TIMEOUT).context(failed.clone())?;
         let (mut whole, is_denied) = (
             Model::for_training(&self.site.prefetch),
             deny_list(self.site),
         );
-        if let Some(saved) = self.file.read_news(Some(&lock)).context(failed.clone())? {
+        if let Some(saved) = self.file.read_if_changed(Some(&lock)).context(failed.clone())? {
             whole.merge(self.now, &saved, Merge::Sum);
         }
-        // Sifted first, so that in a full model no URL that cannot be saved pushes out one that can.
+        // Filter first, so that URLs that cannot be saved do not evict others from a full model.
         let learned = self.model.snapshot(self.now).keeping(|_, url| {
             (url.three_visitors || whole.find(&url.target).is_some()) && !is_denied(&url.target)
         });

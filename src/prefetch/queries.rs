@@ -1,4 +1,4 @@
-//! Asking the learner. Only requests for hints, and the operator's, ever wait for an answer.
+//! Queries to the learner. Only requests for hints and the operator's requests wait for one.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,35 +7,36 @@ use tokio::sync::oneshot;
 
 use super::Observer;
 use super::site::Site;
+use crate::model::ClusterPicture;
 use crate::observation::{Kind, Variant};
-use crate::planner::{Prospect, Skip};
+use crate::planner::{Prospect, Skip, deny_list};
 use crate::target::Target;
 use crate::time::Timestamp;
 
-/// A learner that is this far behind has better things to do.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// A query gives up if the learner is this far behind.
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct DryRun {
     pub prospects: Vec<Prospect>,
-    /// Those of the links asked about that may be prefetched.
+    /// The given links that may be prefetched.
     pub eligible: Vec<Target>,
 }
 
 impl Observer {
-    /// Runs `question` on the learner's thread, after the observations made so far.
+    /// Runs `query` on the learner's thread, after the observations made so far.
     pub async fn ask<T: Send + 'static>(
         &self,
         site: usize,
-        question: impl FnOnce(&mut Site) -> T + Send + 'static,
+        query: impl FnOnce(&mut Site) -> T + Send + 'static,
     ) -> Option<T> {
         let (reply, answer) = oneshot::channel();
-        let question = move |site: &mut Site| {
+        let query = move |site: &mut Site| {
             if !reply.is_closed() {
-                drop(reply.send(question(site)));
+                drop(reply.send(query(site)));
             }
         };
-        self.put(site, Box::new(question));
-        tokio::time::timeout(PATIENCE, answer).await.ok()?.ok()
+        self.send_query(site, Box::new(query));
+        tokio::time::timeout(TIMEOUT, answer).await.ok()?.ok()
     }
 
     /// What may follow a view of `page`, whose public copy has `links`.
@@ -47,7 +48,7 @@ impl Observer {
         mut links: Vec<Target>,
     ) -> Option<DryRun> {
         let asked = Arc::clone(variant);
-        let question = move |site: &mut Site| {
+        let query = move |site: &mut Site| {
             let now = Timestamp::now();
             links.retain(|link| site.planner.may_prefetch(now, link, &asked).is_ok());
             let prospects = site.planner.dry_run(now, &page, &asked, &site.view);
@@ -60,7 +61,7 @@ impl Observer {
                 Arc::clone(&site.pool),
             )
         };
-        let (mut dry_run, fetcher, pool) = self.ask(site, question).await?;
+        let (mut dry_run, fetcher, pool) = self.ask(site, query).await?;
         let is_page =
             |prospect: &&mut Prospect| prospect.kind == Kind::Page && prospect.skip.is_none();
         if !dry_run.eligible.is_empty()
@@ -85,14 +86,15 @@ impl Observer {
         Some(dry_run)
     }
 
-    /// Those of `assets` that may be prefetched and that visitors have asked for, each once.
+    /// Keeps the `assets` that may be prefetched and that visitors have requested, without
+    /// duplicates.
     pub async fn asked_for(
         &self,
         site: usize,
         mut assets: Vec<Target>,
         variant: Arc<Variant>,
     ) -> Vec<Target> {
-        let question = move |site: &mut Site| {
+        let query = move |site: &mut Site| {
             let (planner, mut seen) = (&mut site.planner, std::collections::HashSet::new());
             assets.retain(|asset| {
                 planner.has_visitors(asset)
@@ -103,21 +105,49 @@ impl Observer {
             });
             assets
         };
-        self.ask(site, question).await.unwrap_or_default()
+        self.ask(site, query).await.unwrap_or_default()
     }
 
-    /// Has a hinted page prefetched now, if a worker is idle and the budget allows, or joins a
-    /// prefetch of it. False if there was nothing to wait for.
+    /// Waits for a prefetch of a hinted page, starting one if a worker is idle and the budget
+    /// allows. Returns false if there was none to wait for.
     pub async fn prefetch_hinted(
         &self,
         site: usize,
         target: Target,
         variant: Arc<Variant>,
     ) -> bool {
-        let question = move |site: &mut Site| site.prefetch_hinted(&target, &variant);
-        match self.ask(site, question).await.flatten() {
-            Some(landing) => landing.await.is_ok(),
+        let query = move |site: &mut Site| site.prefetch_hinted(&target, &variant);
+        match self.ask(site, query).await.flatten() {
+            Some(finished) => finished.await.is_ok(),
             None => false,
         }
+    }
+
+    pub async fn survey(&self, site: usize) -> Option<Vec<ClusterPicture>> {
+        self.ask(site, |site| {
+            site.planner
+                .model_mut()
+                .survey(Timestamp::now(), deny_list(&site.config))
+        })
+        .await
+    }
+
+    /// The variant of the last page view by a person.
+    pub async fn last_variant(&self, site: usize) -> Option<Option<Arc<Variant>>> {
+        self.ask(site, |site| site.last_variant.clone()).await
+    }
+
+    /// Whether the safety rules let `target` be prefetched.
+    pub async fn standing(
+        &self,
+        site: usize,
+        target: Target,
+        variant: Arc<Variant>,
+    ) -> Option<Result<(), Skip>> {
+        self.ask(site, move |site| {
+            site.planner
+                .may_prefetch(Timestamp::now(), &target, &variant)
+        })
+        .await
     }
 }

@@ -12,10 +12,11 @@ use crate::observation::{CopyInfo, Kind};
 use crate::planner::Plan;
 use crate::time::Timestamp;
 
-/// Past this, the copy that expires first counts as wasted.
+/// Beyond this many, the copy that expires first counts as wasted.
 const MAX_COPIES: usize = 65_536;
-/// A use is heard of only when its response has been sent.
+/// A use is reported only after its response is sent, which may be after the copy expires.
 const GRACE: Duration = Duration::from_secs(2);
+/// Nodes disagree on a copy's expiry by the time that an event takes to arrive.
 const SKEW: Duration = Duration::from_millis(500);
 
 /// The part of `blend` that asked for a prefetch.
@@ -37,9 +38,9 @@ impl Source {
     }
 }
 
-enum Open {
+enum State {
     Unused(Source),
-    /// The visitor's news overtook the fetcher's.
+    /// The use was reported before the prefetch was.
     UsedEarly,
 }
 
@@ -48,16 +49,16 @@ struct Score {
     right: IntCounter,
 }
 
-pub struct Ledger {
+pub struct UsageTracker {
     /// By expiry and id, which together tell a copy from those that replace it.
-    open: BTreeMap<(Timestamp, u64), Open>,
+    open: BTreeMap<(Timestamp, u64), State>,
     /// By source.
     scores: Vec<Score>,
     used: IntCounter,
     wasted: IntCounter,
 }
 
-impl Ledger {
+impl UsageTracker {
     pub fn new(metrics: &Metrics, site: &str, predictor: PredictorName) -> Self {
         let score = |source: Source| {
             let labels: [&str; 2] = match predictor {
@@ -80,20 +81,20 @@ impl Ledger {
     pub fn prefetched(&mut self, plan: &Plan, copy: &CopyInfo) {
         let source = Source::of(plan);
         self.scores[source as usize].made.inc();
-        self.enter(copy, Open::Unused(source));
+        self.record(copy, State::Unused(source));
     }
 
     pub fn first_used(&mut self, copy: &CopyInfo) {
-        self.enter(copy, Open::UsedEarly);
+        self.record(copy, State::UsedEarly);
     }
 
-    /// Another node's idea of when it expires differs by the time that the news took.
+    /// Counts a use on another node.
     pub fn used_elsewhere(&mut self, copy: &CopyInfo) {
         let mut near = self
             .open
             .range((copy.fresh_until - SKEW, 0)..(copy.fresh_until + SKEW, 0));
         if let Some((&(fresh_until, _), _)) =
-            near.find(|((_, id), open)| *id == copy.id && matches!(open, Open::Unused(_)))
+            near.find(|((_, id), open)| *id == copy.id && matches!(open, State::Unused(_)))
         {
             self.first_used(&CopyInfo {
                 fresh_until,
@@ -106,21 +107,21 @@ impl Ledger {
         while let Some((&(expiry, _), _)) = self.open.first_key_value()
             && (expiry + GRACE <= now || self.open.len() > MAX_COPIES)
         {
-            if let Some((_, Open::Unused(_))) = self.open.pop_first() {
+            if let Some((_, State::Unused(_))) = self.open.pop_first() {
                 self.wasted.inc();
             }
         }
     }
 
-    fn enter(&mut self, copy: &CopyInfo, news: Open) {
+    fn record(&mut self, copy: &CopyInfo, state: State) {
         let key = (copy.fresh_until, copy.id);
-        match (self.open.remove(&key), news) {
-            (Some(Open::Unused(source)), Open::UsedEarly)
-            | (Some(Open::UsedEarly), Open::Unused(source)) => {
+        match (self.open.remove(&key), state) {
+            (Some(State::Unused(source)), State::UsedEarly)
+            | (Some(State::UsedEarly), State::Unused(source)) => {
                 self.used.inc();
                 self.scores[source as usize].right.inc();
             }
-            (_, news) => drop(self.open.insert(key, news)),
+            (_, state) => drop(self.open.insert(key, state)),
         }
     }
 }

@@ -3,7 +3,7 @@
 use prometheus::{Counter, Gauge, IntCounter, IntGauge};
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
-use super::ledger::Ledger;
+use super::usage::UsageTracker;
 use crate::config;
 use crate::metrics::{ByLabel, Metrics};
 use crate::observation::{Kind, Observation, Prefetched, Served};
@@ -19,7 +19,7 @@ enum Cause {
 
 #[derive(Clone, Copy, PartialEq, EnumIter, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-enum Ending {
+enum Outcome {
     Stored,
     Redirected,
     Useless,
@@ -28,15 +28,15 @@ enum Ending {
     NotSent,
 }
 
-pub struct Scoreboard {
+pub struct SiteMetrics {
     pub in_flight: IntGauge,
-    pub ledger: Ledger,
+    pub usage: UsageTracker,
     time_saved: Counter,
     time_lost: Counter,
     waits: ByLabel<Kind>,
     plain_waits: ByLabel<Kind>,
     fetches: ByLabel<Cause>,
-    endings: ByLabel<Ending>,
+    outcomes: ByLabel<Outcome>,
     skips: ByLabel<Skip>,
     waits_removed: Gauge,
     origin_load: Gauge,
@@ -49,18 +49,18 @@ pub struct Scoreboard {
     visits: IntGauge,
 }
 
-impl Scoreboard {
+impl SiteMetrics {
     pub fn new(metrics: &Metrics, config: &config::Site) -> Self {
         let site = config.name.as_str();
         Self {
-            ledger: Ledger::new(metrics, site, config.prefetch.predictor),
+            usage: UsageTracker::new(metrics, site, config.prefetch.predictor),
             time_saved: metrics.time_saved.with_label_values(&[site]),
             time_lost: metrics.time_lost.with_label_values(&[site]),
             in_flight: metrics.prefetches_in_flight.with_label_values(&[site]),
             waits: ByLabel::new(&metrics.waits, site),
             plain_waits: ByLabel::new(&metrics.plain_waits, site),
             fetches: ByLabel::new(&metrics.origin_fetches, site),
-            endings: ByLabel::new(&metrics.prefetches, site),
+            outcomes: ByLabel::new(&metrics.prefetches, site),
             skips: ByLabel::new(&metrics.prefetches_skipped, site),
             waits_removed: metrics.waits_removed.with_label_values(&[site]),
             origin_load: metrics.origin_load.with_label_values(&[site]),
@@ -83,7 +83,7 @@ impl Scoreboard {
             return;
         };
         if matches!(seen.served, Served::Prefetched | Served::Joined) {
-            self.ledger.first_used(copy);
+            self.usage.first_used(copy);
         }
         match (tally.plain_wait, tally.wait) {
             (true, false) => self.time_saved.inc_by(copy.origin_time.as_secs_f64()),
@@ -101,17 +101,17 @@ impl Scoreboard {
             copy: Some(copy), ..
         } = outcome
         {
-            self.ledger.prefetched(plan, copy);
+            self.usage.prefetched(plan, copy);
         }
-        let ending = match outcome {
-            Prefetched::Stored { .. } => Ending::Stored,
-            Prefetched::Redirected { .. } => Ending::Redirected,
-            Prefetched::Useless { .. } => Ending::Useless,
-            Prefetched::Failed { .. } => Ending::Failed,
-            Prefetched::Disallowed => Ending::Disallowed,
-            Prefetched::NotSent => Ending::NotSent,
+        let label = match outcome {
+            Prefetched::Stored { .. } => Outcome::Stored,
+            Prefetched::Redirected { .. } => Outcome::Redirected,
+            Prefetched::Useless { .. } => Outcome::Useless,
+            Prefetched::Failed { .. } => Outcome::Failed,
+            Prefetched::Disallowed => Outcome::Disallowed,
+            Prefetched::NotSent => Outcome::NotSent,
         };
-        self.endings.get(ending).inc();
+        self.outcomes.get(label).inc();
     }
 
     /// Brings the gauges and the skips up to date.
