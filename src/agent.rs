@@ -11,7 +11,7 @@ const BOT_WORDS: &[&str] = &[
 
 /// A missing or empty user agent counts as a person's.
 pub fn is_bot(user_agent: &[u8]) -> bool {
-    // Told to ignore case, the searcher gives up its vector instructions.
+    // The input is lower-cased, because a case-insensitive search cannot use SIMD.
     static WORDS: LazyLock<Option<AhoCorasick>> = LazyLock::new(|| {
         let mut builder = AhoCorasick::builder();
         builder

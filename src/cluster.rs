@@ -1,7 +1,6 @@
-//! Which cluster a path belongs to. The model draws the map; the origin pool routes by it.
+//! Which cluster a path belongs to. The model builds the map, and the origin pool routes by it.
 //!
-//! A cluster is the directory nearest the root, the root excluded, with enough known URLs under
-//! it. A directory has at least as many as any below it, so that is always a top-level one.
+//! A cluster is a top-level directory with enough known URLs under it.
 
 use std::collections::HashMap;
 

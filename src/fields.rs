@@ -12,8 +12,8 @@ pub const SAVE_DATA: HeaderName = HeaderName::from_static("save-data");
 pub const SEC_SPECULATION_TAGS: HeaderName = HeaderName::from_static("sec-speculation-tags");
 pub const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 
-/// Whether it is one of the headers that every browser sends, and that no list of special ones has.
-/// Asking this first spares most headers the lists.
+/// Whether it is a common browser header that is on none of the lists of special headers. Checking
+/// this first saves searching those lists.
 pub fn is_ordinary(name: &str) -> bool {
     name.starts_with("accept")
         || name.starts_with("sec-")

@@ -196,7 +196,7 @@ impl Metrics {
         TextEncoder::new().encode_to_string(&self.registry.gather())
     }
 
-    /// Drops the gauges of a backend that a reload has removed, which would stand still for ever.
+    /// Removes the gauges of a backend that a reload has removed, so that they do not go stale.
     pub fn forget_backend(&self, site: &str, backend: &str) {
         for gauge in [
             &self.backend_up,

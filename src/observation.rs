@@ -23,7 +23,7 @@ pub struct Observation {
     /// The `Referer`, if it is on the same host.
     pub referrer: Option<Target>,
     pub kind: Kind,
-    /// Of the whole response: a 304 or 206 cut from a cached 200 is a 200.
+    /// The full response's status: a 304 or 206 made from a cached 200 is a 200.
     pub status: u16,
     /// Where a redirect points, if that is on the same host.
     pub location: Option<Target>,
@@ -32,7 +32,8 @@ pub struct Observation {
     pub copy: Option<CopyInfo>,
 }
 
-/// What besides the target selects a copy. A prefetch repeats that of the visitor who caused it.
+/// What selects a copy besides the target. A prefetch uses the variant of the visitor who caused
+/// it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Variant {
     pub https: bool,
@@ -102,7 +103,7 @@ pub enum Prefetched {
         kind: Kind,
         copy: CopyInfo,
     },
-    /// To the same host if `location` is given. `copy` is there if the redirect was cached.
+    /// `location` is set if it is on the same host, and `copy` if the redirect was cached.
     Redirected {
         location: Option<Target>,
         copy: Option<CopyInfo>,

@@ -23,7 +23,7 @@ pub struct AdminArgs {
 }
 
 impl AdminArgs {
-    /// Fails with the proxy's own words if it refuses.
+    /// If the proxy refuses, the error is its message.
     pub fn call(self, method: Method, target: &str, body: String) -> anyhow::Result<Value> {
         let Self { admin, token_file } = self;
         let token = Admin {

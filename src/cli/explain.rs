@@ -49,15 +49,15 @@ impl Args {
     }
 }
 
-fn lines(told: &Explanation) -> Vec<String> {
+fn lines(explanation: &Explanation) -> Vec<String> {
     let time = |seconds| humantime::format_duration(Duration::from_secs(seconds));
     let size = |bytes: usize| ByteSize(bytes as u64).to_string();
-    let mut lines = vec![format!("{} (site {})", told.url, told.site), String::new()];
-    lines.push(match &told.why_not_cached {
+    let mut lines = vec![format!("{} (site {})", explanation.url, explanation.site), String::new()];
+    lines.push(match &explanation.why_not_cached {
         Some(reason) => format!("Not cached: {}.", reason.text),
         None => "Cached.".into(),
     });
-    for copy in &told.copies {
+    for copy in &explanation.copies {
         let mut facts = vec![
             format!(
                 "{} {}",
@@ -77,17 +77,17 @@ fn lines(told: &Explanation) -> Vec<String> {
         );
         lines.push(format!("  {}", facts.join(", ")));
     }
-    lines.push(match &told.why_not_prefetched {
+    lines.push(match &explanation.why_not_prefetched {
         Some(reason) => format!("It may not be prefetched: {}.", reason.text),
         None => "It may be prefetched.".into(),
     });
     lines.push(String::new());
-    if told.candidates.is_empty() {
+    if explanation.candidates.is_empty() {
         lines.push("Nothing is predicted to follow it.".into());
         return lines;
     }
     lines.push("Chance  Count  Order       Size  Predicted next".into());
-    for next in &told.candidates {
+    for next in &explanation.candidates {
         let (chance, bytes) = (100.0 * next.probability, next.size.map_or("-".into(), size));
         lines.push(format!(
             "{chance:5.1}%  {:5}  {:5}  {bytes:>9}  {}",
@@ -95,10 +95,10 @@ fn lines(told: &Explanation) -> Vec<String> {
         ));
         lines.push(format!("{:35}{}; {}", "", next.evidence, next.verdict.text));
     }
-    if told.more_candidates > 0 {
+    if explanation.more_candidates > 0 {
         lines.push(format!(
             "and {} more, less likely or not public",
-            told.more_candidates
+            explanation.more_candidates
         ));
     }
     lines

@@ -85,13 +85,13 @@ fn block_on<T>(
         .build()
         .context("cannot start threads")?;
     let result = runtime.block_on(work);
-    // Fetches still under way end with the process. Pingora objects to their being dropped.
+    // Leak the runtime, because Pingora does not allow fetches in flight to be dropped.
     std::mem::forget(runtime);
     result
 }
 
-/// Writes a result and a newline to standard output. Unlike `println!`, it takes a reader that has
-/// left, as `head` does, for no fault.
+/// Writes a result and a newline to standard output. Unlike `println!`, it ignores a closed pipe,
+/// such as `head` leaves.
 fn print(text: impl std::fmt::Display) -> anyhow::Result<()> {
     match writeln!(io::stdout(), "{text}") {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),

@@ -20,14 +20,14 @@ pub struct Backend {
     #[serde(deserialize_with = "de::backend_url")]
     #[schemars(with = "String")]
     pub url: Url,
-    /// How many requests it serves at once.
+    /// How many requests the backend can serve at once.
     pub workers: Option<NonZeroU32>,
-    /// Its share of the clusters, against the other backends'.
+    /// The backend's share of the clusters, relative to the other backends' weights.
     #[serde(default = "one")]
     pub weight: NonZeroU32,
     #[schemars(with = "Option<String>")]
     pub status_url: Option<StatusUrl>,
-    /// The authorities that may sign its certificate, instead of the system's.
+    /// A file of CA certificates to trust for this backend, instead of the system's.
     pub ca_file: Option<PathBuf>,
     /// The name that its certificate must have, instead of the URL's host.
     pub server_name: Option<String>,
@@ -164,7 +164,7 @@ pub struct Timeouts {
     #[serde(deserialize_with = "de::duration")]
     #[schemars(with = "String")]
     pub connect: Duration,
-    /// The longest silence while a response is awaited or read.
+    /// The longest wait for more data from the backend.
     #[serde(deserialize_with = "de::duration")]
     #[schemars(with = "String")]
     pub read: Duration,

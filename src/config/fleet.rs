@@ -33,11 +33,11 @@ pub struct Fleet {
     pub sentinels: Vec<RedisUrl>,
     /// Takes the place of any password in `redis`.
     pub password_file: Option<PathBuf>,
-    /// The authorities that may sign Redis's certificate, instead of the system's.
+    /// A file of CA certificates to trust for Redis, instead of the system's.
     pub ca_file: Option<PathBuf>,
-    /// Begins every key, so that fleets can share a Redis.
+    /// The prefix of every key, so that fleets can share a Redis.
     pub name: String,
-    /// Holds what the key that hashes visitors is derived from. The same on every node.
+    /// A file with the secret for hashing visitors. It must be the same on every node.
     pub secret_file: Option<PathBuf>,
     /// The largest body that is kept in Redis.
     #[serde(deserialize_with = "de::size")]

@@ -9,9 +9,9 @@ use super::de;
 #[serde(default, deny_unknown_fields)]
 pub struct Hints {
     pub enabled: bool,
-    /// What Foresail answers itself starts with this.
+    /// The prefix of the paths that Foresail answers itself.
     pub path: String,
-    /// How many likely pages a browser fetches at once, how likely they must be, and how large.
+    /// The most pages that a browser is told to fetch when it opens a page.
     pub max_pages: usize,
     pub min_probability: f64,
     #[serde(deserialize_with = "de::size")]

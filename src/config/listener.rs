@@ -24,7 +24,7 @@ pub struct Listener {
     #[serde(deserialize_with = "de::address")]
     #[schemars(with = "Scalar")]
     pub address: SocketAddr,
-    /// Empty for plain HTTP. The first is for clients that name no host, or an unknown one.
+    /// Certificates, or none for plain HTTP. The first is used if no other matches the host.
     #[serde(default, deserialize_with = "de::list")]
     #[schemars(with = "List<Certificate>")]
     pub tls: Vec<Certificate>,
@@ -88,13 +88,13 @@ impl Certificate {
     }
 }
 
-/// The one that Pingora uses for backends: ring, which builds with a C compiler alone.
+/// Returns ring, which Pingora also uses for backends and which builds with a C compiler alone.
 pub fn crypto_provider() -> Result<&'static Arc<CryptoProvider>, Error> {
     pingora::tls::install_default_crypto_provider();
     CryptoProvider::get_default().ok_or_else(|| Error::new("tls", "this build has no TLS"))
 }
 
-/// The certificates of a PEM file, as DER. An error is for `key`.
+/// The certificates of a PEM file, as DER. Errors name `key`.
 pub(super) fn read_certificates(key: &str, file: &Path) -> Result<Vec<Vec<u8>>, Error> {
     let fail = |cause: &str| Error::new(key, format!("{}: {cause}", file.display()));
     let text = read_text(file, LARGEST_FILE).map_err(|error| fail(&error.to_string()))?;
@@ -112,11 +112,11 @@ pub(super) fn read_certificates(key: &str, file: &Path) -> Result<Vec<Vec<u8>>, 
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
     pub connections: usize,
-    /// An HTTP/1 request's line and headers together.
+    /// The largest size of an HTTP/1 request line and its headers together.
     #[serde(deserialize_with = "de::small_size")]
     #[schemars(with = "String")]
     pub header_size: usize,
-    /// For a TLS handshake, and for a head from its first byte to its last.
+    /// The time allowed for a TLS handshake, and for a request's headers from their first byte.
     #[serde(deserialize_with = "de::duration")]
     #[schemars(with = "String")]
     pub header_timeout: Duration,

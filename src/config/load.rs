@@ -53,7 +53,7 @@ impl Config {
         for file in ca_certs.chain(others) {
             *file = directory.join(&file);
         }
-        // An empty one stays so, to be refused.
+        // Leave an empty path as it is, so that validation rejects it.
         if let Some(state) = (config.state_dir.as_mut()).filter(|d| !d.as_os_str().is_empty()) {
             *state = directory.join(&state);
         }
@@ -135,7 +135,7 @@ impl Config {
     }
 }
 
-/// By the XDG Base Directory Specification, which has a relative path ignored.
+/// Follows the XDG Base Directory Specification, which says to ignore a relative path.
 fn users_state_dir() -> Option<PathBuf> {
     let named = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from);
     let usual = std::env::home_dir().map(|home| home.join(".local/state"));
@@ -143,7 +143,7 @@ fn users_state_dir() -> Option<PathBuf> {
     Some(choices.find(|path| path.is_absolute())?.join("foresail"))
 }
 
-/// For its owner alone, if it is new.
+/// Creates the directory if it is missing, accessible only to its owner.
 pub fn make_state_dir(directory: &Path) -> io::Result<()> {
     let mut builder = DirBuilder::new();
     builder.recursive(true).mode(0o700).create(directory)
@@ -157,7 +157,7 @@ impl Admin {
     }
 }
 
-/// An error is for `key`, and never repeats what the file holds.
+/// Errors name `key`, and never repeat what the file holds.
 pub fn read_secret(key: &str, file: &Path) -> Result<String, Error> {
     let fail = |error: Error| Error::new(key, error.in_file(file).to_string());
     let text = read_text(file, LARGEST_TOKEN_FILE).map_err(fail)?;
@@ -177,7 +177,7 @@ pub fn read_secret(key: &str, file: &Path) -> Result<String, Error> {
     Ok(secret.into())
 }
 
-/// UTF-8, or UTF-16 as its byte-order mark or its zero bytes show, with lines that end in `\n`.
+/// Reads UTF-8, or UTF-16 if a byte-order mark or zero bytes show it. Line endings become `\n`.
 pub fn read_text(path: &Path, limit: ByteSize) -> Result<String, Error> {
     let mut bytes = Vec::new();
     File::open(path)

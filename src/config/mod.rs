@@ -52,12 +52,12 @@ pub struct Config {
     pub admin: Admin,
     /// Request threads; the number of cores when absent.
     pub threads: Option<NonZeroUsize>,
-    /// Where models are saved. Loading fills in the user's; without one, as in the demo, none is.
+    /// Where models are saved. The default is the user's state directory.
     pub state_dir: Option<PathBuf>,
     #[serde(deserialize_with = "de::duration")]
     #[schemars(with = "String")]
     pub save_interval: Duration,
-    /// Whose `X-Forwarded-*` headers are believed.
+    /// The addresses whose `X-Forwarded-*` headers are trusted.
     #[serde(deserialize_with = "de::ranges")]
     #[schemars(with = "List<String>")]
     pub trusted_proxies: Vec<IpNet>,
@@ -106,7 +106,7 @@ pub struct Admin {
     #[serde(deserialize_with = "de::address")]
     #[schemars(with = "Scalar")]
     pub listen: SocketAddr,
-    /// Holds the bearer token that every route with data then asks for.
+    /// A file with a bearer token, which every route that returns data then requires.
     pub token_file: Option<PathBuf>,
 }
 
@@ -122,7 +122,7 @@ impl Default for Admin {
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Cache {
-    /// In bytes, for all sites together.
+    /// The size of the cache, for all sites together.
     #[serde(deserialize_with = "de::size")]
     #[schemars(with = "String")]
     pub size: u64,
@@ -131,7 +131,7 @@ pub struct Cache {
     pub max_object_size: u64,
     /// The share of `size` that unused prefetches may take at first. A quarter is Safronov's figure.
     pub waiting_room: f64,
-    /// The share that it may grow to. The rest is the weighing room's for certain.
+    /// The share that the waiting room may grow to. The rest is kept for the weighing room.
     pub max_waiting_room: f64,
 }
 

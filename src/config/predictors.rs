@@ -34,11 +34,11 @@ impl Default for Ppm {
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Rules {
-    /// How many visits must hold a rule.
+    /// How many visits must contain a rule.
     pub support: usize,
-    /// The share of the visits with its head that must go on to its body.
+    /// The share of the visits with a rule's head that must go on to its body.
     pub confidence: f64,
-    /// The most for one view: the paper's `M`.
+    /// The most candidates for one page view: the paper's `M`.
     pub candidates: usize,
     /// The paper's `maxSize`, in bytes.
     #[serde(deserialize_with = "de::size")]
@@ -65,7 +65,7 @@ impl Default for Rules {
 pub struct Markov {
     /// 1, or 2 to use the second-order matrix as well.
     pub order: usize,
-    /// How many clicks a row needs before it is believed.
+    /// How many clicks a row needs before it is used.
     pub min_count: u32,
 }
 
@@ -112,7 +112,7 @@ impl Default for Subset {
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct MostCommonFollower {
-    /// The share of the times that it must have followed.
+    /// The share of a page's clicks that its most common follower must have.
     pub threshold: f64,
 }
 

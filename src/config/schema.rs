@@ -24,12 +24,12 @@ fn tidy(schema: &mut Schema) {
     if schema.get("type").is_some_and(|kind| kind == "object") {
         schema.insert("type".into(), json!(["object", "null"]));
     }
-    // Defaults come as Rust holds them, which is how they are written only for these types.
+    // Other types' defaults are in Rust's form, not as the file would write them.
     let kind = schema.get("type").and_then(Value::as_str);
     if !matches!(kind, Some("boolean" | "integer" | "number")) {
         schema.remove("default");
     }
-    // Editors do not know Rust's widths.
+    // Editors do not know formats such as `uint32`.
     schema.remove("format");
 }
 

@@ -26,7 +26,7 @@ pub struct Site {
     pub backends: Vec<Backend>,
     #[serde(deserialize_with = "de::section")]
     pub timeouts: Timeouts,
-    /// Without it, health is judged from live traffic.
+    /// Active health checks. Without them, health is judged from live traffic.
     pub health_check: Option<HealthCheck>,
     /// How long a backend that comes back takes to get all of its traffic again.
     #[serde(deserialize_with = "de::duration")]
@@ -87,14 +87,14 @@ pub struct SiteCache {
     #[serde(deserialize_with = "de::optional_duration")]
     #[schemars(with = "Option<String>")]
     pub default_ttl: Option<Duration>,
-    /// This list and the next two add to the built-in ones. A trailing `*` matches any ending.
+    /// Cookies to ignore besides the built-in ones. A trailing `*` matches any ending.
     #[serde(deserialize_with = "de::names")]
     #[schemars(with = "List<Scalar>")]
     pub ignore_cookies: Vec<String>,
     #[serde(deserialize_with = "de::names")]
     #[schemars(with = "List<Scalar>")]
     pub ignore_params: Vec<String>,
-    /// No `*` here.
+    /// More headers that make a request personal. `*` is not allowed.
     #[serde(deserialize_with = "de::header_names")]
     #[schemars(with = "List<String>")]
     pub credential_headers: Vec<HeaderName>,
@@ -102,7 +102,7 @@ pub struct SiteCache {
     pub compress: bool,
     /// Whether a request's `Cache-Control` is obeyed.
     pub request_directives: bool,
-    /// How long past its lifetime a copy stands in for an origin that cannot be reached.
+    /// How long after expiry a copy may be served while the origin is unreachable.
     #[serde(deserialize_with = "de::duration")]
     #[schemars(with = "String")]
     pub stale_if_unreachable: Duration,
@@ -219,12 +219,12 @@ pub struct PathSettings {
     /// Whether a page gets hints, and may be named in one.
     pub hints: bool,
     pub redirect_to_https: bool,
-    /// The place of the rule that matched.
+    /// The index of the rule that matched.
     pub rule: Option<usize>,
 }
 
 impl Site {
-    /// How closely `hosts` names a host, if at all: the higher the closer.
+    /// How specifically `hosts` matches a host, if at all. Higher is more specific.
     pub fn fit(&self, host: &str) -> Option<usize> {
         let fit = |pattern: &String| match pattern.strip_prefix('*') {
             Some(suffix) => host.ends_with(suffix).then_some(suffix.len()),
@@ -234,8 +234,8 @@ impl Site {
         self.hosts.iter().filter_map(fit).max().or(any)
     }
 
-    /// Whether both would reach and check their backends in the same way. An authority's file may
-    /// have changed, so a site that has one never does.
+    /// Whether a reload can keep the backend pool. A `ca_file` rules it out, as the file may have
+    /// changed.
     pub fn has_pool_of(&self, other: &Self) -> bool {
         self.backends == other.backends
             && self

@@ -76,12 +76,12 @@ pub fn config(config: &Config) -> Result<(), Error> {
         "there is no site; the least is `sites: [{ backends: [\"http://127.0.0.1:3000\"] }]`",
     )?;
     for (index, each) in config.sites.iter().enumerate() {
-        site(each, config).map_err(|error| below(&format!("sites[{index}]"), error))?;
+        site(each, config).map_err(|error| under_key(&format!("sites[{index}]"), error))?;
     }
     distinct_sites(&config.sites)
 }
 
-fn below(parent: &str, mut error: Error) -> Error {
+fn under_key(parent: &str, mut error: Error) -> Error {
     error.key = format!("{parent}.{}", error.key);
     error
 }
@@ -103,7 +103,7 @@ fn addresses(config: &Config) -> Result<(), Error> {
             };
             certificate
                 .load()
-                .map_err(|error| below(&format!("listen[{index}].tls{place}"), error))?;
+                .map_err(|error| under_key(&format!("listen[{index}].tls{place}"), error))?;
         }
         if let Some(earlier) = config.listen[..index]
             .iter()
@@ -217,7 +217,7 @@ fn site(site: &Site, config: &Config) -> Result<(), Error> {
     for (index, backend) in site.backends.iter().enumerate() {
         let key = format!("backends[{index}]");
         let shown = quoted(&backend.name());
-        connection(backend).map_err(|error| below(&key, error))?;
+        connection(backend).map_err(|error| under_key(&key, error))?;
         require(
             seen.insert(&backend.url),
             &key,
@@ -293,7 +293,7 @@ fn site(site: &Site, config: &Config) -> Result<(), Error> {
         "hints.min_probability",
         "must be from 0 to 1, such as 0.2",
     )?;
-    prefetch(&site.prefetch).map_err(|error| below("prefetch", error))
+    prefetch(&site.prefetch).map_err(|error| under_key("prefetch", error))
 }
 
 fn connection(backend: &Backend) -> Result<(), Error> {
@@ -319,7 +319,7 @@ fn connection(backend: &Backend) -> Result<(), Error> {
     backend.ca_certs().map(drop)
 }
 
-/// As far as can be told without resolving a name.
+/// Whether a backend's URL points at the listener, as far as can be told without DNS.
 fn reaches(backend: &Url, listener: SocketAddr) -> bool {
     let ip: IpAddr = match backend.host() {
         Some(Host::Ipv4(ip)) => ip.into(),

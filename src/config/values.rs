@@ -193,7 +193,7 @@ pub(super) fn parse_range(text: &str) -> Result<IpNet, String> {
         })
 }
 
-/// Gives the pattern percent-encoded, as the URLs are that it must match.
+/// Percent-encodes the pattern, since the URLs that it must match are encoded.
 pub(super) fn parse_pattern(text: &str) -> Result<String, String> {
     let (text, shown) = (text.trim(), quoted(text));
     if !text.starts_with(['/', '*']) {

@@ -50,7 +50,7 @@ fn odd_space(text: &str) -> Option<Error> {
     })
 }
 
-/// Once for the syntax and the line of each key, then for the meaning.
+/// Parses once for the syntax and each key's line, and again into the types.
 fn parse_twice(text: &str) -> Result<(Config, Lines), Error> {
     let lines = Lines::of(text).map_err(|error| syntax_error(&error, text))?;
     let mut track = serde_path_to_error::Track::new();
@@ -275,7 +275,7 @@ fn in_plain_words(expected: &str) -> &str {
 }
 
 fn choices(given: &str, valid: &[&str], what: &str) -> String {
-    /// Takes a slip or two in a short word, and no unrelated key.
+    /// The similarity that allows a typo or two in a short word, but matches no unrelated key.
     const ALIKE: f64 = 0.8;
     let given: String = given.to_lowercase().chars().take(64).collect();
     let nearest = valid

@@ -6,9 +6,9 @@ use foldhash::HashMap;
 
 use super::format::{Line, address};
 
-/// A client with nearly all the lines is among the first few.
+/// Only the first clients are counted, since a load balancer will be among them.
 const MAX_CLIENTS: usize = 256;
-/// The rest may be health checks and the operator's own requests.
+/// A client with this share of the lines is a load balancer. The rest may be health checks.
 const BALANCER_SHARE: f64 = 0.95;
 
 #[derive(Default)]

@@ -14,7 +14,7 @@ use percent_encoding::percent_encode_byte;
 /// Room for a URL, a referrer and a user agent of 8 KiB each, escaped.
 pub const MAX_LINE_BYTES: usize = 64 << 10;
 const GZIP: &[u8] = b"\x1f\x8b";
-const OTHER_PACKERS: [(&[u8], &str); 4] = [
+const OTHER_COMPRESSORS: [(&[u8], &str); 4] = [
     (b"BZh", "bzcat"),
     (b"\xfd7zXZ", "xzcat"),
     (b"\x28\xb5\x2f\xfd", "zstdcat"),
@@ -32,7 +32,7 @@ pub enum Next<'a> {
 
 pub struct Input {
     pub name: String,
-    /// Of the line last returned.
+    /// The number of the line last returned.
     pub number: u64,
     source: BufReader<Box<dyn Read>>,
     compressed: bool,
@@ -63,7 +63,7 @@ impl Input {
         let mut magic = Vec::new();
         let peeked = raw.by_ref().take(8).read_to_end(&mut magic);
         peeked.with_context(|| format!("cannot read {name}"))?;
-        if let Some((_, tool)) = OTHER_PACKERS.iter().find(|(m, _)| magic.starts_with(m)) {
+        if let Some((_, tool)) = OTHER_COMPRESSORS.iter().find(|(m, _)| magic.starts_with(m)) {
             bail!("{name} is compressed, but not with gzip; pipe it through `{tool}` and name `-`");
         }
         let compressed = magic.starts_with(GZIP);
@@ -108,7 +108,7 @@ impl Input {
         self.line.clear();
         let mut limited = self.source.by_ref().take(MAX_LINE_BYTES as u64 + 1);
         let length = limited.read_until(self.ending, &mut self.line)?;
-        // A first line with no line feed and a carriage return inside: that is the file's ending.
+        // A first line with a carriage return but no line feed means that lines end in `\r`.
         if self.number == 0
             && self.ending == b'\n'
             && !self.line.ends_with(b"\n")
@@ -128,7 +128,8 @@ impl Input {
 }
 
 fn decoded(line: &[u8]) -> Cow<'_, str> {
-    // Joined files have marks in the middle, and logrotate's `copytruncate` leaves zeros.
+    // Joined files have byte-order marks in the middle, and logrotate's `copytruncate` leaves
+    // zeros.
     let start = line
         .iter()
         .position(|&byte| byte != 0)

@@ -46,8 +46,8 @@ impl Log {
             reader.read(path, progress)?;
         }
         let mut log = reader.finish()?;
-        let survey = referrers::survey(log.spool.merge(), log.by_forwarded_for);
-        log.own_hosts = survey.context(SPOOL_FAILED)?;
+        let own_hosts = referrers::find_own_hosts(log.spool.merge(), log.by_forwarded_for);
+        log.own_hosts = own_hosts.context(SPOOL_FAILED)?;
         log.summary.own_hosts = log.own_hosts.names();
         Ok(log)
     }

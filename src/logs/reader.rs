@@ -23,7 +23,7 @@ pub struct Reader {
     summary: Summary,
     seen: HashSet<PathBuf>,
     /// The time given to the last line that had none.
-    made_up: Timestamp,
+    synthetic_time: Timestamp,
     empty: Vec<String>,
 }
 
@@ -69,7 +69,7 @@ impl Reader {
                 Ok(None) => self.summary.without_path += 1,
                 Err(fault) => {
                     first_fault.get_or_insert_with(|| example(number, fault, &text));
-                    (self.summary).refuse(|| format!("{name}, {}", example(number, fault, &text)));
+                    (self.summary).add_unreadable(|| format!("{name}, {}", example(number, fault, &text)));
                 }
             }
         }
@@ -112,8 +112,8 @@ impl Reader {
 
     fn entry(&mut self, format: Format, line: &Line) -> Result<Option<Entry>, Fault> {
         let at = line.at.unwrap_or_else(|| {
-            self.made_up = self.made_up + Duration::from_secs(1);
-            self.made_up
+            self.synthetic_time = self.synthetic_time + Duration::from_secs(1);
+            self.synthetic_time
         });
         let entry = Entry::new(line, at)?;
         self.summary.formats.insert(format);

@@ -16,8 +16,8 @@ use crate::time::Timestamp;
 
 const MAX_AGENT_BYTES: usize = 512;
 
-/// What only the whole log can settle is still open here: who the visitor is, and whether the
-/// referrer is the site's own.
+/// A request as parsed. Who the visitor is, and whether the referrer is the site's own, are decided
+/// once the whole log has been read.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Entry {
     pub micros: u64,
@@ -129,9 +129,10 @@ impl Record {
         Kind::of(None, None, self.target.path())
     }
 
-    pub fn visitor_or_stranger(&self) -> VisitorId {
-        let stranger = || VisitorId(hash((self.at, &self.target, &self.referrer)));
-        self.visitor.unwrap_or_else(stranger)
+    /// Without a client in the log, each request gets an id of its own.
+    pub fn visitor_id(&self) -> VisitorId {
+        let unique = || VisitorId(hash((self.at, &self.target, &self.referrer)));
+        self.visitor.unwrap_or_else(unique)
     }
 
     /// What the proxy would have observed of this `GET`. A log does not say how it would have been
@@ -144,7 +145,7 @@ impl Record {
                 host: self.host.as_str().into(),
                 ..Variant::default()
             }),
-            visitor: self.visitor_or_stranger(),
+            visitor: self.visitor_id(),
             agent: if self.is_bot() {
                 Agent::Bot
             } else {

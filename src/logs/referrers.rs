@@ -1,7 +1,7 @@
 //! Which referrers are the site's own, when the log names no host or another name for it.
 //!
-//! A visitor who comes from one of the site's pages has asked for that page before, so the site's
-//! own names are those whose referrers the log itself bears out.
+//! A referrer is confirmed if the same visitor requested that path earlier. The hosts of confirmed
+//! referrers are the site's own.
 
 use std::io;
 
@@ -12,16 +12,16 @@ use super::record::{Entry, hash};
 
 const MAX_REQUESTS: usize = 100_000;
 const MAX_HOSTS: usize = 10_000;
-/// One in this many of a host's referrers must be borne out. The rest may be pages that a browser
-/// or a cache in front held.
+/// At least one in this many of a host's referrers must be confirmed. The rest may be pages that a
+/// browser or another cache served.
 const ONE_IN: u64 = 5;
 
 #[derive(Default)]
 struct Evidence {
     referrers: u64,
-    borne_out: u64,
-    /// A search engine's referrer is `/`, which the site has too.
-    borne_out_below_root: bool,
+    confirmed: u64,
+    /// `/` proves little, since it is also a search engine's referrer.
+    confirmed_below_root: bool,
 }
 
 /// For each host of the log, or for none, the referrers' hosts that are the same site.
@@ -50,7 +50,7 @@ fn bare(host: &str) -> &str {
     host.strip_prefix("www.").unwrap_or(host)
 }
 
-pub fn survey(
+pub fn find_own_hosts(
     entries: impl Iterator<Item = io::Result<Entry>>,
     by_forwarded_for: bool,
 ) -> io::Result<OwnHosts> {
@@ -66,8 +66,8 @@ pub fn survey(
             evidence.referrers += 1;
             // Referrer spam names the very path that it asks for.
             if *target != entry.target && requests.contains_key(&request(target)) {
-                evidence.borne_out += 1;
-                evidence.borne_out_below_root |= target != "/";
+                evidence.confirmed += 1;
+                evidence.confirmed_below_root |= target != "/";
             }
             hosts.insert(key, evidence);
         }
@@ -76,12 +76,12 @@ pub fn survey(
         }
     }
     let mut likely: Vec<_> = hosts.into_iter().collect();
-    likely.retain(|(_, evidence)| evidence.borne_out * ONE_IN >= evidence.referrers);
-    likely.sort_by_key(|(_, evidence)| (evidence.borne_out_below_root, evidence.borne_out));
+    likely.retain(|(_, evidence)| evidence.confirmed * ONE_IN >= evidence.referrers);
+    likely.sort_by_key(|(_, evidence)| (evidence.confirmed_below_root, evidence.confirmed));
     let mut own = OwnHosts::default();
     for ((host, referrer), evidence) in likely.into_iter().rev() {
         let is_last_resort = host.is_empty() && !own.0.contains_key(&host);
-        if evidence.borne_out_below_root || is_last_resort {
+        if evidence.confirmed_below_root || is_last_resort {
             own.0.entry(host).or_default().insert(referrer);
         }
     }

@@ -26,7 +26,7 @@ impl Summary {
         self.formats.iter().map(Format::to_string).collect()
     }
 
-    /// One line each. They quote the log, so they are not yet fit for a terminal.
+    /// The warnings quote the log, so escape them before printing.
     pub fn warnings(&self) -> Vec<String> {
         let count = match self.unreadable {
             0 => None,
@@ -46,7 +46,7 @@ impl Summary {
         count.into_iter().chain(self.notes.iter().cloned())
     }
 
-    pub(super) fn refuse(&mut self, example: impl FnOnce() -> String) {
+    pub(super) fn add_unreadable(&mut self, example: impl FnOnce() -> String) {
         self.unreadable += 1;
         if self.examples.len() < MAX_EXAMPLES {
             self.examples.push(example());

@@ -226,7 +226,7 @@ fn the_forwarded_address_counts_only_behind_a_load_balancer() {
 }
 
 #[test]
-fn the_site_is_the_referrer_that_the_log_bears_out_however_rare() {
+fn the_site_is_the_referrer_that_the_log_confirms_however_rare() {
     let from = |client: &str, target, referrer: &str| {
         line(client, target, &format!("\"{referrer}\" \"UA\""))
     };

@@ -1,4 +1,4 @@
-//! Sends records to one address. A log supplies the path and two header values, never the peer.
+//! Sends records to one address. The log supplies paths and headers, but never the address.
 
 use std::error::Error;
 use std::io;
@@ -23,7 +23,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(60);
 const IDLE_CONNECTION_FOR: Duration = Duration::from_secs(4);
 /// 2001:db8::/32, which is reserved for documentation and so is nobody's.
-const MADE_UP_ADDRESSES: u128 = 0x2001_0db8 << 96;
+const DOCUMENTATION_PREFIX: u128 = 0x2001_0db8 << 96;
 
 /// What `Cache-Status` (RFC 9211) says of a response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -131,10 +131,10 @@ impl Client {
     }
 
     fn head(&self, record: &Record) -> pingora::Result<RequestHeader> {
-        let visitor = record.visitor_or_stranger().0;
+        let visitor = record.visitor_id().0;
         let agent = record.user_agent.replace(char::is_control, " ");
         let agent = Some(agent.trim()).filter(|agent| !agent.is_empty());
-        let address = Ipv6Addr::from(MADE_UP_ADDRESSES | u128::from(visitor));
+        let address = Ipv6Addr::from(DOCUMENTATION_PREFIX | u128::from(visitor));
         let accept = match record.kind() {
             Kind::Page => "text/html,*/*;q=0.8",
             _ => "*/*",
@@ -173,7 +173,7 @@ async fn exchange(
     Ok(answer)
 }
 
-/// Pingora's own wording lists its internals.
+/// Extracts the cause, since Pingora's message lists its internals.
 fn plain(error: &pingora::Error) -> anyhow::Error {
     let cause = error.cause.as_deref();
     if let Some(inner) = cause.and_then(|cause| cause.downcast_ref::<pingora::BError>()) {

@@ -11,7 +11,7 @@ use super::client::{Answer, Source};
 use crate::config::printable;
 use crate::observation::Kind;
 
-/// A shorter wait for a place does not change the figures.
+/// The report warns if `--concurrency` delayed a request by more than this.
 const NOTABLE_DELAY: Duration = Duration::from_secs(1);
 /// Past any request's timeout.
 const LONGEST_MICROS: u64 = 600_000_000;
@@ -84,7 +84,7 @@ pub struct Figures {
     skipped: u64,
     failed: u64,
     first_failure: Option<String>,
-    /// The longest that a request waited for one of the concurrent places.
+    /// The longest that `--concurrency` delayed a request.
     delay: Duration,
     pub(super) elapsed: Duration,
     pub(super) interrupted: bool,

@@ -111,10 +111,10 @@ impl<'a> Replay<'a> {
         figures: &mut Figures,
         progress: &ProgressBar,
     ) -> anyhow::Result<()> {
-        let places = Arc::new(Semaphore::new(self.settings.concurrency));
+        let permits = Arc::new(Semaphore::new(self.settings.concurrency));
         let (mut pending, mut turns) = (JoinSet::new(), Turns::default());
         let mut failures = 0;
-        let mut settle = |Sent { kind, late, answer }| {
+        let mut record_result = |Sent { kind, late, answer }| {
             failures = if answer.is_ok() { 0 } else { failures + 1 };
             if let (Err(cause), MAX_FAILURES_IN_A_ROW) = (&answer, failures) {
                 let (target, answered) = (&self.settings.target, figures.answered());
@@ -134,15 +134,15 @@ impl<'a> Replay<'a> {
             loop {
                 tokio::select! {
                     biased;
-                    Some(sent) = pending.join_next() => settle(sent?)?,
+                    Some(sent) = pending.join_next() => record_result(sent?)?,
                     () = sleep_until(due), if pending.len() < MAX_PENDING => break,
                 }
             }
-            let turn = turns.of(record.visitor_or_stranger());
-            pending.spawn(send(client.clone(), record, turn, places.clone()));
+            let turn = turns.of(record.visitor_id());
+            pending.spawn(send(client.clone(), record, turn, permits.clone()));
         }
         while let Some(sent) = pending.join_next().await {
-            settle(sent?)?;
+            record_result(sent?)?;
         }
         Ok(())
     }
@@ -154,7 +154,7 @@ async fn send(
     client: Arc<Client>,
     record: Record,
     turn: Arc<RwLock<()>>,
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 ) -> Sent {
     let kind = record.kind();
     let _turn = match kind {
@@ -162,8 +162,8 @@ async fn send(
         _ => (None, Some(turn.read().await)),
     };
     let ready = Instant::now();
-    let _place = places.acquire().await;
-    // Waiting for one's own page is the site's doing; waiting for a place is the replay's.
+    let _permit = permits.acquire().await;
+    // Only the wait for a permit is lateness. The wait for the visitor's page is the site's.
     let late = ready.elapsed();
     let answer = client.send(&record).await;
     Sent { kind, late, answer }

@@ -17,15 +17,15 @@ pub fn copy_id(host: &str, target: &Target) -> u64 {
 }
 
 #[derive(Clone, Copy)]
-pub struct Held {
+pub struct Entry {
     fresh_until: Timestamp,
     /// Whether its prefetch fell in the scored half.
     pub scored: bool,
 }
 
 pub struct Cache {
-    rooms: Rooms<u64, Held>,
-    /// Of an unbounded cache, which nothing else would ever leave.
+    rooms: Rooms<u64, Entry>,
+    /// Removes expired copies from an unbounded cache, which never evicts.
     expiries: Option<BinaryHeap<Reverse<(Timestamp, u64)>>>,
 }
 
@@ -43,7 +43,7 @@ impl Cache {
     }
 
     /// A visitor's request. `None` is a miss.
-    pub fn serve(&self, now: Timestamp, id: u64) -> Option<(Served, Held)> {
+    pub fn serve(&self, now: Timestamp, id: u64) -> Option<(Served, Entry)> {
         let found = self.rooms.get(&id).filter(|f| f.value.fresh_until > now)?;
         let first_use = self.rooms.promote(&id, &found);
         let served = if first_use {
@@ -56,7 +56,7 @@ impl Cache {
 
     pub fn store(&mut self, now: Timestamp, copy: &CopyInfo, room: Room, scored: bool) {
         let fresh_until = copy.fresh_until;
-        let held = Held {
+        let held = Entry {
             fresh_until,
             scored,
         };

@@ -8,27 +8,26 @@ use crate::logs::Record;
 use crate::observation::Kind;
 use crate::target::Target;
 
-/// As many as the model keeps.
 const MAX_URLS: usize = 250_000;
-/// Until the log has shown any size.
+/// The size assumed until the log has shown one.
 const FIRST_GUESS_BYTES: u64 = 16 << 10;
 /// The rooms weigh a copy in 32 bits.
 const MAX_BYTES: u64 = 1 << 31;
 
 #[derive(Clone, Copy, Default)]
-struct Shown {
+struct Logged {
     bytes: Option<u64>,
     micros: Option<u64>,
 }
 
-/// A geometric mean, which a few videos do not drag along.
+/// Unlike the arithmetic mean, it is not dominated by a few videos.
 #[derive(Default)]
-struct Typical {
+struct GeometricMean {
     logarithms: f64,
     count: f64,
 }
 
-impl Typical {
+impl GeometricMean {
     fn add(&mut self, value: u64) {
         self.logarithms += (value as f64).ln_1p();
         self.count += 1.0;
@@ -40,9 +39,9 @@ impl Typical {
 }
 
 pub struct Catalogue {
-    urls: LruCache<Target, Shown>,
+    urls: LruCache<Target, Logged>,
     /// Sizes and times: of pages, then of assets.
-    typical: [(Typical, Typical); 2],
+    typical: [(GeometricMean, GeometricMean); 2],
 }
 
 impl Catalogue {
@@ -56,31 +55,31 @@ impl Catalogue {
     /// Returns whether the URL was asked for before.
     pub fn note(&mut self, record: &Record, kind: Kind) -> bool {
         let before = self.urls.get(&record.target).copied();
-        let mut shown = before.unwrap_or_default();
+        let mut logged = before.unwrap_or_default();
         // A 304 has no body, and is quicker than the fetch that a cache would make.
         if record.status == 200 {
             let (sizes, times) = &mut self.typical[usize::from(kind == Kind::Asset)];
             if let Some(bytes) = record.size.map(|bytes| bytes.min(MAX_BYTES))
-                && shown.bytes.replace(bytes).is_none()
+                && logged.bytes.replace(bytes).is_none()
             {
                 sizes.add(bytes);
             }
             if let Some(micros) = record.duration.map(|time| time.as_micros() as u64)
-                && shown.micros.replace(micros).is_none()
+                && logged.micros.replace(micros).is_none()
             {
                 times.add(micros);
             }
         }
-        self.urls.insert(record.target.clone(), shown);
+        self.urls.insert(record.target.clone(), logged);
         before.is_some()
     }
 
     /// The body's size and the origin's time: as last shown, else typical of the kind.
     pub fn estimate(&self, target: &Target, kind: Kind) -> (u64, Duration) {
-        let shown = self.urls.peek(target).copied().unwrap_or_default();
+        let logged = self.urls.peek(target).copied().unwrap_or_default();
         let (sizes, times) = &self.typical[usize::from(kind == Kind::Asset)];
-        let bytes = shown.bytes.or_else(|| sizes.get());
-        let micros = shown.micros.or_else(|| times.get());
+        let bytes = logged.bytes.or_else(|| sizes.get());
+        let micros = logged.micros.or_else(|| times.get());
         (
             bytes.unwrap_or(FIRST_GUESS_BYTES),
             Duration::from_micros(micros.unwrap_or(0)),

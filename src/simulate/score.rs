@@ -14,7 +14,7 @@ use crate::planner::Tally;
 /// Later directories count towards the remainder.
 const MAX_DIRECTORIES: usize = 10_000;
 
-/// Zero of nothing.
+/// Returns zero if `whole` is zero.
 pub fn share(part: u64, whole: u64) -> f64 {
     if whole == 0 {
         0.0

@@ -10,7 +10,7 @@ use super::trace::LeftOut;
 use super::{Outcome, Trace};
 use crate::config::PredictorName;
 
-/// With fewer, chance moves the share removed by ten points.
+/// With fewer waits than this, the share removed varies by ten points by chance.
 const FEW_WAITS: u64 = 100;
 
 #[derive(Serialize)]

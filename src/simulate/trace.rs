@@ -116,7 +116,7 @@ impl Trace {
         self.requests / 2
     }
 
-    /// Of a copy that no rule gives another.
+    /// The lifetime of a copy that no rule applies to.
     pub fn ttl(&self) -> Duration {
         self.site.cache.default_ttl.unwrap_or(DEFAULT_TTL)
     }

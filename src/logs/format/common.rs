@@ -56,8 +56,8 @@ fn host_and_client(head: &str) -> (&str, &str) {
     (word(host), word(Some(client)))
 }
 
-/// Takes a trailing field that is named, or whose shape leaves no doubt. A bare whole number
-/// could be bytes, a port or a time in any unit.
+/// Reads a trailing field if it is named or its shape is unambiguous. A bare integer is skipped,
+/// since it could be bytes, a port or a time.
 fn extra<'a>(line: &mut Line<'a>, Word { text, quoted }: Word<'a>) {
     if let Some((name, value)) = text.split_once('=').filter(|_| !quoted) {
         named::trailing(line, name, value.trim_matches('"'));

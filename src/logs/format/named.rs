@@ -26,7 +26,7 @@ pub enum Field {
     TimeTaken,
 }
 
-/// The better name comes first. A dot leads into a JSON object.
+/// Each field's names, most preferred first. A dot leads into a JSON object.
 #[rustfmt::skip]
 const NAMES: &[(Field, &[&str])] = &[
     (Field::Date, &["date"]),
@@ -48,7 +48,7 @@ const NAMES: &[(Field, &[&str])] = &[
     (Field::TimeTaken, &["time-taken"]),
 ];
 
-/// A field, and how good a name this is for it: the lower the better.
+/// A field and the name's position in `NAMES`. Lower is preferred.
 #[derive(Clone, Copy, Debug)]
 pub struct Name(pub Field, pub usize);
 
@@ -80,7 +80,7 @@ impl<'a> Fields<'a> {
         self.0[field as usize].take().unwrap_or_default().1
     }
 
-    /// `day` serves a line that has a time of day alone.
+    /// `day` is the date for a line that has only a time of day.
     pub fn into_line(mut self, day: &str) -> Result<Line<'a>, Fault> {
         let (date, time) = (self.take(Field::Date), self.take(Field::Time));
         let date = if date.is_empty() { day } else { &date };

@@ -12,7 +12,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use super::Fault;
 use crate::time::Timestamp;
 
-/// Past this a duration is a stream's or a mistake, and says nothing of the origin's speed.
+/// A longer duration is a stream or a mistake, and says nothing of the origin's speed.
 const LONGEST_SECONDS: f64 = 3600.0;
 
 /// A time without an offset is taken as UTC.

@@ -67,7 +67,7 @@ pub fn report(
     ))
 }
 
-/// From far too small, to four times what the busiest lifetime's requests take.
+/// The cache sizes to plot. The largest is four times the working set of the busiest lifetime.
 fn sizes(trace: &Trace) -> anyhow::Result<[u64; SIZES as usize]> {
     let (mut copies, mut until) = (HashSet::default(), trace.first);
     let (mut bytes, mut most) = (0_u64, 0);
@@ -198,7 +198,7 @@ fn table<const N: usize>(columns: [&str; N], rows: impl Iterator<Item = [String;
     format!("<table><tr>{head}</tr>{}</table>", rows.collect::<String>())
 }
 
-/// All text reaches the page through here.
+/// Escapes the text. All text on the page goes through here.
 fn element(name: &str, text: &str) -> String {
     format!("<{name}>{}</{name}>", escape_text(printable(text)))
 }

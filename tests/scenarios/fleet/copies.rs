@@ -9,20 +9,20 @@ fn a_copy_is_fetched_once_keeps_its_age_and_is_then_served_from_memory() {
         nodes: [a, b, c],
         origin,
         redis,
-    } = &Fleet::start(PATIENT, NO_PREFETCH);
+    } = &Fleet::start(LONG_TIMEOUTS, NO_PREFETCH);
     let body = "text ".repeat(1000);
     origin.serve(
         "/",
         Reply::page(&body).header("age", "500").header("x-own", "é"),
     );
-    fetch_for_all(a, "/");
-    let borrowed = b.get("/?utm_source=x");
+    fetch_and_share(a, "/");
+    let shared = b.get("/?utm_source=x");
     assert_eq!(
-        (borrowed.cache_status().as_str(), borrowed.text()),
+        (shared.cache_status().as_str(), shared.text()),
         ("hit; detail=fleet", body)
     );
-    assert_eq!(borrowed.header("x-own"), "é");
-    assert!((500..600).contains(&borrowed.header("age").parse().unwrap()));
+    assert_eq!(shared.header("x-own"), "é");
+    assert!((500..600).contains(&shared.header("age").parse().unwrap()));
     assert_eq!(
         c.get_with("/", "accept-encoding", "gzip")
             .header("content-encoding"),
@@ -40,8 +40,8 @@ fn a_copy_is_fetched_once_keeps_its_age_and_is_then_served_from_memory() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn a_rush_on_every_node_costs_one_fetch() {
-    let (fleet, gate) = (Fleet::start(PATIENT, NO_PREFETCH), Gate::default());
+fn a_stampede_on_every_node_costs_one_fetch() {
+    let (fleet, gate) = (Fleet::start(LONG_TIMEOUTS, NO_PREFETCH), Gate::default());
     fleet.origin.serve("/", Reply::page("one").held_by(&gate));
     let mut rush: Vec<_> = (0..30)
         .map(|n| fleet.nodes[n % 3].request("/").open())
@@ -111,11 +111,11 @@ fn a_lease_that_would_never_expire_holds_nobody_up() {
         redis,
     } = &Fleet::start("timeout: 15s, wait: 1m", NO_PREFETCH);
     origin.serve("/", Reply::page(""));
-    fetch_for_all(a, "/");
+    fetch_and_share(a, "/");
     let copy = redis.keys("copy").remove(0);
     redis.ask::<()>(&["DEL", &copy]);
     redis.ask::<()>(&["SET", &copy.replace(":copy:", ":lease:"), "junk"]);
-    assert!(!fetch_for_all(b, "/").is_hit());
+    assert!(!fetch_and_share(b, "/").is_hit());
 }
 
 #[test]
@@ -125,7 +125,7 @@ fn variants_hosts_and_fragments_stay_apart() {
         nodes: [a, b, _],
         origin,
         ..
-    } = &Fleet::start(PATIENT, NO_PREFETCH);
+    } = &Fleet::start(LONG_TIMEOUTS, NO_PREFETCH);
     let names = ["host", "accept-language", "hx-request"];
     origin.route("/*", move |request| {
         let said = format!(
@@ -150,12 +150,12 @@ fn variants_hosts_and_fragments_stay_apart() {
         eventually("it is shared", || {
             a.metric("fleet_copies_total{event=stored}") == f64::from(count)
         });
-        let borrowed = b.get_with(target, name, value);
+        let shared = b.get_with(target, name, value);
         assert!(
-            !own.is_hit() && borrowed.is_hit(),
+            !own.is_hit() && shared.is_hit(),
             "{target} {name}: {value}"
         );
-        assert_eq!(own.text(), borrowed.text());
+        assert_eq!(own.text(), shared.text());
     }
 }
 
@@ -166,7 +166,7 @@ fn what_is_private_or_large_stays_out_and_a_personal_request_takes_nothing() {
         nodes: [a, b, _],
         origin,
         redis,
-    } = &Fleet::start(&format!("{PATIENT}, max_object_size: 1KiB"), NO_PREFETCH);
+    } = &Fleet::start(&format!("{LONG_TIMEOUTS}, max_object_size: 1KiB"), NO_PREFETCH);
     origin.route("/page", |request| Reply::page(request.header("cookie")));
     origin.serve("/private", Reply::page("").cache_control("private"));
     origin.serve("/large", Reply::page(noise(2000)));
@@ -180,9 +180,9 @@ fn what_is_private_or_large_stays_out_and_a_personal_request_takes_nothing() {
         assert!(!b.get(target).is_hit());
     }
     assert_eq!(redis.keys("copy").len(), 0);
-    fetch_for_all(a, "/page");
+    fetch_and_share(a, "/page");
     assert_eq!(b.get_with("/page", "cookie", "sid=B").text(), "sid=B");
-    fetch_for_all(a, "/a.png");
+    fetch_and_share(a, "/a.png");
     let image = b.get("/a.png");
     assert!(image.is_hit() && image.header("set-cookie").is_empty());
 }
@@ -194,9 +194,9 @@ fn an_entry_that_cannot_be_read_is_a_miss_and_is_replaced() {
         nodes: [a, b, c],
         origin,
         redis,
-    } = &Fleet::start(PATIENT, NO_PREFETCH);
+    } = &Fleet::start(LONG_TIMEOUTS, NO_PREFETCH);
     origin.route("/*", |request| Reply::page(&request.target));
-    fetch_for_all(a, "/other");
+    fetch_and_share(a, "/other");
     let other = redis.keys("copy").remove(0);
     let damages: [&[&str]; 5] = [
         &["SETRANGE", "@", "0", "\u{7f}"],
@@ -212,7 +212,7 @@ fn an_entry_that_cannot_be_read_is_a_miss_and_is_replaced() {
     ];
     for (number, damage) in damages.iter().enumerate() {
         let (target, known) = (format!("/{number}"), redis.keys("copy"));
-        fetch_for_all(a, &target);
+        fetch_and_share(a, &target);
         let key = redis
             .keys("copy")
             .into_iter()
@@ -225,7 +225,7 @@ fn an_entry_that_cannot_be_read_is_a_miss_and_is_replaced() {
                 .collect::<Vec<_>>(),
         );
         assert_eq!(
-            [fetch_for_all(b, &target).text(), c.get(&target).text()],
+            [fetch_and_share(b, &target).text(), c.get(&target).text()],
             [&*target; 2]
         );
         assert_eq!(origin.count(&target), 2, "{damage:?}");
@@ -241,14 +241,14 @@ fn fleets_of_different_names_share_nothing() {
     let [a, b] = ["one", "two"].map(|name| {
         node(
             &redis,
-            &format!("{PATIENT}, name: {name}"),
+            &format!("{LONG_TIMEOUTS}, name: {name}"),
             &origin,
             NO_PREFETCH,
         )
     });
-    together([&a]);
-    together([&b]);
+    await_fleet([&a]);
+    await_fleet([&b]);
     origin.serve("/", Reply::page(""));
-    fetch_for_all(&a, "/");
+    fetch_and_share(&a, "/");
     assert!(!b.get("/").is_hit());
 }

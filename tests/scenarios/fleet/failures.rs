@@ -8,7 +8,7 @@ use super::*;
 
 #[test]
 #[ignore = "needs redis-server"]
-fn when_the_node_with_the_lease_is_killed_the_others_go_themselves() {
+fn when_the_node_with_the_lease_is_killed_the_others_fetch() {
     let (
         Fleet {
             nodes: [a, b, c],
@@ -32,7 +32,7 @@ fn when_the_node_with_the_lease_is_killed_the_others_go_themselves() {
             .all(|visitor| visitor.finish().text() == "page")
     );
     assert!(origin.count("/") <= 3);
-    together([b, c]);
+    await_fleet([b, c]);
 }
 
 #[test]
@@ -97,10 +97,10 @@ fn under_load_redis_is_frozen_killed_and_restarted_empty() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn a_full_redis_shares_no_copy_but_still_carries_purges_and_news() {
-    let fleet = Fleet::start(PATIENT, NO_PREFETCH);
+fn a_full_redis_shares_no_copy_but_still_carries_purges_and_events() {
+    let fleet = Fleet::start(LONG_TIMEOUTS, NO_PREFETCH);
     let ([a, b, _], publish) = (&fleet.nodes, serve_versions(&fleet.origin));
-    fetch_for_all(b, "/before");
+    fetch_and_share(b, "/before");
     fleet.redis.ask::<()>(&["CONFIG", "SET", "maxmemory", "1"]);
     assert_eq!([a, b].map(|node| node.get("/").text()), ["v0"; 2]);
     assert!(
@@ -113,7 +113,7 @@ fn a_full_redis_shares_no_copy_but_still_carries_purges_and_news() {
     fleet.settle();
     assert_eq!(fleet.sum("fleet_faults_total{fault=unreachable}"), 0.0);
     fleet.redis.ask::<()>(&["CONFIG", "SET", "maxmemory", "0"]);
-    fetch_for_all(a, "/after");
+    fetch_and_share(a, "/after");
     assert!(b.get("/after").is_hit());
 }
 
@@ -123,14 +123,14 @@ fn a_node_that_starts_without_redis_serves_and_joins_later() {
     let (mut redis, origin) = (Redis::start(), Origin::start());
     redis.kill();
     let (alone, publish) = (
-        node(&redis, PATIENT, &origin, NO_PREFETCH),
+        node(&redis, LONG_TIMEOUTS, &origin, NO_PREFETCH),
         serve_versions(&origin),
     );
     assert!(!alone.get("/").is_hit() && alone.get("/").is_hit());
     assert!(alone.process.log().contains("going on alone"));
     let new = publish();
     redis.restart();
-    together([&alone]);
+    await_fleet([&alone]);
     // It cannot know what was purged meanwhile.
     assert_eq!(alone.get("/").text(), new);
 }

@@ -1,6 +1,6 @@
 //! What one node sees, all learn.
 
-use super::redis::Line;
+use super::redis::TcpProxy;
 use super::*;
 
 /// Three visitors go from `/from` to `/to` with no link and no `Referer`, each step on another node.
@@ -13,15 +13,15 @@ fn hop(fleet: &Fleet) {
             let (node, others) = (&fleet.nodes[(visitor + step) % 3], || {
                 fleet.sum("fleet_news_total{direction=received}")
             });
-            let heard = others();
+            let received = others();
             node.request(target).visitor(visitor).send();
-            eventually("the step is heard", || others() >= heard + 2.0);
+            eventually("the step is received", || others() >= received + 2.0);
             fleet.settle();
         }
     }
 }
 
-fn foretells(node: &Proxy, from: &str, to: &str) -> bool {
+fn predicts(node: &Proxy, from: &str, to: &str) -> bool {
     let told = node
         .admin(&format!("/api/explain?url=http://{HOST}{from}"))
         .text();
@@ -31,10 +31,10 @@ fn foretells(node: &Proxy, from: &str, to: &str) -> bool {
 #[test]
 #[ignore = "needs redis-server"]
 fn a_visit_that_hops_between_nodes_is_one_visit_and_a_new_node_starts_from_the_snapshot() {
-    let fleet = Fleet::start(PATIENT, "prefetch: { predictor: dps }");
+    let fleet = Fleet::start(LONG_TIMEOUTS, "prefetch: { predictor: dps }");
     hop(&fleet);
     for node in &fleet.nodes {
-        assert!(foretells(node, "/from", "/to"));
+        assert!(predicts(node, "/from", "/to"));
         assert_eq!(node.metric("model_visits"), 3.0);
     }
     assert_eq!(fleet.sum("plain_waits_total"), 2.0);
@@ -55,19 +55,19 @@ fn a_visit_that_hops_between_nodes_is_one_visit_and_a_new_node_starts_from_the_s
     eventually("a snapshot has it", || model().is_some_and(has_learned));
     let newcomer = node(
         &fleet.redis,
-        PATIENT,
+        LONG_TIMEOUTS,
         &fleet.origin,
         "prefetch: { predictor: dps }",
     );
     eventually("the newcomer knows it", || {
-        foretells(&newcomer, "/from", "/to")
+        predicts(&newcomer, "/from", "/to")
     });
 }
 
 #[test]
 #[ignore = "needs redis-server"]
 fn a_page_that_one_node_prefetched_is_ready_on_the_next_with_its_hints() {
-    let fleet = Fleet::start(PATIENT, "");
+    let fleet = Fleet::start(LONG_TIMEOUTS, "");
     let [a, b, c] = &fleet.nodes;
     fleet.origin.serve("/1", Reply::leading_to("/2"));
     fleet.origin.serve("/2", Reply::page(""));
@@ -88,14 +88,14 @@ fn a_page_that_one_node_prefetched_is_ready_on_the_next_with_its_hints() {
 #[ignore = "needs redis-server"]
 fn redis_sees_no_address_cookie_secret_or_one_time_link_and_everything_in_it_expires() {
     let (redis, origin) = (Redis::start(), Origin::start());
-    let line = Line::to(&redis);
+    let tcp = TcpProxy::to(&redis);
     let proxy = Proxy::start(&format!(
         "trusted_proxies: 127.0.0.1\nsave_interval: 1s\nsites: [{{ backends: '{origin}' }}]\n\
-         fleet: {{ redis: '{}', secret_file: '{}', {PATIENT} }}",
-        line.url,
+         fleet: {{ redis: '{}', secret_file: '{}', {LONG_TIMEOUTS} }}",
+        tcp.url,
         secret_file()
     ));
-    together([&proxy]);
+    await_fleet([&proxy]);
     origin.serve(
         "/*",
         Reply::leading_to("/next").header("vary", "Cookie, True-Client-IP"),
@@ -117,12 +117,12 @@ fn redis_sees_no_address_cookie_secret_or_one_time_link_and_everything_in_it_exp
             .send();
     }
     eventually("all is sent", || {
-        line.has_carried("/last") && line.has_carried("FORESAIL")
+        tcp.has_carried("/last") && tcp.has_carried("FORESAIL")
     });
     for private in ["203.0.113", "CRUMB", "ONCE", "Firefox", "/mine", SECRET] {
-        assert!(!line.has_carried(private), "{private}");
+        assert!(!tcp.has_carried(private), "{private}");
     }
-    assert!(!line.has_carried([203, 0, 113, 77]));
+    assert!(!tcp.has_carried([203, 0, 113, 77]));
     for key in redis.ask::<Vec<String>>(&["KEYS", "*"]) {
         assert_ne!(redis.ask::<i64>(&["PTTL", &key]), -1, "{key}");
     }
@@ -132,7 +132,7 @@ fn redis_sees_no_address_cookie_secret_or_one_time_link_and_everything_in_it_exp
 #[ignore = "needs redis-server"]
 fn each_cluster_is_ranked_by_one_node_and_read_by_the_others() {
     let fleet = Fleet::start(
-        PATIENT,
+        LONG_TIMEOUTS,
         "prefetch: { predictor: pagerank, max_origin_load: 1, pagerank: { cluster_size: 2 } }",
     );
     for directory in ["a", "b"] {
@@ -172,12 +172,12 @@ fn nodes_without_a_common_secret_share_copies_and_say_what_is_missing() {
     let (redis, origin) = (Redis::start(), Origin::start());
     let [a, b] = [0; 2].map(|_| {
         Proxy::start(&format!(
-            "fleet: {{ redis: '{redis}', {PATIENT} }}\nsites: [{{ backends: '{origin}' }}]"
+            "fleet: {{ redis: '{redis}', {LONG_TIMEOUTS} }}\nsites: [{{ backends: '{origin}' }}]"
         ))
     });
-    together([&a, &b]);
+    await_fleet([&a, &b]);
     origin.serve("/", Reply::page(""));
-    fetch_for_all(&a, "/");
+    fetch_and_share(&a, "/");
     assert!(b.get("/").is_hit());
     assert!(
         a.process
@@ -219,13 +219,13 @@ fn walk(origin: &Origin, mut get: impl FnMut(usize, &str)) -> (f64, f64) {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn a_trace_dealt_over_three_nodes_goes_as_it_does_through_one() {
+fn three_nodes_remove_as_many_waits_from_a_trace_as_one() {
     let site = "prefetch: { threshold: 0, robots_txt: false }";
     let (origin, proxy) = start_with(site);
     let alone = walk(&origin, |visitor, target| {
         drop(proxy.request(target).visitor(visitor).send())
     });
-    let fleet = Fleet::start(PATIENT, site);
+    let fleet = Fleet::start(LONG_TIMEOUTS, site);
     let mut turns = fleet.nodes.iter().cycle();
     let dealt = walk(&fleet.origin, |visitor, target| {
         turns
@@ -236,7 +236,7 @@ fn a_trace_dealt_over_three_nodes_goes_as_it_does_through_one() {
             .send();
         let told =
             || fleet.sum("requests_total") + fleet.sum("origin_fetches_total{cause=prefetch}");
-        eventually("all is told", || {
+        eventually("all events are sent", || {
             fleet.sum("fleet_news_total{direction=sent}") >= told()
         });
         fleet.settle();

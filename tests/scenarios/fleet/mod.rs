@@ -6,7 +6,7 @@ mod learning;
 mod origin;
 mod purges;
 mod redis;
-mod set_up;
+mod setup;
 
 use std::io::Write;
 use std::sync::LazyLock;
@@ -15,8 +15,8 @@ use self::redis::Redis;
 use crate::harness::*;
 
 const SECRET: &str = "0123456789abcdef-the-fleets-own";
-/// So that a loaded machine makes no node go on alone.
-const PATIENT: &str = "timeout: 15s, wait: 15s";
+/// Keeps a loaded machine from making a node leave the fleet.
+const LONG_TIMEOUTS: &str = "timeout: 15s, wait: 15s";
 const NO_PREFETCH: &str = "prefetch: { enabled: false }";
 
 fn secret_file() -> String {
@@ -44,7 +44,7 @@ fn node(redis: impl std::fmt::Display, fleet: &str, origin: &Origin, site: &str)
 }
 
 #[track_caller]
-fn together<const N: usize>(nodes: [&Proxy; N]) {
+fn await_fleet<const N: usize>(nodes: [&Proxy; N]) {
     let has_all = |node: &&Proxy| {
         node.metric("fleet_joined") == 1.0 && node.metric("fleet_nodes") == N as f64
     };
@@ -59,13 +59,13 @@ struct Fleet {
 
 impl Fleet {
     fn start(fleet: &str, site: &str) -> Self {
-        Self::before(Origin::start(), fleet, site)
+        Self::with_origin(Origin::start(), fleet, site)
     }
 
-    fn before(origin: Origin, fleet: &str, site: &str) -> Self {
+    fn with_origin(origin: Origin, fleet: &str, site: &str) -> Self {
         let redis = Redis::start();
         let nodes = [0; 3].map(|_| node(&redis, fleet, &origin, site));
-        together(nodes.each_ref());
+        await_fleet(nodes.each_ref());
         Self {
             nodes,
             origin,
@@ -77,7 +77,7 @@ impl Fleet {
         self.nodes.iter().map(|node| node.metric(selector)).sum()
     }
 
-    /// Waits until every node has heard all that the others have to tell.
+    /// Waits until every node has received all the others' events.
     #[track_caller]
     fn settle(&self) {
         let counts = || {
@@ -88,7 +88,7 @@ impl Fleet {
             ]
             .map(|name| self.sum(name))
         };
-        eventually("all news is heard", || {
+        eventually("all events are received", || {
             let [sent, received] = counts();
             received == 2.0 * sent && counts() == [sent, received]
         });
@@ -97,14 +97,14 @@ impl Fleet {
 
 /// Gets a page from the origin, and waits until Redis has it.
 #[track_caller]
-fn fetch_for_all(node: &Proxy, target: &str) -> Response {
+fn fetch_and_share(node: &Proxy, target: &str) -> Response {
     let stored = || node.metric("fleet_copies_total{event=stored}");
     let (before, response) = (stored(), node.get(target));
     eventually("the copy is shared", || stored() > before);
     response
 }
 
-/// Has every path say how often `version` was raised before it was fetched.
+/// Serves a version number on every path. The closure raises it and returns the new body.
 fn serve_versions(origin: &Origin) -> impl Fn() -> String + use<> {
     let version = std::sync::Arc::new(parking_lot::Mutex::new(0));
     let read = version.clone();

@@ -7,7 +7,7 @@ fn with_workers(workers: u32) -> Fleet {
     let site = format!(
         "backends: [{{ url: '{origin}', workers: {workers} }}], prefetch: {{ robots_txt: false }}"
     );
-    Fleet::before(origin, PATIENT, &site)
+    Fleet::with_origin(origin, LONG_TIMEOUTS, &site)
 }
 
 #[test]
@@ -38,7 +38,7 @@ fn workers_that_are_busy_for_one_node_are_not_idle_for_another() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn prefetches_on_all_nodes_together_leave_a_worker_free_and_a_dead_nodes_come_back() {
+fn the_fleets_prefetches_leave_a_worker_free_and_a_dead_nodes_slots_expire() {
     let (Fleet { nodes, origin, .. }, gate) = (&with_workers(3), Gate::default());
     origin.serve("/img/*", Reply::file("image/png", "").held_by(&gate));
     origin.route("/page/*", |request| {
@@ -108,7 +108,7 @@ fn the_budget_is_earned_and_spent_once_for_the_whole_fleet() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn an_origin_that_asks_one_node_for_less_gets_less_from_all() {
+fn retry_after_on_one_node_pauses_prefetching_on_all() {
     let Fleet {
         nodes: [a, b, _],
         origin,

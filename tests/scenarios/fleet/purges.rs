@@ -1,12 +1,12 @@
 //! A purge on one node is a purge on all, and in Redis.
 
-use super::redis::Line;
+use super::redis::TcpProxy;
 use super::*;
 
 #[track_caller]
 fn await_purges(nodes: &[&Proxy], count: f64) {
-    let has_heard = |node: &&Proxy| node.metric("fleet_purges_total{direction=received}") >= count;
-    eventually("the purge arrives", || nodes.iter().all(has_heard));
+    let has_received = |node: &&Proxy| node.metric("fleet_purges_total{direction=received}") >= count;
+    eventually("the purge arrives", || nodes.iter().all(has_received));
 }
 
 #[test]
@@ -16,7 +16,7 @@ fn every_kind_of_purge_reaches_every_node_and_the_shared_tier() {
         nodes: [a, b, c],
         origin,
         ..
-    } = &Fleet::start(PATIENT, &format!("{NO_PREFETCH}, purge_from: 127.0.0.1"));
+    } = &Fleet::start(LONG_TIMEOUTS, &format!("{NO_PREFETCH}, purge_from: 127.0.0.1"));
     let publish = serve_versions(origin);
     let command = |flags: &[&str]| {
         assert!(
@@ -45,7 +45,7 @@ fn every_kind_of_purge_reaches_every_node_and_the_shared_tier() {
     ];
     for (number, purge) in purges.iter().enumerate() {
         let path = format!("/page{number}");
-        fetch_for_all(b, &path);
+        fetch_and_share(b, &path);
         let new = publish();
         purge(&path);
         assert_eq!(a.get(&path).text(), new, "purge {number}");
@@ -60,13 +60,13 @@ fn every_kind_of_purge_reaches_every_node_and_the_shared_tier() {
 fn a_purged_copy_that_only_redis_still_holds_is_not_served_even_by_a_new_node() {
     let (redis, origin) = (Redis::start(), Origin::start());
     let (start, publish) = (
-        || node(&redis, PATIENT, &origin, NO_PREFETCH),
+        || node(&redis, LONG_TIMEOUTS, &origin, NO_PREFETCH),
         serve_versions(&origin),
     );
     let (gone, purger) = (start(), start());
-    together([&gone, &purger]);
+    await_fleet([&gone, &purger]);
     for target in ["/old", "/kept"] {
-        fetch_for_all(&gone, target);
+        fetch_and_share(&gone, target);
     }
     drop(gone);
     let new = publish();
@@ -90,7 +90,7 @@ fn a_fetch_that_began_before_a_purge_elsewhere_is_not_kept() {
             ..
         },
         gate,
-    ) = (&Fleet::start(PATIENT, NO_PREFETCH), Gate::default());
+    ) = (&Fleet::start(LONG_TIMEOUTS, NO_PREFETCH), Gate::default());
     origin.serve("/", Reply::page("old").held_by(&gate));
     let mut slow = b.request("/").open();
     origin.last("/");
@@ -105,19 +105,19 @@ fn a_fetch_that_began_before_a_purge_elsewhere_is_not_kept() {
     });
 }
 
-/// A node that has `/purged` and `/kept`, and whose line has then been cut.
-fn with_one_cut_off(redis: &Redis, origin: &Origin) -> (Proxy, Proxy, Line) {
-    let line = Line::to(redis);
+/// A node that has `/purged` and `/kept`, and whose connection to Redis has then been cut.
+fn with_one_cut_off(redis: &Redis, origin: &Origin) -> (Proxy, Proxy, TcpProxy) {
+    let tcp = TcpProxy::to(redis);
     let [near, far] =
-        [redis.to_string(), line.url.clone()].map(|url| node(url, PATIENT, origin, NO_PREFETCH));
-    together([&near, &far]);
+        [redis.to_string(), tcp.url.clone()].map(|url| node(url, LONG_TIMEOUTS, origin, NO_PREFETCH));
+    await_fleet([&near, &far]);
     for target in ["/purged", "/kept"] {
-        fetch_for_all(&far, target);
+        fetch_and_share(&far, target);
         near.get(target);
     }
-    line.set_cut(true);
+    tcp.set_cut(true);
     eventually("it notices", || far.metric("fleet_joined") == 0.0);
-    (near, far, line)
+    (near, far, tcp)
 }
 
 #[test]
@@ -125,8 +125,8 @@ fn with_one_cut_off(redis: &Redis, origin: &Origin) -> (Proxy, Proxy, Line) {
 fn a_node_that_was_cut_off_catches_up_and_passes_its_own_purges_on() {
     let (redis, origin) = (Redis::start(), Origin::start());
     let publish = serve_versions(&origin);
-    let (near, far, line) = with_one_cut_off(&redis, &origin);
-    fetch_for_all(&near, "/theirs");
+    let (near, far, tcp) = with_one_cut_off(&redis, &origin);
+    fetch_and_share(&near, "/theirs");
     let new = publish();
     near.command("purge", &["/purged"]).unwrap();
     assert!(
@@ -135,8 +135,8 @@ fn a_node_that_was_cut_off_catches_up_and_passes_its_own_purges_on() {
             .contains("when Redis answers again")
     );
     assert_eq!(far.metric("fleet_unsent_purges"), 1.0);
-    line.set_cut(false);
-    together([&near, &far]);
+    tcp.set_cut(false);
+    await_fleet([&near, &far]);
     assert_eq!(
         [far.get("/purged").text(), far.get("/kept").text()],
         [&new, "v0"]
@@ -164,14 +164,14 @@ fn a_node_that_cannot_catch_up_empties_its_cache() {
     for lose in losses {
         let (mut redis, origin) = (Redis::start(), Origin::start());
         let publish = serve_versions(&origin);
-        let (near, far, line) = with_one_cut_off(&redis, &origin);
+        let (near, far, tcp) = with_one_cut_off(&redis, &origin);
         let new = publish();
         for target in ["/purged", "/another"] {
             near.command("purge", &[target]).unwrap();
         }
         lose(&mut redis);
-        line.set_cut(false);
-        together([&far, &near]);
+        tcp.set_cut(false);
+        await_fleet([&far, &near]);
         assert_eq!(far.get("/purged").text(), new);
         assert_eq!(far.metric("fleet_resets_total"), 1.0);
         assert!(far.process.log().contains("emptying the cache"));
@@ -181,16 +181,16 @@ fn a_node_that_cannot_catch_up_empties_its_cache() {
 #[test]
 #[ignore = "needs redis-server"]
 fn a_redis_restored_from_before_a_purge_does_not_bring_the_copy_back() {
-    let mut fleet = Fleet::start(PATIENT, NO_PREFETCH);
+    let mut fleet = Fleet::start(LONG_TIMEOUTS, NO_PREFETCH);
     let ([a, b, c], publish) = (&fleet.nodes, serve_versions(&fleet.origin));
-    fetch_for_all(a, "/");
+    fetch_and_share(a, "/");
     fleet.redis.ask::<()>(&["SAVE"]);
     let new = publish();
     a.command("purge", &["/"]).unwrap();
     await_purges(&[b, c], 1.0);
     fleet.redis.restart();
     eventually("they notice", || fleet.sum("fleet_resets_total") == 3.0);
-    together([a, b, c]);
+    await_fleet([a, b, c]);
     assert_eq!([a, b, c].map(|node| node.get("/").text()), [&*new; 3]);
 }
 
@@ -199,7 +199,7 @@ fn a_redis_restored_from_before_a_purge_does_not_bring_the_copy_back() {
 fn a_purge_that_redis_lost_before_a_node_read_it_still_reaches_that_node() {
     let (mut redis, origin) = (Redis::start(), Origin::start());
     let publish = serve_versions(&origin);
-    let (near, far, line) = with_one_cut_off(&redis, &origin);
+    let (near, far, tcp) = with_one_cut_off(&redis, &origin);
     redis.ask::<()>(&["SAVE"]);
     let new = publish();
     near.command("purge", &["/purged"]).unwrap();
@@ -207,8 +207,8 @@ fn a_purge_that_redis_lost_before_a_node_read_it_still_reaches_that_node() {
     eventually("its sender notices", || {
         near.metric("fleet_resets_total") == 1.0
     });
-    line.set_cut(false);
-    together([&near, &far]);
+    tcp.set_cut(false);
+    await_fleet([&near, &far]);
     assert_eq!(far.get("/purged").text(), new);
 }
 
@@ -217,7 +217,7 @@ fn a_purge_that_redis_lost_before_a_node_read_it_still_reaches_that_node() {
 fn posts_to_one_url_during_an_outage_do_not_pile_up() {
     let (redis, origin) = (Redis::start(), Origin::start());
     let _publish = serve_versions(&origin);
-    let (_near, far, _line) = with_one_cut_off(&redis, &origin);
+    let (_near, far, _tcp) = with_one_cut_off(&redis, &origin);
     for _ in 0..100 {
         far.request("/ajax").method("POST").body("").open().finish();
     }
@@ -231,9 +231,9 @@ fn a_purge_that_cannot_be_read_purges_everything() {
         nodes: [a, ..],
         origin,
         redis,
-    } = &Fleet::start(PATIENT, NO_PREFETCH);
+    } = &Fleet::start(LONG_TIMEOUTS, NO_PREFETCH);
     let publish = serve_versions(origin);
-    fetch_for_all(a, "/");
+    fetch_and_share(a, "/");
     let new = publish();
     for stream in ["purges", "news"] {
         redis.ask::<()>(&[

@@ -1,4 +1,4 @@
-//! A real `redis-server` on a free port, and a line to it that can be cut.
+//! A real `redis-server` on a free port, and a TCP proxy to it that can be cut.
 
 use std::fmt;
 use std::fs::{self, File};
@@ -147,19 +147,19 @@ struct Traffic {
 }
 
 /// Passes connections on to Redis, and keeps all that is sent there.
-pub struct Line {
+pub struct TcpProxy {
     pub url: String,
     traffic: Arc<Mutex<Traffic>>,
 }
 
-impl Line {
+impl TcpProxy {
     pub fn to(redis: &Redis) -> Self {
         let (listener, port) = (TcpListener::bind("127.0.0.1:0").unwrap(), redis.port);
-        let line = Self {
+        let tcp = Self {
             url: format!("redis://{}", listener.local_addr().unwrap()),
             traffic: Arc::default(),
         };
-        let traffic = Arc::downgrade(&line.traffic);
+        let traffic = Arc::downgrade(&tcp.traffic);
         thread::spawn(move || {
             for node in listener.incoming().flatten() {
                 let Some(traffic) = traffic.upgrade() else {
@@ -180,7 +180,7 @@ impl Line {
                 }
             }
         });
-        line
+        tcp
     }
 
     pub fn set_cut(&self, is_cut: bool) {

@@ -8,10 +8,10 @@ use super::*;
 fn works(url: &str, keys: &str) -> ([Proxy; 2], Origin) {
     let origin = Origin::start();
     let publish = serve_versions(&origin);
-    let [a, b] = [0; 2].map(|_| node(url, &format!("{PATIENT}, {keys}"), &origin, NO_PREFETCH));
-    together([&a, &b]);
+    let [a, b] = [0; 2].map(|_| node(url, &format!("{LONG_TIMEOUTS}, {keys}"), &origin, NO_PREFETCH));
+    await_fleet([&a, &b]);
     for page in 0..8 {
-        fetch_for_all(&a, &format!("/{page}"));
+        fetch_and_share(&a, &format!("/{page}"));
         assert!(b.get(&format!("/{page}")).is_hit());
     }
     let new = publish();
@@ -89,8 +89,8 @@ fn sentinels_name_the_master_before_and_after_it_dies() {
             .iter()
             .all(|node| node.process.log().contains("going on alone"))
     });
-    together([&a, &b]);
-    fetch_for_all(&a, "/after");
+    await_fleet([&a, &b]);
+    fetch_and_share(&a, "/after");
     assert!(b.get("/after").is_hit());
 }
 
