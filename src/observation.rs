@@ -32,8 +32,7 @@ pub struct Observation {
     pub copy: Option<CopyInfo>,
 }
 
-/// What selects a copy besides the target. A prefetch uses the variant of the visitor who caused
-/// it.
+/// What selects a copy besides the target. A prefetch uses its triggering visitor's variant.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Variant {
     pub https: bool,

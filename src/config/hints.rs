@@ -11,7 +11,7 @@ pub struct Hints {
     pub enabled: bool,
     /// The prefix of the paths that Foresail answers itself.
     pub path: String,
-    /// The most pages that a browser is told to fetch when it opens a page.
+    /// The most pages hinted at once, of those within `min_probability` and `max_size`.
     pub max_pages: usize,
     pub min_probability: f64,
     #[serde(deserialize_with = "de::size")]

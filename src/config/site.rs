@@ -234,8 +234,7 @@ impl Site {
         self.hosts.iter().filter_map(fit).max().or(any)
     }
 
-    /// Whether a reload can keep the backend pool. A `ca_file` rules it out, as the file may have
-    /// changed.
+    /// Whether a reload can keep the backend pool. It cannot with a `ca_file`, which may be new.
     pub fn has_pool_of(&self, other: &Self) -> bool {
         self.backends == other.backends
             && self

@@ -128,8 +128,7 @@ impl Input {
 }
 
 fn decoded(line: &[u8]) -> Cow<'_, str> {
-    // Joined files have byte-order marks in the middle, and logrotate's `copytruncate` leaves
-    // zeros.
+    // Joined files have BOMs in the middle, and logrotate's `copytruncate` leaves zeros.
     let start = line
         .iter()
         .position(|&byte| byte != 0)

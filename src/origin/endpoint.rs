@@ -130,8 +130,7 @@ struct Addresses {
 }
 
 impl Addresses {
-    /// Returns true for the one request that should resolve the name, or for all if it has no
-    /// address.
+    /// Whether the caller should resolve the name. Only one does, unless no address is known.
     fn claim_lookup(&mut self, now: Timestamp) -> bool {
         let due = now >= self.until || self.list.is_empty();
         if due {

@@ -44,8 +44,7 @@ struct CopyDemand {
     rate_window: Window,
     /// How long before expiry the refresh starts. It allows for a tick and a slow fetch.
     lead: Duration,
-    /// The decayed count as of `last_request`. A request predicted with probability `p` adds `1 -
-    /// p`.
+    /// The decayed count as of `last_request`. A request predicted at 30% counts as 0.7.
     requests: f64,
     last_request: Timestamp,
     /// Detects a visitor's repeats. Sixteen bits are too few to identify anyone.
@@ -202,8 +201,7 @@ impl Demand {
         self.timers.first().map(|(due, _)| *due)
     }
 
-    /// Takes the earliest timer, and returns a task if its copy is still popular and about to
-    /// expire.
+    /// Takes the earliest timer. Returns a task if its copy is still popular and expires soon.
     pub fn pop_due(
         &mut self,
         now: Timestamp,

@@ -49,8 +49,7 @@ impl Queue {
         self.tasks.len()
     }
 
-    /// Fails if a task was dropped: the worst of a full queue, or the less likely of two
-    /// duplicates.
+    /// Fails if a task was dropped: the worst of a full queue, or the worse of two duplicates.
     pub fn push(&mut self, now: Timestamp, mut task: Task) -> Result<(), Skip> {
         let key = task.key();
         let place = self.places.remove(&key);

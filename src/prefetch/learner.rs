@@ -29,8 +29,7 @@ use crate::time::Timestamp;
 const BATCH: usize = 256;
 /// How often a candidate that waits for an idle worker looks for one.
 const IDLE_POLL: Duration = Duration::from_millis(10);
-/// On a busy site, observations are batched for this long, since waking costs more than one of
-/// them.
+/// On a busy site, observations are batched for this long, since waking costs more than each.
 const BATCH_DELAY: Duration = Duration::from_millis(10);
 /// In a fleet, an asset without a `Referer` is held this long, because the event for its page may
 /// still be on its way from another node.

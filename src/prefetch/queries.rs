@@ -86,8 +86,7 @@ impl Observer {
         Some(dry_run)
     }
 
-    /// Keeps the `assets` that may be prefetched and that visitors have requested, without
-    /// duplicates.
+    /// Keeps the distinct `assets` that may be prefetched and that visitors have requested.
     pub async fn asked_for(
         &self,
         site: usize,

@@ -63,8 +63,7 @@ pub struct Site {
 }
 
 impl SiteFactory {
-    /// Reuses `old` if its planning settings are unchanged. Otherwise the new site inherits its
-    /// model.
+    /// Reuses `old` if its planning settings are unchanged, and otherwise inherits its model.
     pub fn site(&self, SiteParts { id, config, pool }: SiteParts, old: Option<Site>) -> Site {
         let mut planner = Planner::new(&config, self.store.max_size(Room::Waiting));
         if let Some(mut old) = old {

@@ -14,7 +14,7 @@ use crate::time::Timestamp;
 
 /// Beyond this many, the copy that expires first counts as wasted.
 const MAX_COPIES: usize = 65_536;
-/// A use is reported only after its response is sent, which may be after the copy expires.
+/// A use is reported once its response is sent, which may be after the copy expires.
 const GRACE: Duration = Duration::from_secs(2);
 /// Nodes disagree on a copy's expiry by the time that an event takes to arrive.
 const SKEW: Duration = Duration::from_millis(500);

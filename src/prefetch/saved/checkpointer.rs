@@ -18,8 +18,7 @@ use crate::time::Timestamp;
 
 /// How often the file is checked for what others have saved.
 const POLL: Duration = Duration::from_secs(1);
-/// Long enough for another process to save, and short enough that a frozen one cannot block
-/// shutdown.
+/// Long enough for another process to save. A frozen one delays shutdown by only this much.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct StateDir {

@@ -150,8 +150,7 @@ impl ModelFile {
             .create_new(true)
             .mode(0o600)
             .open(path)?;
-        // So that the proxy's user can read what `sudo foresail train` wrote. It fails unless we
-        // are root.
+        // Lets the proxy's user read what `sudo foresail train` wrote. Only root can do this.
         let directory = fs::metadata(&self.directory)?;
         if directory.uid() != file.metadata()?.uid() {
             let _ = fchown(&file, Some(directory.uid()), Some(directory.gid()));

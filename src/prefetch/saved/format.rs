@@ -20,8 +20,7 @@ const THREE_VISITORS: u8 = 1;
 const LINKED: u8 = 2;
 const FORBIDDEN: u8 = 4;
 
-// These exceed what a model holds, but keep a corrupt file from using much more memory than its
-// size.
+// These exceed what a model holds, but stop a corrupt file from exhausting memory.
 const MAX_SECTIONS: usize = 64;
 const MAX_NAME_BYTES: usize = 64;
 const MAX_URLS: usize = 1_000_000;
