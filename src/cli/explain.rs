@@ -52,7 +52,10 @@ impl Args {
 fn lines(explanation: &Explanation) -> Vec<String> {
     let time = |seconds| humantime::format_duration(Duration::from_secs(seconds));
     let size = |bytes: usize| ByteSize(bytes as u64).to_string();
-    let mut lines = vec![format!("{} (site {})", explanation.url, explanation.site), String::new()];
+    let mut lines = vec![
+        format!("{} (site {})", explanation.url, explanation.site),
+        String::new(),
+    ];
     lines.push(match &explanation.why_not_cached {
         Some(reason) => format!("Not cached: {}.", reason.text),
         None => "Cached.".into(),

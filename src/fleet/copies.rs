@@ -138,7 +138,8 @@ impl Fleet {
             let keys = self.keys(key, id);
             let has_timed_out =
                 |(late, until): &(u128, Timestamp)| *late == id && Timestamp::now() < *until;
-            if flight.leases.lock().contains(&keys[2]) || turn.as_deref().is_some_and(has_timed_out) {
+            if flight.leases.lock().contains(&keys[2]) || turn.as_deref().is_some_and(has_timed_out)
+            {
                 break None;
             }
             let mut script = LOOKUP.key(&keys);
@@ -240,7 +241,10 @@ impl Fleet {
         );
         tokio::spawn(async move {
             for keys in keys.chunks(256) {
-                fleet.client.query::<()>(redis::cmd("UNLINK").arg(keys)).await;
+                fleet
+                    .client
+                    .query::<()>(redis::cmd("UNLINK").arg(keys))
+                    .await;
             }
         });
     }

@@ -9,11 +9,11 @@ use hashlink::LruCache;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::connection::Connection;
 use super::client::Fault;
+use super::connection::Connection;
 use super::peers::Report;
 use super::purges::{APPEND, Entries};
-use super::records::{Record, LocalEvent};
+use super::records::{LocalEvent, Record};
 use super::wire::{self, Raw};
 use super::{Fleet, Node};
 use crate::time::Timestamp;
@@ -192,8 +192,10 @@ impl Fleet {
                 .arg("BLOCK")
                 .arg(BLOCK.as_millis() as u64);
             read.arg("STREAMS").arg(self.key("news", 0)).arg(&after);
-            let streams: Option<Vec<(String, Entries)>> =
-                self.client.with_timeout(2 * BLOCK, read.query_async(redis)).await?;
+            let streams: Option<Vec<(String, Entries)>> = self
+                .client
+                .with_timeout(2 * BLOCK, read.query_async(redis))
+                .await?;
             let entries: Entries = streams
                 .into_iter()
                 .flatten()
@@ -241,7 +243,9 @@ impl Fleet {
         };
         for Raw(bytes) in batch.records {
             let record = postcard::from_bytes::<(&str, Record)>(bytes).ok();
-            match record.and_then(|(site, record)| Some((site, record.into_event(now, local_time)?))) {
+            match record
+                .and_then(|(site, record)| Some((site, record.into_event(now, local_time)?)))
+            {
                 Some((site, event)) => {
                     if let Some((copy, links)) = event.links() {
                         self.outbox.needs_sending(copy, links);

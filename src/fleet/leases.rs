@@ -118,7 +118,12 @@ impl SharedValue {
     /// Returns `None` without Redis, and `Some(None)` if the value is missing or unreadable.
     pub async fn get(&self) -> Option<Option<Vec<u8>>> {
         let key = &self.key;
-        let value = match self.fleet.client.query(redis::cmd("STRLEN").arg(key)).await? {
+        let value = match self
+            .fleet
+            .client
+            .query(redis::cmd("STRLEN").arg(key))
+            .await?
+        {
             0 => return Some(None),
             length => {
                 self.transfer::<Option<Vec<u8>>>(redis::cmd("GET").arg(key), length)
@@ -161,7 +166,10 @@ impl SharedValue {
                 command.query_async(&mut client.connect().await.ok()?),
             )
             .await;
-        if answer.as_ref().is_err_and(|cause| !client.is_error_reply(cause)) {
+        if answer
+            .as_ref()
+            .is_err_and(|cause| !client.is_error_reply(cause))
+        {
             client.count(Fault::Unreachable);
         }
         answer.ok()

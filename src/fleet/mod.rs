@@ -3,12 +3,12 @@
 //! There is no leader and no list of members. Work that must be done once is done under a lease
 //! that expires. Every call times out quickly, so a node can always run alone.
 
+mod client;
 mod connection;
 mod copies;
 mod events;
 mod history;
 mod leases;
-mod client;
 mod peers;
 mod purge_batch;
 mod purges;
@@ -22,10 +22,10 @@ use std::time::Duration;
 
 use tokio::task::JoinSet;
 
+use client::Client;
 pub use copies::{Answer, Claim, Wanted};
 pub use history::Position;
 pub use leases::SharedValue;
-use client::Client;
 pub use records::{Heard, LocalEvent};
 pub use secret::Secret;
 pub use shared_copy::Borrowed;
@@ -89,7 +89,10 @@ impl Fleet {
             loop {
                 let Err(cause) = fleet.run_session(&node).await;
                 fleet.client.mark_down(&cause);
-                fleet.peers.lock().disconnected(crate::time::Timestamp::now());
+                fleet
+                    .peers
+                    .lock()
+                    .disconnected(crate::time::Timestamp::now());
                 fleet.update_pools(&*node);
                 tokio::time::sleep(REJOIN_DELAY.mul_f64(0.5 + fastrand::f64())).await;
             }
@@ -103,7 +106,8 @@ impl Fleet {
 
     /// Runs until the connection fails. Missed purges are applied before any copy is read.
     async fn run_session(&self, node: &Arc<dyn Node>) -> anyhow::Result<std::convert::Infallible> {
-        let (mut main, mut listener) = tokio::try_join!(self.client.connect(), self.client.connect())?;
+        let (mut main, mut listener) =
+            tokio::try_join!(self.client.connect(), self.client.connect())?;
         while self.exchange_purges(&mut main, node).await? {}
         self.outbox.clear();
         let last_event_id = self.announce(&mut main, &**node).await?;

@@ -13,9 +13,9 @@ use parking_lot::{Mutex, RwLock};
 use redis::Script;
 use tokio::sync::Notify;
 
+use super::client::Fault;
 use super::connection::Connection;
 use super::history::{History, Position};
-use super::client::Fault;
 use super::purge_batch::{Batch, WirePurge};
 use super::{Fleet, Node, wire};
 use crate::cache::{Key, Purge, Scope};

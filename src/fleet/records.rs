@@ -148,7 +148,11 @@ impl Record {
     }
 
     /// `local_time` converts the sender's times to this node's clock.
-    pub fn into_event(self, now: Timestamp, local_time: impl Fn(u64) -> Timestamp) -> Option<Heard> {
+    pub fn into_event(
+        self,
+        now: Timestamp,
+        local_time: impl Fn(u64) -> Timestamp,
+    ) -> Option<Heard> {
         let Self {
             target,
             https,

@@ -69,7 +69,8 @@ impl Reader {
                 Ok(None) => self.summary.without_path += 1,
                 Err(fault) => {
                     first_fault.get_or_insert_with(|| example(number, fault, &text));
-                    (self.summary).add_unreadable(|| format!("{name}, {}", example(number, fault, &text)));
+                    (self.summary)
+                        .add_unreadable(|| format!("{name}, {}", example(number, fault, &text)));
                 }
             }
         }

@@ -55,9 +55,7 @@ impl Load {
     pub fn report(&mut self, report: Option<Report>, ours: u32) {
         self.reported = report.map(|report| report.workers);
         self.others = report.map_or(0, |report| {
-            report
-                .busy
-                .saturating_sub(ours + self.peers.in_flight + 1)
+            report.busy.saturating_sub(ours + self.peers.in_flight + 1)
         });
     }
 
@@ -132,9 +130,11 @@ impl Load {
     /// A backend that has work keeps its last idle worker for visitors. Nodes that are missing are
     /// assumed to load it as much as those that report.
     pub fn admits_prefetch(&self, now: Timestamp) -> bool {
-        let BackendPeers { reporting, missing, .. } = self.peers;
-        let taken =
-            u64::from(self.taken() + 1) * u64::from(reporting + 1 + missing) / u64::from(reporting + 1);
+        let BackendPeers {
+            reporting, missing, ..
+        } = self.peers;
+        let taken = u64::from(self.taken() + 1) * u64::from(reporting + 1 + missing)
+            / u64::from(reporting + 1);
         taken + u64::from(taken > 1 || self.others > 0) <= self.available(now).into()
     }
 

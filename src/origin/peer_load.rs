@@ -86,7 +86,8 @@ impl Pool {
                     .get(&backend.token)
                     .copied()
                     .unwrap_or_default();
-                let (reporting, in_flight) = (peer_load.reporting.saturating_sub(1), in_flight.min(MOST));
+                let (reporting, in_flight) =
+                    (peer_load.reporting.saturating_sub(1), in_flight.min(MOST));
                 load.peers = BackendPeers {
                     reporting,
                     missing: peer_load.missing,

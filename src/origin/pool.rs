@@ -171,7 +171,9 @@ impl Pool {
     pub fn lease_spare(self: &Arc<Self>, target: &Target) -> Option<Lease> {
         let (order, now) = (self.preference(target), Timestamp::now());
         let mut state = self.state.lock();
-        let index = order.into_iter().find(|&index| state.can_prefetch_on(index, now))?;
+        let index = order
+            .into_iter()
+            .find(|&index| state.can_prefetch_on(index, now))?;
         let mut lease = self.take(&mut state, index, now);
         lease.is_prefetch = true;
         state.loads[index].prefetches += 1;

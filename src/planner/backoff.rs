@@ -48,7 +48,8 @@ impl Backoffs {
 
     pub fn record(&mut self, now: Timestamp, target: &Target, variant: &Variant, backoff: Backoff) {
         let key = self.key(target, variant);
-        self.entries.insert(key, (backoff, now + backoff.duration()));
+        self.entries
+            .insert(key, (backoff, now + backoff.duration()));
     }
 
     /// Ends a back-off because a visitor got a cacheable copy. One from `robots.txt` stays.

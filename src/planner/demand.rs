@@ -14,7 +14,7 @@ use hashlink::LinkedHashMap;
 use slotmap::SecondaryMap;
 
 use super::queue::Task;
-use super::traffic::{Window, Traffic};
+use super::traffic::{Traffic, Window};
 use crate::model::{Candidate, UrlId};
 use crate::observation::{CopyInfo, Kind, Observation, Served, Variant, VisitorId};
 use crate::time::Timestamp;
@@ -59,8 +59,8 @@ impl CopyDemand {
         let idle = now.since(self.last_request);
         // The first request does not count, since every known copy has had one.
         let requests = self.requests - 1.0;
-        let is_over =
-            idle.as_secs_f64() > long.seconds() || traffic.silence(now) / MAX_IDLE_LIFETIMES > self.lifetime;
+        let is_over = idle.as_secs_f64() > long.seconds()
+            || traffic.silence(now) / MAX_IDLE_LIFETIMES > self.lifetime;
         if requests <= 0.0 || is_over {
             return 0.0;
         }
@@ -133,8 +133,7 @@ impl Demand {
             entry.due = before.due;
         }
         let due = copy.fresh_until - entry.lead;
-        let is_worth_it =
-            || lifetime >= 2 * TICK && entry.chance(now, &self.traffic) >= MIN_CHANCE;
+        let is_worth_it = || lifetime >= 2 * TICK && entry.chance(now, &self.traffic) >= MIN_CHANCE;
         let set_timer = entry.due.map_or_else(is_worth_it, |set| set > due);
         self.copies.insert(copy.id, entry);
         if set_timer {

@@ -37,7 +37,9 @@ const SCRIPT_EXTENSIONS: &[&str] = &[
 pub fn is_denied(target: &Target) -> bool {
     let denies_parameter = |pair: &str| {
         let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
-        names_action(name) || names_action(value) || TOKENS.contains(&&*strip_separators(&decode(name)))
+        names_action(name)
+            || names_action(value)
+            || TOKENS.contains(&&*strip_separators(&decode(name)))
     };
     let parameters = target.query().into_iter().flat_map(|q| q.split(['&', ';']));
     names_action(target.path()) || parameters.into_iter().any(denies_parameter)

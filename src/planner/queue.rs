@@ -54,7 +54,9 @@ impl Queue {
         let key = task.key();
         let place = self.places.remove(&key);
         let duplicate = place.and_then(|(priority, _)| self.tasks.remove(&priority));
-        if let Some(duplicate) = duplicate.filter(|t| t.candidate.probability > task.candidate.probability) {
+        if let Some(duplicate) =
+            duplicate.filter(|t| t.candidate.probability > task.candidate.probability)
+        {
             task = duplicate;
         }
         self.pushed += 1;

@@ -54,7 +54,9 @@ impl Traffic {
 
     pub fn views(&self, now: Timestamp, window: Window) -> f64 {
         let (index, elapsed) = (usize::from(window.0), now.since(self.at));
-        let known = self.decays[index].get().filter(|(time, _)| *time == elapsed);
+        let known = self.decays[index]
+            .get()
+            .filter(|(time, _)| *time == elapsed);
         let decay = known.map_or_else(|| window.decay(elapsed), |(_, decay)| decay);
         self.decays[index].set(Some((elapsed, decay)));
         (self.views[index] + self.pending) * decay

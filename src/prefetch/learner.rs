@@ -16,7 +16,7 @@ use super::fetcher::Fetcher;
 use super::fleet::FleetRanks;
 use super::observer::{MAX_BACKLOG, Message, Observations};
 use super::saved::StateDir;
-use super::site::{Site, SiteParts, SiteFactory};
+use super::site::{Site, SiteFactory, SiteParts};
 use crate::cache::Store;
 use crate::config::Config;
 use crate::fleet::Fleet;

@@ -3,14 +3,14 @@
 mod fetcher;
 mod fleet;
 mod learner;
-mod usage;
+mod metrics;
 mod observer;
 mod queries;
 mod robots;
 mod sampling;
 mod saved;
-mod metrics;
 mod site;
+mod usage;
 mod view;
 
 pub use fetcher::{Aim, FetchRequest, Fetched, Pipeline};

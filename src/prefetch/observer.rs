@@ -30,7 +30,10 @@ pub struct Observer {
 }
 
 /// The learner's end.
-pub struct Observations(pub(super) Receiver<(usize, Message)>, pub(super) Arc<Sampler>);
+pub struct Observations(
+    pub(super) Receiver<(usize, Message)>,
+    pub(super) Arc<Sampler>,
+);
 
 impl Observer {
     pub fn new(metrics: &Metrics) -> (Self, Observations) {
@@ -59,7 +62,8 @@ impl Observer {
     }
 
     pub fn heard(&self, site: usize, event: Heard) {
-        if matches!(&event, Heard::Seen(seen) if seen.served == Served::Hit || seen.copy.is_none()) {
+        if matches!(&event, Heard::Seen(seen) if seen.served == Served::Hit || seen.copy.is_none())
+        {
             self.sampler.count();
         }
         self.send(site, Message::Peer(event));

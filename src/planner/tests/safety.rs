@@ -142,7 +142,10 @@ fn a_backoff_lasts_for_its_duration() {
             NOTHING
         );
         assert_eq!(rig.skipped(skip), 1);
-        assert_eq!(rig.prefetches(page(2, &["/terms"]).when(duration)), ["/terms"]);
+        assert_eq!(
+            rig.prefetches(page(2, &["/terms"]).when(duration)),
+            ["/terms"]
+        );
     }
 }
 

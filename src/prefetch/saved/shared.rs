@@ -48,7 +48,12 @@ impl SharedModel {
             tokio::time::sleep(self.interval.min(POLL)).await;
             self.fetcher.upgrade()?;
             // A new node takes shorter leases, since its model changes fastest.
-            if self.shared_value.lease(self.interval.min(started.elapsed())).await == Some(true) {
+            if self
+                .shared_value
+                .lease(self.interval.min(started.elapsed()))
+                .await
+                == Some(true)
+            {
                 let snapshot = self
                     .ask(|site| site.planner.model_mut().snapshot(Timestamp::now()))
                     .await?;

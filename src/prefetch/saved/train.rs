@@ -40,7 +40,8 @@ impl<'a> Training<'a> {
     /// Fails now, rather than after a long log, if nothing can be saved.
     pub fn new(state_dir: &Path, site: &'a Site) -> anyhow::Result<Self> {
         let file = ModelFile::new(state_dir, site);
-        file.lock(LOCK_TIMEOUT).with_context(|| cannot_save(&file))?;
+        file.lock(LOCK_TIMEOUT)
+            .with_context(|| cannot_save(&file))?;
         Ok(Self {
             site,
             ignored: IgnoredParams::new(&site.cache.ignore_params),
@@ -89,7 +90,11 @@ impl<'a> Training<'a> {
             Model::for_training(&self.site.prefetch),
             deny_list(self.site),
         );
-        if let Some(saved) = self.file.read_if_changed(Some(&lock)).context(failed.clone())? {
+        if let Some(saved) = self
+            .file
+            .read_if_changed(Some(&lock))
+            .context(failed.clone())?
+        {
             whole.merge(self.now, &saved, Merge::Sum);
         }
         // Filter first, so that URLs that cannot be saved do not evict others from a full model.

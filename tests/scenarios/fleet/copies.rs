@@ -151,10 +151,7 @@ fn variants_hosts_and_fragments_stay_apart() {
             a.metric("fleet_copies_total{event=stored}") == f64::from(count)
         });
         let shared = b.get_with(target, name, value);
-        assert!(
-            !own.is_hit() && shared.is_hit(),
-            "{target} {name}: {value}"
-        );
+        assert!(!own.is_hit() && shared.is_hit(), "{target} {name}: {value}");
         assert_eq!(own.text(), shared.text());
     }
 }
@@ -166,7 +163,10 @@ fn what_is_private_or_large_stays_out_and_a_personal_request_takes_nothing() {
         nodes: [a, b, _],
         origin,
         redis,
-    } = &Fleet::start(&format!("{LONG_TIMEOUTS}, max_object_size: 1KiB"), NO_PREFETCH);
+    } = &Fleet::start(
+        &format!("{LONG_TIMEOUTS}, max_object_size: 1KiB"),
+        NO_PREFETCH,
+    );
     origin.route("/page", |request| Reply::page(request.header("cookie")));
     origin.serve("/private", Reply::page("").cache_control("private"));
     origin.serve("/large", Reply::page(noise(2000)));

@@ -5,7 +5,8 @@ use super::*;
 
 #[track_caller]
 fn await_purges(nodes: &[&Proxy], count: f64) {
-    let has_received = |node: &&Proxy| node.metric("fleet_purges_total{direction=received}") >= count;
+    let has_received =
+        |node: &&Proxy| node.metric("fleet_purges_total{direction=received}") >= count;
     eventually("the purge arrives", || nodes.iter().all(has_received));
 }
 
@@ -16,7 +17,10 @@ fn every_kind_of_purge_reaches_every_node_and_the_shared_tier() {
         nodes: [a, b, c],
         origin,
         ..
-    } = &Fleet::start(LONG_TIMEOUTS, &format!("{NO_PREFETCH}, purge_from: 127.0.0.1"));
+    } = &Fleet::start(
+        LONG_TIMEOUTS,
+        &format!("{NO_PREFETCH}, purge_from: 127.0.0.1"),
+    );
     let publish = serve_versions(origin);
     let command = |flags: &[&str]| {
         assert!(
@@ -108,8 +112,8 @@ fn a_fetch_that_began_before_a_purge_elsewhere_is_not_kept() {
 /// A node that has `/purged` and `/kept`, and whose connection to Redis has then been cut.
 fn with_one_cut_off(redis: &Redis, origin: &Origin) -> (Proxy, Proxy, TcpProxy) {
     let tcp = TcpProxy::to(redis);
-    let [near, far] =
-        [redis.to_string(), tcp.url.clone()].map(|url| node(url, LONG_TIMEOUTS, origin, NO_PREFETCH));
+    let [near, far] = [redis.to_string(), tcp.url.clone()]
+        .map(|url| node(url, LONG_TIMEOUTS, origin, NO_PREFETCH));
     await_fleet([&near, &far]);
     for target in ["/purged", "/kept"] {
         fetch_and_share(&far, target);

@@ -8,7 +8,14 @@ use super::*;
 fn works(url: &str, keys: &str) -> ([Proxy; 2], Origin) {
     let origin = Origin::start();
     let publish = serve_versions(&origin);
-    let [a, b] = [0; 2].map(|_| node(url, &format!("{LONG_TIMEOUTS}, {keys}"), &origin, NO_PREFETCH));
+    let [a, b] = [0; 2].map(|_| {
+        node(
+            url,
+            &format!("{LONG_TIMEOUTS}, {keys}"),
+            &origin,
+            NO_PREFETCH,
+        )
+    });
     await_fleet([&a, &b]);
     for page in 0..8 {
         fetch_and_share(&a, &format!("/{page}"));
