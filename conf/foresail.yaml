@@ -68,6 +68,7 @@ sites:
       # default_ttl: 5m
       # How long an expired copy stands in for an origin that cannot be reached.
       # stale_if_unreachable: 1d
+      # lock_timeout: 3s
       # Cookies and query parameters that never change a page.
       # ignore_cookies: [seen_banner]
       # ignore_params: [ref, "campaign_*"]

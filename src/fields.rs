@@ -34,6 +34,10 @@ pub fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
     std::str::from_utf8(headers.get(name)?.as_bytes()).ok()
 }
 
+pub fn content_length(headers: &HeaderMap) -> Option<u64> {
+    text(headers, http::header::CONTENT_LENGTH)?.parse().ok()
+}
+
 /// The members of a comma-separated field, over all its lines, trimmed. Empty ones are skipped.
 pub fn members(
     headers: &HeaderMap,

@@ -17,10 +17,10 @@ const LATENCY_BUCKETS: &[f64] = &[
 ];
 
 macro_rules! declare {
-    ($($field:ident: $kind:ty = $name:literal [$($label:literal),*] $help:literal,)*) => {
+    ($($(#[$attribute:meta])* $field:ident: $kind:ty = $name:literal [$($label:literal),*] $help:literal,)*) => {
         pub struct Metrics {
             registry: Registry,
-            $(pub $field: $kind,)*
+            $($(#[$attribute])* pub $field: $kind,)*
         }
 
         impl Metrics {
@@ -119,6 +119,7 @@ declare! {
         "The share of visitors whose hits are observed: below 1 past about 1,000 hits a second.",
     quick_hits: IntCounter = "quick_hits_total" []
         "Hits answered on the fast path, without a Pingora session.",
+    #[expect(dead_code, reason = "nothing counts it")]
     quick_passes: IntCounter = "quick_passes_total" []
         "Always 0. It is kept so that queries that name it go on working.",
     observations_shed: IntCounter = "observations_shed_total" []
@@ -150,7 +151,7 @@ declare! {
     fleet_copies: IntCounterVec = "fleet_copies_total" ["event"]
         "Copies that this node stored in Redis, and its lookups there by how they ended.",
     fleet_events: IntCounterVec = "fleet_news_total" ["direction"]
-        "Observations and prefetches told to the other nodes, and heard from them.",
+        "Observations and prefetches sent to the other nodes, and received from them.",
     fleet_purges: IntCounterVec = "fleet_purges_total" ["direction"]
         "Purges passed on to the other nodes, and taken from them.",
     fleet_unsent_purges: IntGauge = "fleet_unsent_purges" []
@@ -160,7 +161,7 @@ declare! {
     fleet_rankings: IntCounterVec = "fleet_rankings_total" ["source"]
         "Clusters that this node ranked, and those whose ranks it read from Redis.",
     fleet_faults: IntCounterVec = "fleet_faults_total" ["fault"]
-        "Failed connections and commands, unreadable entries, and news that was shed.",
+        "Failed connections and commands, unreadable entries, and events that were dropped.",
 }
 
 trait Create: Collector + Sized {
@@ -259,16 +260,16 @@ impl<L> ByLabel<L> {
 }
 
 /// Holds a gauge one higher until it is dropped.
-pub struct Raised(IntGauge);
+pub struct GaugeGuard(IntGauge);
 
-impl Raised {
+impl GaugeGuard {
     pub fn new(gauge: &IntGauge) -> Self {
         gauge.inc();
         Self(gauge.clone())
     }
 }
 
-impl Drop for Raised {
+impl Drop for GaugeGuard {
     fn drop(&mut self) {
         self.0.dec();
     }

@@ -99,7 +99,7 @@ async fn status(State(admin): State<Arc<Admin>>, asked: Asked) -> Response {
 
 async fn graph(State(admin): State<Arc<Admin>>, asked: Asked) -> Response {
     answer(asked, |Question { site, .. }| async move {
-        admin.proxy.survey(site.as_deref()).await
+        admin.proxy.explainer.survey(site.as_deref()).await
     })
     .await
 }
@@ -107,7 +107,7 @@ async fn graph(State(admin): State<Arc<Admin>>, asked: Asked) -> Response {
 async fn explain(State(admin): State<Arc<Admin>>, asked: Asked) -> Response {
     answer(asked, |Question { site, url }| async move {
         let url = url.ok_or("give the `url` to explain")?;
-        admin.proxy.explain(&url, site.as_deref()).await
+        admin.proxy.explainer.explain(&url, site.as_deref()).await
     })
     .await
 }
@@ -144,10 +144,10 @@ async fn purge(
         serde_json::from_slice(&body)
             .map_err(|error| format!("the body is not a purge in JSON: {error}"))
     };
-    match async { admin.proxy.purge_as_ordered(&order?).await }.await {
+    match async { admin.proxy.purger.purge_as_ordered(&order?).await }.await {
         Ok(count) => {
             let mut answer = json!({ "purged": count });
-            if let Some(fleet) = admin.proxy.fleet() {
+            if let Some(fleet) = &admin.proxy.fleet {
                 answer["fleet"] = json!(if fleet.flush_purges().await {
                     "sent"
                 } else {

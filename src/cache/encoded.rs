@@ -86,7 +86,7 @@ impl Entry {
         })
     }
 
-    /// Makes a rendition on another thread. True for the one caller who did.
+    /// Makes an encoded variant on another thread. Returns true to the one caller that made it.
     pub(super) async fn render(self: &Arc<Self>, coding: Coding, limit: u64) -> bool {
         let mut made = false;
         let make = async {
@@ -102,7 +102,7 @@ impl Entry {
         made
     }
 
-    /// Makes the head of this entry describe its rendition in `coding`.
+    /// Makes the head of this entry describe its encoded variant in `coding`.
     pub fn describe(&self, coding: Option<Coding>, head: &mut ResponseHeader) -> Result<()> {
         let (Some(name), Some(body)) = (coding, self.encoded(coding)) else {
             return Ok(());
@@ -119,6 +119,7 @@ impl Entry {
         {
             head.insert_header(ETAG, [b"W/", tag.as_bytes()].concat())?;
         }
+        declare_vary(head)?;
         head.set_content_length(body.len())
     }
 }

@@ -44,7 +44,7 @@ pub struct Entry {
     pub(super) encoded_variants: Arc<EncodedVariants>,
     pub(super) spool: Spool,
     pub(super) compressible: bool,
-    /// Without the renditions and the spool.
+    /// Without the encoded variants and the spool.
     size: u64,
     purged: OnceLock<Timestamp>,
     renewing: AtomicBool,

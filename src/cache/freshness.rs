@@ -84,6 +84,11 @@ pub struct RequestDirectives {
 }
 
 impl RequestDirectives {
+    /// Whether only a response that was requested after this request will do, as for a reload.
+    pub fn is_reload(&self) -> bool {
+        self.no_cache || self.max_age == Some(Duration::ZERO)
+    }
+
     pub fn of(request: &HeaderMap) -> Self {
         let Some(control) = CacheControl::from_headers_named(CACHE_CONTROL.as_str(), request)
         else {

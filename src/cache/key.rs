@@ -75,6 +75,11 @@ impl Key {
         self.public_host.as_ref().unwrap_or(&self.host)
     }
 
+    /// Equal for requests that differ at most in the headers that `Vary` may name.
+    pub fn id(&self) -> u128 {
+        copy_id(self, 0)
+    }
+
     /// The key of another URL, asked for in the same way.
     pub fn with_target(&self, target: Target) -> Self {
         Self {

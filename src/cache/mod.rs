@@ -1,30 +1,32 @@
-//! Keys, freshness, the two rooms, and the storage behind Pingora's cache.
+//! The cache: keys, freshness, what may be stored, and the store with its two rooms.
 
 mod audience;
 mod directives;
 mod encoded;
 mod entry;
-mod fill;
 mod freshness;
 mod key;
 mod policy;
 mod prepared;
 mod purge;
+mod purpose;
 mod resource;
 pub mod rooms;
 mod shared;
 mod spool;
-mod storage;
 mod store;
 mod vary;
+mod writer;
 
 pub use audience::Audience;
 pub use entry::{Entry, is_nonce_policy};
-pub use fill::{Fill, Order};
 pub use freshness::{Freshness, RequestDirectives, Usability};
 pub use key::{Key, is_keyed_forwarding};
-pub use policy::{Exchange, Policy, Unstorable, is_endless};
+pub use policy::{Exchange, Policy, Unstorable, content_range, is_endless, is_partial};
 pub use prepared::{Form, Prepared};
 pub use purge::{Purge, Scope};
+pub use purpose::Purpose;
 pub use shared::{stable_digest, stable_id, stable_url};
-pub use store::{Found, Lookup, Store};
+pub use store::{Found, Lookup, PurgeMark, Store};
+pub use vary::Vary;
+pub use writer::{Destination, Writer, Written};

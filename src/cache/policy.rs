@@ -1,9 +1,9 @@
-//! Whether a response may be stored, and on what terms: RFC 9111, section 3, and the safety rules.
+//! Whether a response may be stored, and for how long: RFC 9111, section 3, and the safety rules.
 
 use std::time::{Duration, SystemTime};
 
 use http::header::{
-    AGE, CONTENT_LENGTH, CONTENT_TYPE, DATE, ETAG, EXPIRES, LAST_MODIFIED, PRAGMA, SET_COOKIE,
+    AGE, CONTENT_RANGE, CONTENT_TYPE, DATE, ETAG, EXPIRES, LAST_MODIFIED, PRAGMA, SET_COOKIE,
 };
 use http::{HeaderMap, HeaderName, StatusCode};
 use strum::{EnumIter, IntoStaticStr};
@@ -14,7 +14,7 @@ use super::encoded::convertible;
 use super::freshness::Freshness;
 use super::vary::Vary;
 use crate::coding::Coding;
-use crate::fields::{members, text};
+use crate::fields::{content_length, members, text};
 use crate::observation::is_asset_type;
 use crate::time::Timestamp;
 
@@ -83,7 +83,7 @@ impl Policy {
         let has = |directive| control.has(directive);
         // The usual refusals come first, since every response that passes through is judged.
         let must_understand = has("must-understand");
-        if !is_storable_status(status, must_understand) {
+        if !is_storable_status(status, must_understand) || is_partial(status, headers) {
             return Err(Unstorable::Status);
         } else if has("no-store") && !must_understand {
             return Err(Unstorable::NoStore);
@@ -96,7 +96,7 @@ impl Policy {
         let shareable = has("public") || has("s-maxage");
         let explicit = explicit_lifetime(&control, headers, exchange.date);
         let no_cache = control.no_cache();
-        let length = text(headers, CONTENT_LENGTH).and_then(|n| n.parse::<u64>().ok());
+        let length = content_length(headers);
 
         let refusals = [
             (
@@ -162,6 +162,25 @@ impl Policy {
             withheld: control.no_cache_fields().chain([SET_COOKIE]).collect(),
         })
     }
+
+    /// When the request for the response was sent.
+    pub fn requested(&self) -> Timestamp {
+        self.freshness.received - self.origin_time
+    }
+}
+
+/// The length of the whole body that a `Content-Range` header names, and whether the part is all of it.
+pub fn content_range(headers: &HeaderMap) -> Option<(u64, bool)> {
+    let range = text(headers, CONTENT_RANGE)?.strip_prefix("bytes ")?;
+    let (part, total) = range.split_once('/')?;
+    let total: u64 = total.trim().parse().ok()?;
+    Some((total, part.trim() == format!("0-{}", total.checked_sub(1)?)))
+}
+
+/// Whether the body is only a part. Some origins send a part with the status 200.
+pub fn is_partial(status: StatusCode, headers: &HeaderMap) -> bool {
+    status == StatusCode::PARTIAL_CONTENT
+        || content_range(headers).is_some_and(|(_, is_all)| !is_all)
 }
 
 /// Parts, answers to a condition, and refusals aimed at one client are never stored.

@@ -7,8 +7,8 @@ use http::HeaderMap;
 use regex::{Regex, RegexBuilder};
 use sfv::{ListEntry, Parser};
 
+use super::Key;
 use super::key::{plain_host, plain_target};
-use super::{Entry, Key};
 use crate::fields::members;
 use crate::target::Target;
 
@@ -115,14 +115,14 @@ impl Recent {
         self.count += 1;
     }
 
-    /// Whether a purge after the first `count` may have covered `entry`.
-    pub fn covers_since(&self, count: u64, entry: &Entry) -> bool {
+    /// Whether a purge after the first `count` may have covered a response.
+    pub fn covers_since(&self, count: u64, key: &Key, response: &HeaderMap) -> bool {
         let later = (self.count - count) as usize;
         later > self.purges.len()
             || self
                 .purges
                 .iter()
                 .take(later)
-                .any(|purge| purge.covers(&entry.key, &entry.head.headers))
+                .any(|purge| purge.covers(key, response))
     }
 }

@@ -46,6 +46,10 @@ impl Resource {
         copy_id(key, self.learned.read().vary.select(request, audience))
     }
 
+    pub fn vary(&self) -> Vary {
+        self.learned.read().vary.clone()
+    }
+
     pub fn hit_for_miss(&self, now: Timestamp) -> Option<Unstorable> {
         let (reason, until) = self.learned.read().hit_for_miss?;
         (now < until).then_some(reason)

@@ -1,18 +1,12 @@
 //! A copy as other processes know it. The store's own ids are keyed anew in each.
 
-use std::sync::Arc;
-
-use bytes::Bytes;
 use http::{HeaderMap, HeaderName};
-use pingora::http::ResponseHeader;
 use ring::digest::{Context, SHA256};
 
-use super::entry::Content;
 use super::key::{keyed_fields, plain_host, plain_target};
 use super::vary::normalised;
-use super::{Audience, Fill, Found, Key, Lookup, Policy};
+use super::{Audience, Key};
 use crate::target::Target;
-use crate::time::Timestamp;
 
 /// The first half of a SHA-256, over parts that cannot run together.
 pub fn stable_digest<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> u128 {
@@ -66,32 +60,4 @@ pub fn stable_id(key: &Key, request: &HeaderMap, audience: Audience, vary: &[Hea
         std::iter::once(name.as_str().as_bytes()).chain(list.iter().flatten().map(Vec::as_slice))
     });
     stable_digest(fixed.into_iter().chain(keyed).chain(selected))
-}
-
-impl Fill {
-    /// Stores a response that another process fetched. `None` if it was purged meanwhile.
-    pub fn adopt(&self, head: &ResponseHeader, policy: Policy, body: Bytes) -> Option<Found> {
-        let links = self.scanner(head).map(|mut scanner| {
-            scanner.write(&body);
-            Arc::new(scanner.finish())
-        });
-        self.commit(
-            head,
-            policy,
-            Content {
-                body,
-                links,
-                encoded_variants: Arc::default(),
-            },
-        )
-        .ok()?;
-        let order = &self.order;
-        match self
-            .store
-            .lookup(&order.key, &order.request, order.audience, Timestamp::now())
-        {
-            Lookup::Found(found) if Arc::ptr_eq(&found.entry, self.stored()?) => Some(found),
-            _ => None,
-        }
-    }
 }

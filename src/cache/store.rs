@@ -2,24 +2,20 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
 use http::HeaderMap;
 use parking_lot::RwLock;
-use pingora::cache::lock::CacheLock;
 
 use super::key::resource_id;
 use super::purge::Recent;
 use super::resource::Resource;
 use super::rooms::{Resident, Room, Rooms};
-use super::{Audience, Entry, Key, Purge, Scope, Unstorable};
+use super::{Audience, Entry, Key, Purge, Scope, Unstorable, Vary};
 use crate::coding::Coding;
 use crate::config;
 use crate::target::Target;
 use crate::time::Timestamp;
 
-/// A fetch that has held a URL's lock for this long no longer holds up others.
-const LOCK_AGE: Duration = Duration::from_secs(60);
 const RESOURCE_SIZE: u64 = 512;
 /// Bodies on their way in may take this part of the cache's size on top of it.
 const ARRIVING_SHARE: u64 = 8;
@@ -29,7 +25,6 @@ pub struct Store {
     generations: AtomicU64,
     recent: RwLock<Recent>,
     arriving: AtomicU64,
-    pub(super) lock: CacheLock,
     limits: config::Cache,
 }
 
@@ -63,21 +58,33 @@ pub enum Lookup {
     Uncacheable,
 }
 
+impl Lookup {
+    pub fn found(self) -> Option<Found> {
+        match self {
+            Self::Found(found) => Some(found),
+            Self::Missing | Self::Uncacheable => None,
+        }
+    }
+}
+
+/// A place in the sequence of purges.
+#[derive(Clone, Copy)]
+pub struct PurgeMark(u64);
+
 /// The state of a URL when a fetch of it began.
 pub(super) struct Opened {
     pub resource: Arc<Resource>,
-    purges: u64,
+    purges: PurgeMark,
 }
 
 impl Store {
-    /// Lives as long as the process, as Pingora requires of a storage.
+    /// The store lives as long as the process, so that no request has to count references to it.
     pub fn new(limits: &config::Cache) -> &'static Self {
         Box::leak(Box::new(Self {
             rooms: Rooms::new(limits),
             generations: AtomicU64::new(0),
             recent: RwLock::default(),
             arriving: AtomicU64::new(0),
-            lock: CacheLock::new(LOCK_AGE),
             limits: limits.clone(),
         }))
     }
@@ -130,6 +137,21 @@ impl Store {
     /// Whether the URL has been fetched lately, or is being.
     pub fn knows(&self, key: &Key) -> bool {
         self.resource(key.resource).is_some()
+    }
+
+    /// The request headers that selected the URL's last stored response.
+    pub fn vary(&self, key: &Key) -> Vary {
+        let resource = self.resource(key.resource);
+        resource.map(|known| known.vary()).unwrap_or_default()
+    }
+
+    pub fn purge_mark(&self) -> PurgeMark {
+        PurgeMark(self.recent.read().count)
+    }
+
+    /// Whether a purge after `mark` may have covered a response with these headers.
+    pub fn is_purged(&self, mark: PurgeMark, key: &Key, response: &HeaderMap) -> bool {
+        self.recent.read().covers_since(mark.0, key, response)
     }
 
     /// Readies a copy in a coding that `request` accepts. `None` if it cannot be decoded.
@@ -191,7 +213,7 @@ impl Store {
                 self.rooms.remove(&entry.id);
             }
         }
-        // Later requests start a fetch of their own instead of waiting for one that will not be kept.
+        // What was learned about the URL, such as that it is uncacheable, goes too.
         if let (Scope::Url(target), Some(host), false) = (&purge.scope, &purge.host, purge.soft) {
             self.rooms.remove(&resource_id(&purge.site, host, target));
         }
@@ -230,7 +252,7 @@ impl Store {
     }
 
     pub(super) fn open(&self, key: &Key) -> Opened {
-        let purges = self.recent.read().count;
+        let purges = self.purge_mark();
         let new = || {
             Arc::new(Resource::new(
                 self.generations.fetch_add(1, Ordering::Relaxed),
@@ -245,13 +267,16 @@ impl Store {
         }
     }
 
-    /// Keeps an entry, unless it was purged since its fetch began.
-    pub(super) fn keep(&self, opened: &Opened, entry: &Arc<Entry>, room: Room) {
+    /// Keeps an entry, unless it was purged during its fetch or a later fetch has overtaken it.
+    pub(super) fn keep(&self, opened: &Opened, entry: &Arc<Entry>, room: Room) -> Option<Found> {
         // The resource may have been evicted during a slow fetch.
         let resource = self.open(&entry.key).resource;
         let recent = self.recent.read();
-        if recent.covers_since(opened.purges, entry) {
-            return;
+        let is_newer = |held: Found| held.entry.policy.requested() > entry.policy.requested();
+        if recent.covers_since(opened.purges.0, &entry.key, &entry.head.headers)
+            || self.copy(&resource, entry.id).is_some_and(is_newer)
+        {
+            return None;
         }
         let slot = Slot::Copy {
             entry: Arc::clone(entry),
@@ -261,6 +286,7 @@ impl Store {
         if let Some(oldest) = resource.add(entry) {
             self.rooms.remove(&oldest);
         }
+        self.copy(&resource, entry.id)
     }
 
     /// Counts `bytes` as arriving. False if that is more than all fetches together may hold.

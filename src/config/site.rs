@@ -106,6 +106,10 @@ pub struct SiteCache {
     #[serde(deserialize_with = "de::duration")]
     #[schemars(with = "String")]
     pub stale_if_unreachable: Duration,
+    /// How long a request waits for the origin to answer another request for a URL that has no copy.
+    #[serde(deserialize_with = "de::duration")]
+    #[schemars(with = "String")]
+    pub lock_timeout: Duration,
 }
 
 impl Default for SiteCache {
@@ -119,6 +123,8 @@ impl Default for SiteCache {
             compress: true,
             request_directives: true,
             stale_if_unreachable: Duration::from_secs(24 * 3600),
+            // Nearly every page begins within this time, so what does not may be a long poll.
+            lock_timeout: Duration::from_secs(3),
         }
     }
 }
@@ -235,7 +241,7 @@ impl Site {
     }
 
     /// Whether a reload can keep the backend pool. It cannot with a `ca_file`, which may be new.
-    pub fn has_pool_of(&self, other: &Self) -> bool {
+    pub fn can_share_pool(&self, other: &Self) -> bool {
         self.backends == other.backends
             && self
                 .backends

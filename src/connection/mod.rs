@@ -1,7 +1,7 @@
 //! A visitor's connection: TLS, the limits on what it may send, and handing its requests on.
 
+mod fast_path;
 mod framing;
-mod quick;
 mod socket;
 mod tls;
 
@@ -29,7 +29,7 @@ use socket::Socket;
 pub use tls::Certificates;
 
 use crate::config::Limits;
-use crate::proxy::{App, Proxy};
+use crate::proxy::{Dispatch, Proxy, Routed, with_route};
 
 const MAX_HEADERS: usize = 200;
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
@@ -41,9 +41,8 @@ const MAX_LINGER_BYTES: u64 = 4 << 20;
 #[derive(Clone)]
 pub struct Acceptor {
     pub proxy: Arc<Proxy>,
-    pub app: Arc<App>,
     pub tls: Option<TlsAcceptor>,
-    /// The same news twice: a token is cheaper to wait on, and Pingora takes only a watch.
+    /// Both of these signal the shutdown. A token is cheaper to wait on, and Pingora takes only a watch.
     pub stop: CancellationToken,
     pub stopping: ShutdownWatch,
 }
@@ -53,7 +52,7 @@ pub struct Acceptor {
     reason = "boxing the head would cost every hit an allocation"
 )]
 enum Next {
-    /// With its head and the length of that, if the lane might answer it.
+    /// A request. If the fast path might answer it, its head and the head's length come too.
     Request(Framing, Option<(RequestHeader, usize)>),
     Http2,
     Refuse(StatusCode, &'static str),
@@ -92,25 +91,28 @@ impl Acceptor {
         loop {
             match next(&mut socket, &limits, idle, &mut alarms).await {
                 Next::Request(framing, plain) => {
-                    let quick =
-                        plain
-                            .filter(|_| !stop.is_cancelled())
-                            .and_then(|(head, length)| {
-                                let quick =
-                                    self.proxy.quick(&head, peer.ip(), self.tls.is_some())?;
-                                socket.take_request(framing, length);
-                                Some((head, quick))
-                            });
-                    // The larger futures are boxed, or every idle connection would hold room for them.
-                    let reusable = match quick {
-                        Some((head, hit)) => {
+                    let router = &self.proxy.router;
+                    let plain = plain.filter(|_| !stop.is_cancelled());
+                    let dispatch = plain
+                        .as_ref()
+                        .map(|(head, _)| router.dispatch(head, peer.ip(), self.tls.is_some()));
+                    let reusable = match (plain, dispatch) {
+                        (Some((head, length)), Some(Dispatch::Fast(hit))) => {
+                            socket.take_request(framing, length);
                             let written =
-                                quick::write(&mut socket, &hit, limits.idle_timeout).await;
+                                fast_path::write(&mut socket, &hit, limits.idle_timeout).await;
                             let bytes = if written.is_ok() { hit.body.len() } else { 0 };
-                            self.proxy.log_quick_hit(&head, &hit, bytes);
+                            router.log_fast_hit(&head, &hit, bytes);
                             written.ok().map(|()| socket)
                         }
-                        None => Box::pin(self.hand_over(socket, framing, &limits)).await,
+                        (_, dispatch) => {
+                            let routed = match dispatch {
+                                Some(Dispatch::Session(routed)) => routed,
+                                _ => None,
+                            };
+                            // This future is boxed, or every idle connection would hold room for it.
+                            Box::pin(self.hand_over(socket, framing, routed, &limits)).await
+                        }
                     };
                     let Some(reusable) = reusable else {
                         return;
@@ -121,16 +123,10 @@ impl Acceptor {
                     socket.hand_over_for_good();
                     let mut options = HttpServerOptions::default();
                     options.h2_idle_timeout = Some(limits.idle_timeout);
-                    let (proxy, app, tls) = (
-                        Arc::clone(&self.proxy),
-                        Arc::clone(&self.app),
-                        self.tls.is_some(),
-                    );
-                    let streams = Arc::new(quick::Streams {
-                        proxy,
-                        app,
+                    let streams = Arc::new(fast_path::Streams {
+                        proxy: Arc::clone(&self.proxy),
                         peer: peer.ip(),
-                        tls,
+                        tls: self.tls.is_some(),
                         options,
                     });
                     return drop(streams.process_new(socket, &self.stopping).await);
@@ -146,16 +142,14 @@ impl Acceptor {
         &self,
         mut socket: Box<Socket>,
         framing: Framing,
+        routed: Option<Routed>,
         limits: &Limits,
     ) -> Option<Box<Socket>> {
         socket.hand_over(framing);
         let mut session = ServerSession::new_http1(socket);
         session.set_keepalive(Some(limits.idle_timeout.as_secs().max(1)));
-        let (stream, _) = self
-            .app
-            .process_new_http(session, &self.stopping)
-            .await?
-            .consume();
+        let handling = self.proxy.app.process_new_http(session, &self.stopping);
+        let (stream, _) = with_route(routed, handling).await?.consume();
         let mut socket: Box<Socket> = stream.into_any().downcast().ok()?;
         socket.flush().await.ok()?;
         socket.is_between_requests().then_some(socket)
@@ -261,7 +255,7 @@ fn judge(unread: &[u8], limits: &Limits) -> Option<Next> {
                     |framing| {
                         Next::Request(
                             framing,
-                            quick::head_of(&request, &allowed[..length]).zip(Some(length)),
+                            fast_path::head_of(&request, &allowed[..length]).zip(Some(length)),
                         )
                     },
                 ),

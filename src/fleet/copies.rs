@@ -10,7 +10,7 @@ use redis::Script;
 use strum::{EnumIter, IntoStaticStr};
 
 use super::client::Fault;
-use super::shared_copy::{self, Borrowed};
+use super::shared_copy::{self, SharedCopy};
 use super::{Fleet, Position};
 use crate::cache::{Audience, Entry, Key, stable_id, stable_url};
 use crate::time::Timestamp;
@@ -69,7 +69,7 @@ pub enum Event {
     GaveUp,
 }
 
-pub struct Wanted<'a> {
+pub struct CopyRequest<'a> {
     pub key: &'a Key,
     pub request: &'a HeaderMap,
     /// Whether the caller fetches on a miss, and whether it waits for another node's fetch.
@@ -110,11 +110,11 @@ impl Fleet {
     /// checks the local cache again, since another request may have filled it meanwhile.
     pub async fn seek<T>(
         self: &Arc<Self>,
-        wanted: Wanted<'_>,
+        wanted: CopyRequest<'_>,
         has_arrived: impl Fn() -> Option<T>,
-        take: impl Fn(Borrowed) -> Option<T>,
+        take: impl Fn(SharedCopy) -> Option<T>,
     ) -> Answer<T> {
-        let Wanted {
+        let CopyRequest {
             key,
             request,
             will_fetch,
@@ -166,7 +166,7 @@ impl Fleet {
                         .collect();
                     id = stable_id(key, request, Audience::Anonymous, &vary);
                 }
-                "copy" => match Borrowed::read(&value, ttl_left)
+                "copy" => match SharedCopy::read(&value, ttl_left)
                     .or_else(|| {
                         self.client.count(Fault::Unreadable);
                         None

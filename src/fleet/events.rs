@@ -250,7 +250,7 @@ impl Fleet {
                     if let Some((copy, links)) = event.links() {
                         self.outbox.needs_sending(copy, links);
                     }
-                    node.hear(site, event);
+                    node.on_peer_event(site, event);
                 }
                 None => self.client.count(Fault::Unreadable),
             }

@@ -23,12 +23,12 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 
 use client::Client;
-pub use copies::{Answer, Claim, Wanted};
+pub use copies::{Answer, Claim, CopyRequest};
 pub use history::Position;
 pub use leases::SharedValue;
-pub use records::{Heard, LocalEvent};
+pub use records::{LocalEvent, PeerEvent};
 pub use secret::Secret;
-pub use shared_copy::Borrowed;
+pub use shared_copy::SharedCopy;
 
 use crate::cache::Purge;
 use crate::config::{self, Config};
@@ -44,7 +44,7 @@ pub trait Node: Send + Sync {
     /// Purges this node alone. It may read the whole cache.
     fn purge(&self, purge: &Purge);
     fn pools(&self) -> Vec<(Arc<str>, Arc<Pool>)>;
-    fn hear(&self, site: &str, event: Heard);
+    fn on_peer_event(&self, site: &str, event: PeerEvent);
 }
 
 pub struct Fleet {

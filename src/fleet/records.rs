@@ -18,7 +18,7 @@ pub enum LocalEvent<'a> {
     Prefetched(&'a Target, &'a Variant, &'a Prefetched),
 }
 
-pub enum Heard {
+pub enum PeerEvent {
     Seen(Observation),
     Prefetched(Target, Arc<Variant>, Prefetched),
 }
@@ -152,7 +152,7 @@ impl Record {
         self,
         now: Timestamp,
         local_time: impl Fn(u64) -> Timestamp,
-    ) -> Option<Heard> {
+    ) -> Option<PeerEvent> {
         let Self {
             target,
             https,
@@ -193,7 +193,7 @@ impl Record {
                 served,
             } => {
                 let (at, visitor) = (local_time(at).min(now), VisitorId(visitor));
-                return Some(Heard::Seen(Observation {
+                return Some(PeerEvent::Seen(Observation {
                     at,
                     target,
                     variant,
@@ -218,11 +218,11 @@ impl Record {
             Event::Disallowed => Prefetched::Disallowed,
             Event::NotSent => Prefetched::NotSent,
         };
-        Some(Heard::Prefetched(target, variant, outcome))
+        Some(PeerEvent::Prefetched(target, variant, outcome))
     }
 }
 
-impl Heard {
+impl PeerEvent {
     /// Returns the copy's id and its links.
     pub(super) fn links(&self) -> Option<(u64, &Links)> {
         let copy = match self {

@@ -35,7 +35,7 @@ struct Shared<'a> {
 }
 
 /// A copy from Redis. The reader checks it as if the origin had just sent it.
-pub struct Borrowed {
+pub struct SharedCopy {
     pub id: u128,
     /// The position in the purge log at which its fetch began.
     pub since: Position,
@@ -75,7 +75,7 @@ pub fn write(entry: &Entry, since: Position, prefetched: bool) -> Option<(Vec<u8
     (ttl > 0).then(|| (wire::encode(&shared), ttl))
 }
 
-impl Borrowed {
+impl SharedCopy {
     pub(super) fn read(value: &[u8], ttl_left: i64) -> Option<Self> {
         let shared: Shared = wire::decode(value)?;
         let mut head = ResponseHeader::build(shared.status, None).ok()?;

@@ -73,7 +73,7 @@ impl Lease {
     }
 
     /// Lets the pool cut the connection if the backend freezes before it answers.
-    pub fn make_movable(&self, connection: RawFd) {
+    pub fn make_retryable(&self, connection: RawFd) {
         self.backend().watch(self.ticket, connection);
     }
 

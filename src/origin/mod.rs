@@ -18,7 +18,7 @@ use pingora::{Error, ErrorType};
 
 pub use lease::{Failure, Lease};
 pub use peer_load::{PeerLoad, Usage};
-pub use pool::{Ask, Pool, Refusal};
+pub use pool::{LeaseError, LeaseRequest, Pool};
 
 /// A backend's failure in plain words, safe to print.
 pub fn describe(error: &Error) -> String {

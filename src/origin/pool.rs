@@ -43,7 +43,7 @@ pub(super) struct State {
 }
 
 /// What a visitor's request needs.
-pub struct Ask<'a> {
+pub struct LeaseRequest<'a> {
     pub target: &'a Target,
     pub address: IpAddr,
     /// The backends that have already failed it.
@@ -53,7 +53,7 @@ pub struct Ask<'a> {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Refusal {
+pub enum LeaseError {
     /// Every backend has failed this request.
     Exhausted,
     /// The queue is full, or no worker came free in time.
@@ -120,11 +120,11 @@ impl Pool {
     }
 
     /// Waits for a worker if all the known ones are busy.
-    pub async fn lease(self: &Arc<Self>, ask: Ask<'_>) -> Result<Lease, Refusal> {
+    pub async fn lease(self: &Arc<Self>, ask: LeaseRequest<'_>) -> Result<Lease, LeaseError> {
         let mut order = self.preference(ask.target);
         order.retain(|index| !ask.failed.contains(index));
         if order.is_empty() {
-            return Err(Refusal::Exhausted);
+            return Err(LeaseError::Exhausted);
         }
         let choice = mard::Choice {
             order,
@@ -153,18 +153,22 @@ impl Pool {
             self.queued.set(state.queue.len() as i64);
             ticket
         };
+        // The request leaves the queue when it times out, and also if its caller stops waiting.
+        let leaving = scopeguard::guard((), |()| {
+            self.update(|state| {
+                drop(
+                    state
+                        .queue
+                        .leave(ask.address, |waiter| waiter.ticket == ticket),
+                )
+            });
+        });
         if let Ok(Ok(lease)) = tokio::time::timeout(self.site.queue.timeout, granted).await {
+            scopeguard::ScopeGuard::into_inner(leaving);
             return Ok(lease);
         }
-        self.update(|state| {
-            drop(
-                state
-                    .queue
-                    .leave(ask.address, |waiter| waiter.ticket == ticket),
-            )
-        });
         self.turned_away.inc();
-        Err(Refusal::Overloaded)
+        Err(LeaseError::Overloaded)
     }
 
     /// A worker that visitors can spare, for a prefetch.

@@ -15,7 +15,7 @@ const HINTED_PROBABILITY: f32 = 0.5;
 
 /// A page or asset that is predicted to follow a page view.
 #[derive(Clone, Debug)]
-pub struct Prospect {
+pub struct Prediction {
     pub target: Target,
     pub kind: Kind,
     pub probability: f32,
@@ -32,10 +32,10 @@ impl Planner {
         page: &Target,
         variant: &Arc<Variant>,
         cache: &impl CacheView,
-    ) -> Vec<Prospect> {
+    ) -> Vec<Prediction> {
         let mut predicted = self.model.foresee(now, page);
         predicted.sort_by(|a, b| b.0.probability.total_cmp(&a.0.probability));
-        let prospect = |(candidate, evidence): (Candidate, Evidence)| {
+        let prediction = |(candidate, evidence): (Candidate, Evidence)| {
             let Candidate {
                 url,
                 kind,
@@ -47,7 +47,7 @@ impl Planner {
             } else {
                 skip
             };
-            Some(Prospect {
+            Some(Prediction {
                 target: self.model.url(url)?.target.clone(),
                 kind,
                 probability,
@@ -55,7 +55,7 @@ impl Planner {
                 skip,
             })
         };
-        predicted.into_iter().filter_map(prospect).collect()
+        predicted.into_iter().filter_map(prediction).collect()
     }
 
     /// Whether the safety rules let a URL be prefetched, whatever the budget.

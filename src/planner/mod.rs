@@ -28,7 +28,7 @@ use backoff::{Backoff, Backoffs};
 use budget::Budget;
 use costs::Costs;
 use demand::Demand;
-pub use dry_run::Prospect;
+pub use dry_run::Prediction;
 use eligibility::Eligibility;
 pub use eligibility::deny_list;
 use foldhash::HashSet;

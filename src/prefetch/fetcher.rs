@@ -8,7 +8,7 @@ use http::StatusCode;
 use prometheus::IntCounter;
 
 use super::robots::{Robots, Rules};
-use crate::cache::Entry;
+use crate::cache::{Entry, Purpose};
 use crate::config;
 use crate::fields::text;
 use crate::observation::{Kind, Prefetched, Variant};
@@ -24,29 +24,20 @@ pub trait Pipeline: Send + Sync {
 }
 
 pub struct FetchRequest {
-    /// Its id.
+    /// The site's id.
     pub site: usize,
     pub target: Target,
     pub variant: Arc<Variant>,
     pub lease: Arc<Lease>,
-    pub aim: Aim,
+    pub purpose: Purpose,
 }
 
-#[derive(Clone, Copy)]
-pub enum Aim {
-    /// Read this much of the body and return it.
-    Read(usize),
-    /// Renew any copy that there is, unless the fleet has one that stays fresh for this long. It
-    /// ends as soon as the response proves unstorable.
-    Prefetch(Duration),
-}
-
-/// What became of a request that may use the cache.
+/// What became of a fetch request.
 #[derive(Debug, Default)]
 pub struct Fetched {
     /// A request was sent to the origin, or attempted.
     pub sent: bool,
-    /// The whole response's, where a 304 or a range was cut from it. `None` if there was none.
+    /// `None` if there was no response. A revalidated copy keeps its own status.
     pub status: Option<StatusCode>,
     /// The body reached its end.
     pub complete: bool,
@@ -107,7 +98,7 @@ impl Fetcher {
                 plan.target.clone(),
                 Arc::clone(&plan.variant),
                 lease,
-                Aim::Prefetch(plan.lead()),
+                Purpose::Prefetch { lead: plan.lead() },
             )
             .await;
         outcome(fetched, &plan.target)
@@ -123,7 +114,7 @@ impl Fetcher {
         };
         robots
             .of(variant, lease, |target, variant, lease, limit| {
-                self.fetch(target, variant, lease, Aim::Read(limit))
+                self.fetch(target, variant, lease, Purpose::Read { limit })
             })
             .await
     }
@@ -133,14 +124,14 @@ impl Fetcher {
         target: Target,
         variant: Arc<Variant>,
         lease: Arc<Lease>,
-        aim: Aim,
+        purpose: Purpose,
     ) -> Fetched {
         let request = FetchRequest {
             site: self.site,
             target,
             variant,
             lease,
-            aim,
+            purpose,
         };
         let fetched = self.pipeline.fetch(request).await;
         self.fetches.inc_by(fetched.sent.into());

@@ -7,7 +7,7 @@ use prometheus::IntCounterVec;
 use tokio::runtime::Handle;
 
 use super::site::Site;
-use crate::fleet::{Fleet, Heard, LocalEvent};
+use crate::fleet::{Fleet, LocalEvent, PeerEvent};
 use crate::model::{Busy, Others, Ranks};
 use crate::observation::{Agent, Kind, Observation, Served};
 use crate::planner::Shadow;
@@ -42,16 +42,16 @@ impl Site {
     }
 
     /// Leaves the metrics of waits and fetches alone, since operators sum those over the fleet.
-    pub(super) fn learn_from_peer(&mut self, event: Heard, shadow: &mut Shadow) {
+    pub(super) fn learn_from_peer(&mut self, event: PeerEvent, shadow: &mut Shadow) {
         match event {
-            Heard::Seen(seen) => {
+            PeerEvent::Seen(seen) => {
                 self.planner.observed_elsewhere(&seen, shadow);
                 if let (Served::Prefetched | Served::Joined, Some(copy)) = (seen.served, &seen.copy)
                 {
                     self.metrics.usage.used_elsewhere(copy);
                 }
             }
-            Heard::Prefetched(target, variant, outcome) => {
+            PeerEvent::Prefetched(target, variant, outcome) => {
                 self.planner
                     .prefetched_elsewhere(Timestamp::now(), &target, &variant, outcome);
             }

@@ -20,7 +20,7 @@ use super::site::{Site, SiteFactory, SiteParts};
 use crate::cache::Store;
 use crate::config::Config;
 use crate::fleet::Fleet;
-use crate::metrics::{Metrics, Raised};
+use crate::metrics::{GaugeGuard, Metrics};
 use crate::observation::{Kind, Observation, Prefetched};
 use crate::planner::{Conditions, JobResult, Plan, Shadow};
 use crate::time::Timestamp;
@@ -37,7 +37,7 @@ const HOLD: Duration = Duration::from_millis(30);
 const TICK: Duration = Duration::from_millis(250);
 
 pub(super) enum Event {
-    Prefetched(Arc<Fetcher>, Plan, Prefetched, Raised),
+    Prefetched(Arc<Fetcher>, Plan, Prefetched, GaugeGuard),
     Computed(Arc<Fetcher>, JobResult),
     Query(Arc<Fetcher>, Box<dyn FnOnce(&mut Site) + Send>),
     Sites(Vec<SiteParts>),

@@ -13,7 +13,7 @@ mod site;
 mod usage;
 mod view;
 
-pub use fetcher::{Aim, FetchRequest, Fetched, Pipeline};
+pub use fetcher::{FetchRequest, Fetched, Pipeline};
 pub use learner::{Learner, Reconfigure};
 pub use observer::Observer;
 pub use saved::Training;

@@ -7,7 +7,7 @@ use prometheus::{IntCounter, IntGauge};
 
 use super::sampling::Sampler;
 use super::site::Site;
-use crate::fleet::Heard;
+use crate::fleet::PeerEvent;
 use crate::metrics::Metrics;
 use crate::observation::{Observation, Served, VisitorId};
 
@@ -15,13 +15,14 @@ pub const MAX_BACKLOG: usize = 16_384;
 
 pub(super) enum Message {
     Observed(Observation),
-    Peer(Heard),
+    Peer(PeerEvent),
     /// The copies' ids.
     Purged(Vec<u64>),
     Query(Box<dyn FnOnce(&mut Site) + Send>),
 }
 
 /// The requests' end of the queue.
+#[derive(Clone)]
 pub struct Observer {
     queue: Sender<(usize, Message)>,
     backlog: IntGauge,
@@ -61,8 +62,8 @@ impl Observer {
         self.send(site, Message::Observed(observation));
     }
 
-    pub fn heard(&self, site: usize, event: Heard) {
-        if matches!(&event, Heard::Seen(seen) if seen.served == Served::Hit || seen.copy.is_none())
+    pub fn peer_event(&self, site: usize, event: PeerEvent) {
+        if matches!(&event, PeerEvent::Seen(seen) if seen.served == Served::Hit || seen.copy.is_none())
         {
             self.sampler.count();
         }

@@ -9,7 +9,7 @@ use super::Observer;
 use super::site::Site;
 use crate::model::ClusterPicture;
 use crate::observation::{Kind, Variant};
-use crate::planner::{Prospect, Skip, deny_list};
+use crate::planner::{Prediction, Skip, deny_list};
 use crate::target::Target;
 use crate::time::Timestamp;
 
@@ -17,7 +17,7 @@ use crate::time::Timestamp;
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct DryRun {
-    pub prospects: Vec<Prospect>,
+    pub predictions: Vec<Prediction>,
     /// The given links that may be prefetched.
     pub eligible: Vec<Target>,
 }
@@ -51,10 +51,10 @@ impl Observer {
         let query = move |site: &mut Site| {
             let now = Timestamp::now();
             links.retain(|link| site.planner.may_prefetch(now, link, &asked).is_ok());
-            let prospects = site.planner.dry_run(now, &page, &asked, &site.view);
+            let predictions = site.planner.dry_run(now, &page, &asked, &site.view);
             (
                 DryRun {
-                    prospects,
+                    predictions,
                     eligible: links,
                 },
                 Arc::clone(&site.fetcher),
@@ -62,13 +62,14 @@ impl Observer {
             )
         };
         let (mut dry_run, fetcher, pool) = self.ask(site, query).await?;
-        let is_page =
-            |prospect: &&mut Prospect| prospect.kind == Kind::Page && prospect.skip.is_none();
+        let is_page = |prediction: &&mut Prediction| {
+            prediction.kind == Kind::Page && prediction.skip.is_none()
+        };
         if !dry_run.eligible.is_empty()
             || dry_run
-                .prospects
+                .predictions
                 .iter_mut()
-                .any(|prospect| is_page(&prospect))
+                .any(|prediction| is_page(&prediction))
         {
             let robots = fetcher
                 .robots(variant, || {
@@ -78,16 +79,16 @@ impl Observer {
             dry_run
                 .eligible
                 .retain(|link| robots.allows(link) == Some(true));
-            for prospect in dry_run.prospects.iter_mut().filter(is_page) {
-                prospect.skip =
-                    (robots.allows(&prospect.target) == Some(false)).then_some(Skip::Disallowed);
+            for prediction in dry_run.predictions.iter_mut().filter(is_page) {
+                prediction.skip =
+                    (robots.allows(&prediction.target) == Some(false)).then_some(Skip::Disallowed);
             }
         }
         Some(dry_run)
     }
 
     /// Keeps the distinct `assets` that may be prefetched and that visitors have requested.
-    pub async fn asked_for(
+    pub async fn requested_assets(
         &self,
         site: usize,
         mut assets: Vec<Target>,
@@ -137,7 +138,7 @@ impl Observer {
     }
 
     /// Whether the safety rules let `target` be prefetched.
-    pub async fn standing(
+    pub async fn may_prefetch(
         &self,
         site: usize,
         target: Target,

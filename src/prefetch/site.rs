@@ -19,7 +19,7 @@ use crate::cache::Store;
 use crate::cache::rooms::Room;
 use crate::config;
 use crate::fleet::{Fleet, LocalEvent};
-use crate::metrics::{Metrics, Raised};
+use crate::metrics::{GaugeGuard, Metrics};
 use crate::model::snapshot::Merge;
 use crate::observation::{Agent, Kind, Observation, Prefetched, Variant};
 use crate::origin::Pool;
@@ -131,7 +131,7 @@ impl Site {
             return false;
         };
         self.in_flight.entry(plan.target.clone()).or_default();
-        let guard = Raised::new(&self.metrics.in_flight);
+        let guard = GaugeGuard::new(&self.metrics.in_flight);
         let (fetcher, events) = (Arc::clone(&self.fetcher), self.events.clone());
         self.runtime.spawn(async move {
             let outcome = fetcher.carry_out(&plan, lease).await;

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::advice::why_unstorable;
-use super::site::Site;
-use super::{Proxy, split_url};
-use crate::cache::Found;
+use super::purge::split_url;
+use super::site::{Settings, Site};
+use crate::cache::{Found, Store};
 use crate::model::{ClusterPicture, Evidence};
 use crate::observation::{Kind, Variant};
-use crate::planner::{Prospect, Skip};
+use crate::planner::{Prediction, Skip};
+use crate::prefetch::Observer;
 use crate::target::{MAX_TARGET_BYTES, Target};
 use crate::time::Timestamp;
 
@@ -124,7 +125,13 @@ impl From<&Found> for CopyState {
     }
 }
 
-impl Proxy {
+pub struct Explainer {
+    pub live: Settings,
+    pub store: &'static Store,
+    pub observer: Observer,
+}
+
+impl Explainer {
     /// Sends nothing to the origin but, at most, a request for `robots.txt`. A bare path is taken
     /// to be on the host of the site's last page view.
     pub async fn explain(&self, url: &str, site: Option<&str>) -> Result<Explanation, String> {
@@ -132,7 +139,7 @@ impl Proxy {
         if path.len() > MAX_TARGET_BYTES {
             return Err(format!("the URL is longer than {MAX_TARGET_BYTES} bytes"));
         }
-        let site = self.live().sites.only(site, host.as_deref())?;
+        let site = self.live.load().sites.only(site, host.as_deref())?;
         let last = self.observer.last_variant(site.id).await.ok_or(BUSY)?;
         let mut variant = last.as_deref().cloned().unwrap_or_default();
         if let Some(host) = host {
@@ -144,19 +151,19 @@ impl Proxy {
         let (variant, target) = (Arc::new(variant), site.ignored.strip(&path));
         let standing = self
             .observer
-            .standing(site.id, target.clone(), Arc::clone(&variant));
+            .may_prefetch(site.id, target.clone(), Arc::clone(&variant));
         let standing = standing.await.ok_or(BUSY)?;
         let dry_run = self
             .observer
             .dry_run(site.id, target.clone(), &variant, Vec::new());
-        let mut prospects = dry_run.await.ok_or(BUSY)?.prospects;
-        let predicted = prospects.len();
+        let mut predictions = dry_run.await.ok_or(BUSY)?.predictions;
+        let predicted = predictions.len();
         // A URL that is neither linked nor fit to prefetch may be one visitor's secret.
-        prospects.retain(|next| next.evidence.linked || !next.skip.is_some_and(Skip::is_ban));
-        prospects.truncate(MAX_CANDIDATES);
+        predictions.retain(|next| next.evidence.linked || !next.skip.is_some_and(Skip::is_ban));
+        predictions.truncate(MAX_CANDIDATES);
         let copies = self.copies(&site, &variant, &target);
         let cached = copies.iter().any(|copy| copy.fresh_seconds > 0);
-        let forecast = |prospect| self.forecast(&site, &variant, prospect);
+        let forecast = |prediction| self.forecast(&site, &variant, prediction);
         Ok(Explanation {
             site: site.name.to_string(),
             url: match (&*variant.host, variant.https) {
@@ -169,8 +176,8 @@ impl Proxy {
                 .then(|| self.why_not_cached(&site, &variant, &target, &copies)),
             why_not_prefetched: standing.err().map(Reason::from),
             copies,
-            more_candidates: predicted - prospects.len(),
-            candidates: prospects.into_iter().map(forecast).collect(),
+            more_candidates: predicted - predictions.len(),
+            candidates: predictions.into_iter().map(forecast).collect(),
         })
     }
 
@@ -203,9 +210,9 @@ impl Proxy {
         }
     }
 
-    fn forecast(&self, site: &Site, variant: &Variant, prospect: Prospect) -> Forecast {
-        let copies = self.copies(site, variant, &prospect.target);
-        let verdict = match (prospect.skip, copies.first()) {
+    fn forecast(&self, site: &Site, variant: &Variant, prediction: Prediction) -> Forecast {
+        let copies = self.copies(site, variant, &prediction.target);
+        let verdict = match (prediction.skip, copies.first()) {
             (Some(Skip::Cached), Some(copy)) if copy.waiting => {
                 Reason::new("prefetched", "prefetched, and not used yet")
             }
@@ -219,10 +226,10 @@ impl Proxy {
             count,
             views,
             linked,
-        } = prospect.evidence;
+        } = prediction.evidence;
         let (count, views) = (count.round() as u32, views.round() as u32);
         let mut evidence = Vec::new();
-        evidence.extend(linked.then(|| match prospect.kind {
+        evidence.extend(linked.then(|| match prediction.kind {
             Kind::Asset => "embedded".into(),
             Kind::Page | Kind::Data => "linked".into(),
         }));
@@ -232,9 +239,9 @@ impl Proxy {
             _ => format!("followed {count} of {views} views"),
         });
         Forecast {
-            url: prospect.target.to_string(),
-            kind: <&str>::from(prospect.kind).into(),
-            probability: prospect.probability,
+            url: prediction.target.to_string(),
+            kind: <&str>::from(prediction.kind).into(),
+            probability: prediction.probability,
             count,
             order: usize::from(count > 0),
             evidence: evidence.join(", "),
@@ -245,7 +252,7 @@ impl Proxy {
 
     /// The pictures of a site's clusters.
     pub async fn survey(&self, site: Option<&str>) -> Result<Vec<ClusterPicture>, String> {
-        let site = self.live().sites.only(site, None)?;
+        let site = self.live.load().sites.only(site, None)?;
         Ok(self.observer.survey(site.id).await.ok_or(BUSY)?)
     }
 }

@@ -1,36 +1,32 @@
-//! One request's way through Pingora's phases.
+//! The request path.
 //!
-//! A request takes one of three routes. A *hit* is answered from the store. A request that may
-//! not share a fetch goes *direct* to a backend. Any other miss is *relayed*: a subrequest takes
-//! the cache lock and fetches at the origin's pace, however slowly the visitor reads. Prefetches
-//! and background renewals are the same subrequest with nobody reading.
+//! ```text
+//! request ─► route ─► hit | fill | pass | own ─► response ─► account
+//!                            └─ upstream ─┘
+//! ```
+//!
+//! `router` has the route decided once and executes it, on the fast path or within Pingora's
+//! `phases`. Purges, hints, advice, explanations and the fleet stand beside the path. Each stage is
+//! given what it needs here, and imports only the stages that it calls.
 
+mod account;
 mod advice;
-mod attempts;
-mod context;
 mod explain;
-mod failure;
-mod fetch;
-mod forwarding;
-mod hinted;
-mod hinting;
-mod lane;
-mod live;
-mod observe;
+mod fill;
+mod fleet;
+mod hints;
+mod hit;
+mod intake;
+mod pass;
 mod phases;
-mod purging;
-mod relay;
+mod purge;
+mod report;
 mod request;
 mod response;
 mod route;
-mod rules;
-mod sharing;
+mod router;
 mod site;
-mod status;
-mod storing;
-mod tunnel;
 mod upstream;
-mod visitor;
 
 use std::sync::Arc;
 
@@ -40,14 +36,12 @@ use pingora::proxy::HttpProxy;
 use pingora::server::configuration::ServerConf;
 
 pub use explain::Explanation;
-pub use fetch::Subrequests;
-pub use lane::QuickHit;
-pub use live::Live;
-use phases::Phases;
-pub use purging::{PurgeOrder, split as split_url};
-pub use site::Site;
-use site::Sites;
-pub use status::Outcome;
+pub use hit::FastHit;
+pub use phases::with_route;
+pub use purge::{PurgeOrder, split_url};
+pub use report::Outcome;
+pub use router::{Dispatch, Routed};
+pub use site::{Live, Site};
 
 use crate::cache::Store;
 use crate::config::Limits;
@@ -55,23 +49,22 @@ use crate::fleet::Fleet;
 use crate::metrics::Metrics;
 use crate::prefetch::Observer;
 
-/// A backstop: each backend is tried once, but a closed idle connection or one of a name's
-/// addresses does not count against it.
+/// Each backend is tried once, but a closed idle connection or one of a name's addresses does not
+/// count as a try. This bounds the attempts of all kinds.
 const MAX_ATTEMPTS: usize = 16;
 
-/// The proxy as Pingora serves it.
-pub type App = HttpProxy<Phases>;
-
+/// The proxy as the rest of the program uses it.
 pub struct Proxy {
-    live: Arc<ArcSwap<Live>>,
-    store: &'static Store,
+    pub router: Arc<router::Router>,
+    /// Serves the requests that need a Pingora session.
+    pub app: Arc<HttpProxy<phases::Phases>>,
+    pub prefetcher: Arc<fill::Prefetcher>,
+    pub purger: purge::Purger,
+    pub explainer: explain::Explainer,
+    pub fleet: Option<Arc<Fleet>>,
+    pub fleet_node: Arc<fleet::FleetNode>,
+    live: site::Settings,
     metrics: Arc<Metrics>,
-    observer: Observer,
-    visitors: visitor::Visitors,
-    /// Also the way in for prefetches.
-    pub subrequests: Arc<Subrequests>,
-    /// For tunnels. Pingora keeps its own to itself.
-    connector: Connector,
 }
 
 impl Proxy {
@@ -81,29 +74,80 @@ impl Proxy {
         metrics: Arc<Metrics>,
         observer: Observer,
         fleet: Option<Arc<Fleet>>,
-    ) -> pingora::Result<(Arc<Self>, Arc<App>)> {
+    ) -> pingora::Result<Arc<Self>> {
         let live = Arc::new(ArcSwap::from_pointee(live));
-        let visitors = visitor::Visitors::new(fleet.as_ref().map(|fleet| fleet.secret.clone()));
-        let sharing = fleet.map(|fleet| sharing::Sharing { fleet, store });
-        let proxy = Arc::new(Self {
-            subrequests: Arc::new(Subrequests::new(Arc::clone(&live), sharing).await?),
-            live,
+        let visitors = Arc::new(request::Visitors::new(
+            fleet.as_ref().map(|fleet| fleet.secret.clone()),
+        ));
+        let fleet_cache = fleet
+            .clone()
+            .map(|fleet| fleet::FleetCache { fleet, store });
+        let subrequests = Arc::new(upstream::Subrequests::new().await?);
+        let fills = fill::Fills::new(store, fleet_cache.clone(), Arc::clone(&subrequests));
+        let chooser = hints::Chooser {
             store,
-            metrics,
-            observer,
-            visitors,
-            connector: Connector::new(None),
+            observer: observer.clone(),
+        };
+        let purger = purge::Purger {
+            live: Arc::clone(&live),
+            store,
+            observer: observer.clone(),
+            fleet: fleet.clone(),
+        };
+        let router = Arc::new(router::Router {
+            live: Arc::clone(&live),
+            store,
+            fills: fills.clone(),
+            hints: hints::HintServer {
+                store,
+                observer: observer.clone(),
+                chooser: chooser.clone(),
+                visitors: Arc::clone(&visitors),
+                fleet: fleet_cache,
+            },
+            purger: purger.clone(),
+            finisher: response::Finisher { hints: chooser },
+            accounts: Arc::new(account::Accounts {
+                live: Arc::clone(&live),
+                store,
+                metrics: Arc::clone(&metrics),
+                observer: observer.clone(),
+                visitors,
+            }),
         });
-        let threads = tokio::runtime::Handle::current().metrics().num_workers();
         let conf = ServerConf {
-            threads,
+            threads: tokio::runtime::Handle::current().metrics().num_workers(),
             max_retries: MAX_ATTEMPTS,
             ..ServerConf::default()
         };
-        let app = pingora::proxy::http_proxy(&Arc::new(conf), Phases(Arc::clone(&proxy)));
-        let app = Arc::new(app);
-        proxy.subrequests.attach(&app);
-        Ok((proxy, app))
+        let phases = phases::Phases {
+            router: Arc::clone(&router),
+            connector: Connector::new(None),
+        };
+        let app = Arc::new(pingora::proxy::http_proxy(&Arc::new(conf), phases));
+        subrequests.attach(Arc::downgrade(&app) as _);
+        Ok(Arc::new(Self {
+            router,
+            app,
+            prefetcher: Arc::new(fill::Prefetcher {
+                live: Arc::clone(&live),
+                fills,
+            }),
+            fleet_node: Arc::new(fleet::FleetNode {
+                live: Arc::clone(&live),
+                purger: purger.clone(),
+                observer: observer.clone(),
+            }),
+            purger,
+            explainer: explain::Explainer {
+                live: Arc::clone(&live),
+                store,
+                observer,
+            },
+            fleet,
+            live,
+            metrics,
+        }))
     }
 
     pub fn live(&self) -> Arc<Live> {

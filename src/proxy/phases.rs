@@ -1,83 +1,176 @@
-//! Pingora's phases, in the order in which it calls them. The work is in the other files.
+//! Pingora's phases, in the order in which it calls them.
+//!
+//! Only passed requests and subrequests go beyond the first phase. Every other route is answered there.
 
+use std::cell::Cell;
 use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use pingora::ErrorType::{HTTPStatus, InternalError};
-use pingora::cache::{CacheKey, CacheMeta, ForcedFreshness, HitHandler, RespCacheable};
+use http::{HeaderValue, StatusCode, Version};
+use pingora::connectors::http::v1::Connector;
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::modules::http::HttpModules;
 use pingora::protocols::Digest;
-use pingora::proxy::{FailToProxy, ProxyHttp, RangeType, Session};
+use pingora::proxy::{FailToProxy, ProxyHttp, Session};
 use pingora::upstreams::peer::HttpPeer;
-use pingora::{Error, OkOrErr, Result};
+use pingora::{Error, ErrorType::InternalError, OkOrErr, Result};
 
-use super::attempts::is_resendable;
-use super::context::Context;
-use super::fetch::{Fetch, Purpose};
-use super::request::peer;
-use super::response::{apply_range, fit_to_client};
-use super::{Proxy, failure};
+use super::account::Sent;
+use super::fill::Fill;
+use super::pass::{Storing, tunnel};
+use super::report::{Bypass, CACHE_STATUS, Forward, Outcome, Report};
+use super::request::{Request, is_websocket, peer};
+use super::response::{Reply, send_error};
+use super::route::may_store_passed;
+use super::router::{Routed, Router};
+use super::upstream::{Attempts, Subrequest, is_resendable, prepare_request};
+use crate::cache::Purpose;
+use crate::metrics::GaugeGuard;
+use crate::time::Timestamp;
 
-/// A request for this many ranges gets the whole body.
-const MAX_RANGES: usize = 200;
+tokio::task_local! {
+    /// Pingora takes nothing along with a new session, so a route that is already decided waits here.
+    static ROUTED: Cell<Option<Routed>>;
+}
 
-pub struct Phases(pub Arc<Proxy>);
+/// Runs Pingora's handling of a session, which then takes `routed` instead of deciding again.
+pub fn with_route<F: Future>(
+    routed: Option<Routed>,
+    handling: F,
+) -> impl Future<Output = F::Output> {
+    ROUTED.scope(Cell::new(routed), handling)
+}
+
+pub struct Phases {
+    pub router: Arc<Router>,
+    /// Tunnels need a connector of their own, since Pingora does not share its one.
+    pub connector: Connector,
+}
+
+/// What is kept from one phase to the next.
+#[derive(Default)]
+pub struct Context {
+    /// A visitor's request, unless its head was refused.
+    request: Option<Arc<Request>>,
+    report: Report,
+    /// The fill that answered it.
+    fill: Option<Arc<Fill>>,
+    /// Present from the time that the request is to go to a backend.
+    attempts: Option<Attempts>,
+    /// Present if a passed request's response may be stored.
+    storing: Option<Box<Storing>>,
+    sticky_cookie: Option<String>,
+    subrequest: Option<Subrequest>,
+}
+
+impl Context {
+    fn attempts(&mut self) -> Result<&mut Attempts> {
+        self.attempts.as_mut().or_err(InternalError, "no attempts")
+    }
+
+    fn store_if_whole(&mut self, has_ended: bool) {
+        if let Some(entry) = self
+            .storing
+            .as_mut()
+            .and_then(|storing| storing.finish(has_ended))
+        {
+            self.report.entry = Some(entry);
+        }
+    }
+}
+
+impl Phases {
+    fn route(&self, session: &mut Session) -> Result<Routed> {
+        if let Ok(Some(routed)) = ROUTED.try_with(Cell::take) {
+            return Ok(routed);
+        }
+        let tls = session
+            .digest()
+            .is_some_and(|digest| digest.ssl_digest.is_some());
+        let is_old = session.req_header().version == Version::HTTP_10;
+        let own_address = session
+            .server_addr()
+            .filter(|_| is_old)
+            .map(ToString::to_string);
+        let has_body = !session.is_body_empty();
+        self.router.route(
+            session.req_header(),
+            has_body,
+            peer(session),
+            tls,
+            own_address,
+        )
+    }
+}
 
 #[async_trait]
 impl ProxyHttp for Phases {
     type CTX = Context;
 
     fn new_ctx(&self) -> Context {
-        Context::new()
+        Context::default()
     }
 
     /// Leaves out Pingora's compression module.
     fn init_downstream_modules(&self, _: &mut HttpModules) {}
 
+    /// Returns true if the response has been sent.
     async fn request_filter(&self, session: &mut Session, ctx: &mut Context) -> Result<bool> {
-        if let Some(fetch) = Fetch::of(session) {
-            self.0.route_fetch(session, ctx, fetch);
+        if let Some((subrequest, attempts)) = Subrequest::begin(session) {
+            (ctx.subrequest, ctx.attempts) = (Some(subrequest), Some(attempts));
             return Ok(false);
         }
-        let patience = Some(self.0.limits().idle_timeout);
+        let router = &self.router;
+        let patience = Some(router.live.load().limits.idle_timeout);
         session.set_read_timeout(patience);
         session.set_write_timeout(patience);
-        let is_old = session.req_header().version == http::Version::HTTP_10;
+        let is_old = session.req_header().version == Version::HTTP_10;
         session.set_ignore_info_resp(is_old);
-        self.0.route_visitor(session, ctx).await
-    }
 
-    fn cache_key_callback(&self, _: &Session, ctx: &mut Context) -> Result<CacheKey> {
-        ctx.cache_key.take().or_err(InternalError, "no cache key")
-    }
+        let Routed {
+            request,
+            route,
+            cleaned,
+        } = self.route(session)?;
+        if let Some(cleaned) = cleaned {
+            *session.req_header_mut() = *cleaned;
+        }
+        request
+            .in_flight
+            .get_or_init(|| GaugeGuard::new(&router.accounts.metrics.requests_in_flight));
+        let request = &*ctx.request.insert(request);
+        let mut reply = Reply {
+            session,
+            request,
+            report: &mut ctx.report,
+            finisher: &router.finisher,
+        };
+        let Some(reason) = router.execute(&mut reply, route, &mut ctx.fill).await? else {
+            return Ok(true);
+        };
 
-    async fn cache_hit_filter(
-        &self,
-        session: &mut Session,
-        meta: &CacheMeta,
-        _: &mut HitHandler,
-        _: bool,
-        ctx: &mut Context,
-    ) -> Result<Option<ForcedFreshness>> {
-        self.0.judge_copy(session, meta, ctx).map(Some)
-    }
-
-    /// Pingora switches the cache off for a request that has given up waiting for another's
-    /// fetch. A visitor then goes on alone; a fetch that only fills the cache has no point.
-    async fn proxy_upstream_filter(
-        &self,
-        session: &mut Session,
-        ctx: &mut Context,
-    ) -> Result<bool> {
-        Ok(session.cache.enabled() || matches!(ctx.purpose(), Purpose::Visitor | Purpose::Read))
+        if reason != Bypass::Uncacheable {
+            reply.report.forward = Forward::Bypass(reason);
+        }
+        let attempts =
+            ctx.attempts
+                .insert(Attempts::new(Arc::clone(request), Purpose::Visitor, None));
+        if is_websocket(reply.asked()) && reply.session.is_body_empty() {
+            return Box::pin(tunnel(&mut reply, attempts, &self.connector))
+                .await
+                .map(|()| true);
+        }
+        if may_store_passed(reply.asked(), reason, request) {
+            ctx.storing = Some(Box::new(Storing::new(router.store, request, reply.asked())));
+        }
+        Ok(false)
     }
 
     async fn upstream_peer(&self, _: &mut Session, ctx: &mut Context) -> Result<Box<HttpPeer>> {
-        ctx.choose_backend().await.map(Box::new)
+        ctx.attempts()?.choose_backend().await.map(Box::new)
     }
 
     fn fail_to_connect(
@@ -87,7 +180,10 @@ impl ProxyHttp for Phases {
         ctx: &mut Context,
         error: Box<Error>,
     ) -> Box<Error> {
-        ctx.connect_failed(peer, error)
+        match &mut ctx.attempts {
+            Some(attempts) => attempts.connect_failed(peer, error),
+            None => error,
+        }
     }
 
     async fn connected_to_upstream(
@@ -99,7 +195,9 @@ impl ProxyHttp for Phases {
         _: Option<&Digest>,
         ctx: &mut Context,
     ) -> Result<()> {
-        ctx.connected(connection, !session.is_body_done(), is_resendable(session))
+        ctx.attempts()?
+            .connected(connection, !session.is_body_done(), is_resendable(session));
+        Ok(())
     }
 
     async fn upstream_request_filter(
@@ -108,7 +206,7 @@ impl ProxyHttp for Phases {
         head: &mut RequestHeader,
         ctx: &mut Context,
     ) -> Result<()> {
-        self.0.prepare_request(head, ctx)
+        prepare_request(&ctx.attempts()?.request, head)
     }
 
     async fn request_body_filter(
@@ -119,7 +217,7 @@ impl ProxyHttp for Phases {
         ctx: &mut Context,
     ) -> Result<()> {
         if end {
-            ctx.upload_ended();
+            ctx.attempts()?.upload_ended();
         }
         Ok(())
     }
@@ -130,41 +228,43 @@ impl ProxyHttp for Phases {
         head: &mut ResponseHeader,
         ctx: &mut Context,
     ) -> Result<()> {
-        self.0
-            .receive_response(session.req_header(), &session.cache, head, ctx)
-    }
-
-    fn response_cache_filter(
-        &self,
-        session: &Session,
-        head: &ResponseHeader,
-        ctx: &mut Context,
-    ) -> Result<RespCacheable> {
-        self.0.judge_response(session.req_header(), head, ctx)
+        let asked = session.req_header();
+        let Some(arrival) = ctx.attempts()?.receive(asked, head)? else {
+            return Ok(());
+        };
+        if let Some(subrequest) = &ctx.subrequest {
+            subrequest.answered(head, arrival);
+        } else if let Some(request) = &ctx.request {
+            self.router.purger.invalidate(request, asked, head);
+            let verdict = ctx
+                .storing
+                .as_mut()
+                .map(|storing| storing.head(request, asked, head, &arrival));
+            ctx.report.response = Some(request.summarize(&asked.headers, head));
+            ctx.report.fetched(verdict);
+            ctx.sticky_cookie = arrival.sticky_cookie;
+            ctx.store_if_whole(head.status == StatusCode::NO_CONTENT);
+        }
+        Ok(())
     }
 
     fn upstream_response_body_filter(
         &self,
-        session: &mut Session,
+        _: &mut Session,
         body: &mut Option<Bytes>,
         end: bool,
         ctx: &mut Context,
     ) -> Result<Option<Duration>> {
-        self.0
-            .weigh_body(session, body.as_ref().map_or(0, Bytes::len), ctx);
+        if let (Some(storing), Some(data)) = (&mut ctx.storing, body)
+            && let Err(reason) = storing.body(data)
+        {
+            ctx.report.unstorable = Some(reason);
+        }
+        ctx.store_if_whole(end);
         if end {
-            ctx.attempts.lease = None;
+            ctx.attempts()?.release();
         }
         Ok(None)
-    }
-
-    fn range_header_filter(
-        &self,
-        session: &mut Session,
-        head: &mut ResponseHeader,
-        _: &mut Context,
-    ) -> RangeType {
-        apply_range(session.req_header(), head, MAX_RANGES)
     }
 
     async fn response_filter(
@@ -173,12 +273,18 @@ impl ProxyHttp for Phases {
         head: &mut ResponseHeader,
         ctx: &mut Context,
     ) -> Result<()> {
-        if !head.status.is_informational() || head.status == http::StatusCode::SWITCHING_PROTOCOLS {
-            self.0
-                .finish_head(session.req_header(), &session.cache, head, ctx)?;
-            fit_to_client(session, head);
-        }
-        Ok(())
+        let is_final =
+            !head.status.is_informational() || head.status == StatusCode::SWITCHING_PROTOCOLS;
+        let Some(request) = ctx.request.as_ref().filter(|_| is_final) else {
+            return Ok(());
+        };
+        let mut reply = Reply {
+            session,
+            request,
+            report: &mut ctx.report,
+            finisher: &self.router.finisher,
+        };
+        reply.finish(head, ctx.sticky_cookie.as_deref())
     }
 
     fn error_while_proxy(
@@ -189,23 +295,10 @@ impl ProxyHttp for Phases {
         ctx: &mut Context,
         reused: bool,
     ) -> Box<Error> {
-        ctx.exchange_failed(error, reused, is_resendable(session))
-    }
-
-    fn should_serve_stale(
-        &self,
-        session: &mut Session,
-        ctx: &mut Context,
-        error: Option<&Error>,
-    ) -> bool {
-        let stale = error.is_some_and(|error| self.0.may_serve_stale(ctx, error));
-        // Pingora then shows the origin's response to no other phase, yet the pool must hear of it.
-        if let (true, Some(HTTPStatus(status))) = (stale, error.map(Error::etype))
-            && let Ok(head) = ResponseHeader::build(*status, None)
-        {
-            drop(ctx.backend_answered(session.req_header(), &head));
+        match &mut ctx.attempts {
+            Some(attempts) => attempts.exchange_failed(error, reused, is_resendable(session)),
+            None => error,
         }
-        stale
     }
 
     async fn fail_to_proxy(
@@ -214,25 +307,60 @@ impl ProxyHttp for Phases {
         error: &Error,
         ctx: &mut Context,
     ) -> FailToProxy {
+        let mut error_code = 0;
+        if let Some(subrequest) = &ctx.subrequest {
+            subrequest.failed(error);
+        } else if let Some(code) = send_error(session, error).await {
+            (error_code, ctx.report.outcome) = (code, Outcome::Error);
+        }
         FailToProxy {
-            error_code: failure::answer(session, error, ctx).await,
+            error_code,
             can_reuse_downstream: false,
         }
     }
 
-    /// Failures are reported once per backend, and a visitor who leaves is none.
+    /// The pool reports a failure once for each backend, and a visitor who leaves is no failure.
     fn suppress_error_log(&self, _: &Session, _: &Context, _: &Error) -> bool {
         true
     }
 
     async fn logging(&self, session: &mut Session, error: Option<&Error>, ctx: &mut Context) {
-        ctx.attempts.lease = None;
-        ctx.fetched.complete = error.is_none();
-        if !session.is_subrequest() {
-            let (response, bytes) = (session.response_written(), session.body_bytes_sent());
-            self.0
-                .write_access_log(session.req_header(), peer(session), response, bytes, ctx);
+        ctx.attempts = None;
+        if ctx.subrequest.is_some() {
+            return;
         }
-        self.0.account(session.req_header(), ctx);
+        ctx.store_if_whole(error.is_none());
+        let (accounts, asked, response) = (
+            &self.router.accounts,
+            session.req_header(),
+            session.response_written(),
+        );
+        let cache_status =
+            response.and_then(|head| head.headers.get_all(CACHE_STATUS).iter().next_back());
+        let sent = Sent {
+            status: response.map(|head| head.status.as_u16()),
+            bytes: session.body_bytes_sent(),
+            cache_status: cache_status.map_or(&[][..], HeaderValue::as_bytes),
+        };
+        accounts.log(asked, peer(session), ctx.request.as_deref(), &sent);
+        let Some(request) = ctx.request.take() else {
+            return accounts.metrics.refused.inc();
+        };
+        let (mut report, now) = (std::mem::take(&mut ctx.report), Timestamp::now());
+        match ctx.fill.take() {
+            // The learner needs the copy, which a visitor who got a 304 or left early did not wait for.
+            Some(fill) if fill.is_open() => {
+                let (accounts, asked) = (Arc::clone(accounts), asked.clone());
+                tokio::spawn(async move {
+                    fill.closed().await;
+                    fill.complete(&mut report);
+                    accounts.count(&request, &asked, &report, now);
+                });
+            }
+            fill => {
+                fill.inspect(|fill| fill.complete(&mut report));
+                accounts.count(&request, asked, &report, now);
+            }
+        }
     }
 }

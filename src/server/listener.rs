@@ -11,7 +11,7 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio_util::task::TaskTracker;
 
 use crate::connection::Acceptor;
-use crate::metrics::Raised;
+use crate::metrics::GaugeGuard;
 
 const BACKLOG: u32 = 4096;
 const MAX_REFUSING: usize = 256;
@@ -67,7 +67,7 @@ pub async fn serve(
                 let (count, most) = (open.get() as usize, acceptor.proxy.limits().connections);
                 // Even a refusal holds a connection for a moment, so only so many get one.
                 if count < most.saturating_add(MAX_REFUSING) {
-                    let (acceptor, raised) = (Arc::clone(&acceptor), Raised::new(&open));
+                    let (acceptor, raised) = (Arc::clone(&acceptor), GaugeGuard::new(&open));
                     connections.spawn(async move {
                         acceptor.serve(stream, peer, count < most).await;
                         drop(raised);

@@ -24,14 +24,13 @@ use crate::connection::{Acceptor, Certificates};
 use crate::fleet::Fleet;
 use crate::metrics::Metrics;
 use crate::prefetch::{Learner, Observer};
-use crate::proxy::{App, Live, Proxy};
+use crate::proxy::{Live, Proxy};
 use reload::Reloader;
 
 pub struct Running {
     /// In the order of the configuration's.
     pub listen: Vec<SocketAddr>,
     pub admin: SocketAddr,
-    app: Arc<App>,
     reloader: Arc<Reloader>,
     learner: Learner,
     stop: CancellationToken,
@@ -72,11 +71,10 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
     let (observer, observations) = Observer::new(&metrics);
     let sites = live.sites.for_learner();
     let fleet = Fleet::new(&config, &metrics)?;
-    let (proxy, app) =
-        Proxy::assemble(live, store, Arc::clone(&metrics), observer, fleet.clone()).await?;
+    let proxy = Proxy::assemble(live, store, Arc::clone(&metrics), observer, fleet.clone()).await?;
     let mut services = JoinSet::new();
     if let Some(fleet) = &fleet {
-        fleet.start(proxy.clone(), &mut services).await;
+        fleet.start(proxy.fleet_node.clone(), &mut services).await;
     }
     let learner = Learner::start(
         observations,
@@ -84,7 +82,7 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
         store,
         &config,
         &metrics,
-        proxy.subrequests.clone(),
+        proxy.prefetcher.clone(),
         fleet,
     )?;
 
@@ -96,7 +94,6 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
     for (listener, certificates) in listeners.into_iter().zip(&certificates) {
         let acceptor = Acceptor {
             proxy: Arc::clone(&proxy),
-            app: Arc::clone(&app),
             tls: certificates
                 .as_ref()
                 .map(Certificates::acceptor)
@@ -135,7 +132,6 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
     Ok(Running {
         listen,
         admin,
-        app,
         reloader,
         learner,
         stop,
@@ -168,7 +164,7 @@ impl Running {
     pub async fn shutdown(self) {
         self.stopping.send_replace(true);
         self.stop.cancel();
-        self.app.cleanup().await;
+        self.reloader.proxy.app.cleanup().await;
         drop(self.learner);
         self.connections.close();
         if tokio::time::timeout(
@@ -183,7 +179,7 @@ impl Running {
                 self.connections.len()
             );
         }
-        if let Some(fleet) = self.reloader.proxy.fleet()
+        if let Some(fleet) = &self.reloader.proxy.fleet
             && !fleet.flush_purges().await
         {
             log::warn!("some purges never reached the fleet; repeat them on another node");

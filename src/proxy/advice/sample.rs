@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use hashlink::LruCache;
 use ipnet::IpNet;
 
-use super::{Finding, wording};
+use super::finding::Finding;
+use super::wording;
 use crate::cache::Unstorable;
 use crate::model::Visitors;
 use crate::observation::{CopyInfo, Served, VisitorId};

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::{Finding, Topic};
+use super::finding::{Finding, Topic};
 use crate::cache::Unstorable;
 
 /// A cookie with one of these in its name is never offered for ignoring.

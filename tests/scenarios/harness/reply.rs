@@ -17,7 +17,7 @@ impl Gate {
     }
 
     /// Outlasts the scenario's patience, so that a gate never opens by itself in time.
-    fn wait(&self) -> io::Result<()> {
+    pub fn wait(&self) -> io::Result<()> {
         let (open, changed) = &*self.0;
         let waited = changed.wait_timeout_while(open.lock().unwrap(), 3 * PATIENCE, |open| !*open);
         match waited.unwrap().1.timed_out() {

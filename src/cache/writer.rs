@@ -1,0 +1,154 @@
+//! Puts one response in the store: makes room for it, scans it for links, and keeps it when whole.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::HeaderMap;
+use pingora::Result;
+use pingora::http::ResponseHeader;
+
+use super::entry::Content;
+use super::key::copy_id;
+use super::rooms::Room;
+use super::store::Opened;
+use super::{Audience, Entry, Found, Key, Policy, Store, Unstorable, stable_id};
+use crate::scan::Scanner;
+use crate::target::IgnoredParams;
+use crate::time::Timestamp;
+
+/// Bodies up to this size are always stored, however many large ones are arriving.
+const ALWAYS_ROOM_FOR: u64 = 256 << 10;
+
+/// The request that a response answers, and where the response goes.
+pub struct Destination {
+    pub key: Key,
+    pub request: HeaderMap,
+    pub audience: Audience,
+    pub room: Room,
+    /// Present if the response's links are wanted.
+    pub scan: Option<IgnoredParams>,
+}
+
+/// A whole response.
+#[derive(Clone)]
+pub struct Written {
+    pub entry: Arc<Entry>,
+    /// Its place in the store. It has none if a purge or a newer copy came first.
+    pub kept: Option<Found>,
+}
+
+pub struct Writer {
+    store: &'static Store,
+    destination: Destination,
+    opened: Opened,
+    /// The bytes of the body that count against the store's bound on arriving bodies.
+    reserved: u64,
+    scanner: Option<Box<Scanner>>,
+}
+
+impl Writer {
+    /// Call this before the origin is asked, so that a purge during the fetch is noticed.
+    pub fn new(store: &'static Store, destination: Destination) -> Self {
+        Self {
+            store,
+            opened: store.open(&destination.key),
+            destination,
+            reserved: 0,
+            scanner: None,
+        }
+    }
+
+    pub fn max_size(&self) -> u64 {
+        self.store.max_size(self.destination.room)
+    }
+
+    /// Remembers why this URL cannot be stored, or forgets it.
+    pub fn set_hit_for_miss(&self, reason: Option<Unstorable>) {
+        let resource = &self.opened.resource;
+        resource.set_hit_for_miss(reason, Timestamp::now());
+    }
+
+    /// Prepares for the body of a storable response.
+    pub fn begin(&mut self, head: &ResponseHeader) {
+        let Destination { key, scan, .. } = &self.destination;
+        let ignored = scan.clone().filter(|_| head.status == 200);
+        self.scanner = ignored
+            .and_then(|ignored| Scanner::new(key.url()?, &head.headers, ignored))
+            .map(Box::new);
+    }
+
+    /// Makes room for more of the body, and scans it. The caller keeps the bytes.
+    pub fn write(&mut self, data: &[u8]) -> Result<(), Unstorable> {
+        self.reserved += data.len() as u64;
+        let has_room = self.store.reserve(data.len() as u64);
+        if self.reserved > self.max_size() {
+            return Err(Unstorable::TooLarge);
+        } else if !has_room && self.reserved > ALWAYS_ROOM_FOR {
+            return Err(Unstorable::NoRoom);
+        }
+        if let Some(scanner) = &mut self.scanner {
+            scanner.write(data);
+        }
+        Ok(())
+    }
+
+    /// Stores a response whose `body` has all been through [`Self::write`].
+    pub fn finish(
+        &mut self,
+        head: &ResponseHeader,
+        policy: Policy,
+        body: Bytes,
+    ) -> Result<Written> {
+        let content = Content {
+            body,
+            links: self
+                .scanner
+                .take()
+                .map(|scanner| Arc::new(scanner.finish())),
+            encoded_variants: Arc::default(),
+        };
+        self.keep(head, policy, content)
+    }
+
+    /// Stores the body of `old` under the head that a revalidation gave it.
+    pub fn renew(&self, head: &ResponseHeader, policy: Policy, old: &Entry) -> Result<Written> {
+        self.keep(head, policy, old.content())
+    }
+
+    /// Stores a whole response that another process fetched.
+    pub fn adopt(mut self, head: &ResponseHeader, policy: Policy, body: Bytes) -> Option<Found> {
+        self.begin(head);
+        if let Some(scanner) = &mut self.scanner {
+            scanner.write(&body);
+        }
+        self.finish(head, policy, body).ok()?.kept
+    }
+
+    /// Gives back the room that the body has taken so far.
+    pub fn release(&mut self) {
+        self.store.release(std::mem::take(&mut self.reserved));
+    }
+
+    fn keep(&self, head: &ResponseHeader, policy: Policy, content: Content) -> Result<Written> {
+        let Destination {
+            key,
+            request,
+            audience,
+            room,
+            ..
+        } = &self.destination;
+        let ids = (
+            copy_id(key, policy.vary.select(request, *audience)),
+            stable_id(key, request, *audience, policy.vary.names()),
+        );
+        let entry = Arc::new(Entry::new(key.clone(), ids, head, policy, content)?);
+        let kept = self.store.keep(&self.opened, &entry, *room);
+        Ok(Written { entry, kept })
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.release();
+    }
+}

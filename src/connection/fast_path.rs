@@ -1,0 +1,205 @@
+//! Reads requests for the fast path, and writes its hits, in HTTP/1.1 and HTTP/2.
+
+use std::io::{self, IoSlice, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use http::header::{AGE, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{HeaderName, HeaderValue};
+use pingora::apps::{HttpServerApp, HttpServerOptions, ReusedHttpStream};
+use pingora::http::RequestHeader;
+use pingora::protocols::http::ServerSession;
+use pingora::protocols::http::v2::server::{H2Options, default_h2_options};
+use pingora::server::ShutdownWatch;
+use socket2::SockRef;
+use tokio::io::{AsyncWriteExt, Interest};
+use tokio_util::either::Either;
+
+use super::socket::{Socket, Transport};
+use crate::cache::Form;
+use crate::fields::{SEC_FETCH_DEST, write_date};
+use crate::proxy::{Dispatch, FastHit, Proxy, with_route};
+
+/// What an HTTP/2 connection may upload in a round trip. The protocol's own 64 KiB is far too slow.
+const UPLOAD_WINDOW: u32 = 1 << 20;
+/// Linux's flag for a send that more will follow.
+const MSG_MORE: i32 = 0x8000;
+
+/// Browsers send these, and the `http` crate would allocate each name anew.
+#[rustfmt::skip]
+static USUAL_NAMES: [HeaderName; 8] = [
+    SEC_FETCH_DEST, HeaderName::from_static("sec-fetch-mode"), HeaderName::from_static("sec-fetch-site"),
+    HeaderName::from_static("sec-fetch-user"), HeaderName::from_static("sec-ch-ua"),
+    HeaderName::from_static("sec-ch-ua-mobile"), HeaderName::from_static("sec-ch-ua-platform"),
+    HeaderName::from_static("priority"),
+];
+
+/// The head of an HTTP/1.1 `GET` without a body, as Pingora would build it. `text` is what `parsed` was read from.
+pub fn head_of(parsed: &httparse::Request<'_, '_>, text: &[u8]) -> Option<RequestHeader> {
+    let target = parsed.path.filter(|path| {
+        parsed.method == Some("GET") && parsed.version == Some(1) && path.is_ascii()
+    })?;
+    let mut fields = http::HeaderMap::with_capacity(parsed.headers.len());
+    // One copy for all the values.
+    let shared = Bytes::copy_from_slice(text);
+    for field in parsed.headers.iter() {
+        let start = if field.value.is_empty() {
+            0
+        } else {
+            field.value.as_ptr().addr() - text.as_ptr().addr()
+        };
+        let value =
+            HeaderValue::from_maybe_shared(shared.slice(start..start + field.value.len())).ok()?;
+        let usual = USUAL_NAMES
+            .iter()
+            .find(|name| name.as_str().eq_ignore_ascii_case(field.name))
+            .cloned();
+        fields
+            .try_append(
+                usual.or_else(|| HeaderName::from_bytes(field.name.as_bytes()).ok())?,
+                value,
+            )
+            .ok()?;
+    }
+    if fields.contains_key(CONTENT_LENGTH) || fields.contains_key(TRANSFER_ENCODING) {
+        return None;
+    }
+    // Pingora reads a fragment in its own way.
+    let uri = http::uri::PathAndQuery::try_from(target)
+        .ok()
+        .filter(|uri| target.starts_with('/') && uri.as_str() == target)?;
+    let (mut parts, ()) = http::Request::new(()).into_parts();
+    (parts.uri, parts.headers) = (uri.into(), fields);
+    Some(parts.into())
+}
+
+/// Fails if the visitor reads nothing for `patience`.
+pub async fn write(socket: &mut Socket, hit: &FastHit, patience: Duration) -> io::Result<()> {
+    let Form::Text(fixed) = &hit.prepared.form else {
+        return Err(io::ErrorKind::InvalidInput.into());
+    };
+    let mut end = io::Cursor::new([0; 80]);
+    write_date(&mut end)?;
+    match hit.age {
+        Some(age) => write!(end, "Age: {age}\r\n\r\n")?,
+        None => Write::write_all(&mut end, b"\r\n")?,
+    }
+    let head = [fixed, &end.get_ref()[..end.position() as usize]];
+    let (Either::Left(stream), file) = (&socket.io, &hit.file) else {
+        return write_all(&mut socket.io, [head[0], head[1], &hit.body], patience).await;
+    };
+    // With a file to follow, the kernel is told to keep the head for the first packet.
+    let (body, flags) = if file.is_some() {
+        (&[][..], MSG_MORE)
+    } else {
+        (&hit.body[..], 0)
+    };
+    let mut parts = [head[0], head[1], body].map(IoSlice::new);
+    let mut unwritten = &mut parts[..];
+    while !unwritten.is_empty() {
+        let send = || SockRef::from(stream).send_vectored_with_flags(unwritten, flags);
+        let written = progress(stream.async_io(Interest::WRITABLE, send), patience).await?;
+        IoSlice::advance_slices(&mut unwritten, written);
+    }
+    let mut offset = 0;
+    while let Some(file) = file.as_ref().filter(|_| offset < hit.body.len() as u64) {
+        let left = hit.body.len() - offset as usize;
+        let send = || Ok(rustix::fs::sendfile(stream, file, Some(&mut offset), left)?);
+        progress(stream.async_io(Interest::WRITABLE, send), patience).await?;
+    }
+    Ok(())
+}
+
+async fn write_all(
+    stream: &mut Transport,
+    parts: [&[u8]; 3],
+    patience: Duration,
+) -> io::Result<()> {
+    let mut parts = parts.map(IoSlice::new);
+    let mut unwritten = &mut parts[..];
+    while unwritten.iter().any(|part| !part.is_empty()) {
+        let written = progress(stream.write_vectored(unwritten), patience).await?;
+        IoSlice::advance_slices(&mut unwritten, written);
+    }
+    progress(async { stream.flush().await.map(|()| 1) }, patience)
+        .await
+        .map(drop)
+}
+
+/// One write. A timer is set only if it has to wait.
+async fn progress(
+    write: impl Future<Output = io::Result<usize>>,
+    patience: Duration,
+) -> io::Result<usize> {
+    let mut write = std::pin::pin!(write);
+    let written = match futures_util::future::poll_immediate(&mut write).await {
+        Some(written) => written?,
+        None => tokio::time::timeout(patience, write).await??,
+    };
+    if written == 0 {
+        Err(io::ErrorKind::WriteZero.into())
+    } else {
+        Ok(written)
+    }
+}
+
+/// Offers each request of one HTTP/2 connection to the fast path before Pingora's proxy gets it.
+pub struct Streams {
+    pub proxy: Arc<Proxy>,
+    pub peer: std::net::IpAddr,
+    pub tls: bool,
+    pub options: HttpServerOptions,
+}
+
+#[async_trait]
+impl HttpServerApp for Streams {
+    async fn process_new_http(
+        self: &Arc<Self>,
+        mut session: ServerSession,
+        stopping: &ShutdownWatch,
+    ) -> Option<ReusedHttpStream> {
+        let dispatch = if session.is_body_done() {
+            self.proxy
+                .router
+                .dispatch(session.req_header(), self.peer, self.tls)
+        } else {
+            Dispatch::Session(None)
+        };
+        let hit = match dispatch {
+            Dispatch::Fast(hit) => hit,
+            Dispatch::Session(routed) => {
+                return with_route(routed, self.proxy.app.process_new_http(session, stopping))
+                    .await;
+            }
+        };
+        let Form::Fields(head) = &hit.prepared.form else {
+            return None;
+        };
+        let mut head = head.clone();
+        if let Some(age) = hit.age {
+            head.insert_header(AGE, age).ok()?;
+        }
+        session.set_write_timeout(self.options.h2_idle_timeout);
+        if session.write_response_header(head).await.is_ok() {
+            drop(session.write_response_body(hit.body.clone(), true).await);
+        }
+        self.proxy
+            .router
+            .log_fast_hit(session.req_header(), &hit, session.body_bytes_sent());
+        None
+    }
+
+    fn h2_options(&self) -> Option<H2Options> {
+        let mut options = default_h2_options();
+        options
+            .initial_window_size(UPLOAD_WINDOW)
+            .initial_connection_window_size(UPLOAD_WINDOW);
+        Some(options)
+    }
+
+    fn server_options(&self) -> Option<&HttpServerOptions> {
+        Some(&self.options)
+    }
+}

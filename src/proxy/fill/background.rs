@@ -1,0 +1,227 @@
+//! The fills that no visitor waits for: renewals, prefetches, and Foresail's own reads.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use http::Method;
+use http::header::{CACHE_CONTROL, HOST, PRAGMA};
+use pingora::http::RequestHeader;
+use pingora::{ErrorType::InternalError, OkOrErr, OrErr, Result};
+
+use super::starting::Fills;
+use super::state::{End, Fill, Reader};
+use super::table::{Lead, Role};
+use super::writer::Order;
+use crate::cache::{Found, Purpose};
+use crate::prefetch::{FetchRequest, Fetched, Pipeline, request_headers};
+use crate::proxy::request::{Client, Request, remove_where, set_target};
+use crate::proxy::site::Settings;
+use crate::time::Timestamp;
+
+/// Fetches a stale copy again, unless that is under way.
+pub fn renew(
+    fills: &Fills,
+    request: &Arc<Request>,
+    asked: &RequestHeader,
+    stale: &Found,
+) -> Result<()> {
+    let mut head = request.keyed_head(asked)?;
+    if request.directives.only_if_cached || !stale.entry.begin_renewal() {
+        return Ok(());
+    }
+    head.set_method(Method::GET);
+    let order = Order::new(request, head, Purpose::Background, Some(stale.clone()));
+    let (fills, entry) = (fills.clone(), Arc::clone(&stale.entry));
+    tokio::spawn(async move {
+        run_unless_needless(&fills, order).await;
+        entry.end_renewal();
+    });
+    Ok(())
+}
+
+/// Fetches the whole of a body, of which a visitor was sent a range.
+pub fn fetch_whole(fills: &Fills, order: Order) {
+    let fills = fills.clone();
+    tokio::spawn(async move { run_unless_needless(&fills, order).await });
+}
+
+async fn run_unless_needless(fills: &Fills, mut order: Order) {
+    order.purpose = Purpose::Background;
+    remove_where(&mut order.head, |name| {
+        [CACHE_CONTROL, PRAGMA].contains(name)
+    });
+    if fills.ask_fleet(&mut order).await.is_none()
+        && let Some(lead) = lead_unless_needless(fills, &order)
+    {
+        drop(fills.start(lead, order).await);
+    }
+}
+
+/// Returns `None` if another request is fetching the copy, or has just done so.
+fn lead_unless_needless(fills: &Fills, order: &Order) -> Option<Lead> {
+    match fills.enter(order, true) {
+        Role::Lead(lead) if fills.newer_copy(order).is_none() => Some(lead),
+        _ => None,
+    }
+}
+
+/// Carries out the learner's fetch requests.
+pub struct Prefetcher {
+    pub live: Settings,
+    pub fills: Fills,
+}
+
+#[async_trait]
+impl Pipeline for Prefetcher {
+    async fn fetch(&self, request: FetchRequest) -> Fetched {
+        // A URL that cannot be made into a request is as useless as one that is missing.
+        let unusable = Fetched {
+            unstorable: true,
+            ..Fetched::default()
+        };
+        self.try_fetch(request).await.unwrap_or(unusable)
+    }
+}
+
+impl Prefetcher {
+    async fn try_fetch(&self, wanted: FetchRequest) -> Result<Fetched> {
+        let (fills, lease, purpose) = (&self.fills, Arc::clone(&wanted.lease), wanted.purpose);
+        let mut order = self.order(wanted)?;
+        let request = Arc::clone(&order.request);
+        order.old = fills.copy_for(&order);
+        let falls_to_us = fills.ask_fleet(&mut order).await.is_none();
+        if let Purpose::Read { limit } = purpose
+            && let Some(copy) = fills.copy_for(&order)
+            && copy.entry.freshness().fresh_until() > Timestamp::now()
+        {
+            return Ok(read_copy(fills, &order, copy, limit).await);
+        }
+        let _slot = match fills.fleet.as_ref().filter(|_| falls_to_us) {
+            Some(cache) => match cache.fleet.slot(&request.site.name, &lease).await {
+                None if !purpose.is_awaited() => return Ok(Fetched::default()),
+                slot => slot,
+            },
+            None => None,
+        };
+        if let Purpose::Read { limit } = purpose {
+            return Ok(read_from_origin(fills, order, limit).await);
+        }
+        let Some(lead) = falls_to_us
+            .then(|| lead_unless_needless(fills, &order))
+            .flatten()
+        else {
+            return Ok(Fetched::default());
+        };
+        let fill = Arc::clone(&lead.fill);
+        fills
+            .start(lead, order)
+            .await
+            .or_err(InternalError, "prefetching")?;
+        Ok(fetched(&fill, &request))
+    }
+
+    fn order(&self, wanted: FetchRequest) -> Result<Order> {
+        let FetchRequest {
+            site,
+            target,
+            variant,
+            lease,
+            purpose,
+        } = wanted;
+        let live = self.live.load();
+        let site = live.sites.get(site).or_err(InternalError, "no such site")?;
+        let mut head = RequestHeader::build(Method::GET, b"/", None)?;
+        set_target(&mut head, &target)?;
+        head.insert_header(HOST, &*variant.host)?;
+        for (name, value) in &request_headers(&variant) {
+            head.append_header(name, value)?;
+        }
+        let client = Client::nobody(variant.https);
+        let request = Request::new(site, client, variant.host.as_ref().into(), target, &head);
+        Ok(Order {
+            lease: Some(lease),
+            ..Order::new(&Arc::new(request), head, purpose, None)
+        })
+    }
+}
+
+async fn read_copy(fills: &Fills, order: &Order, copy: Found, limit: usize) -> Fetched {
+    let Some(copy) = fills.store.negotiate(copy, &order.head.headers).await else {
+        return Fetched::default();
+    };
+    let summary = order
+        .request
+        .summarize(&order.head.headers, &copy.entry.head);
+    let body = copy
+        .entry
+        .encoded(copy.coding)
+        .map(|body| body[..body.len().min(limit)].to_vec());
+    Fetched {
+        status: Some(summary.status),
+        location: summary.location,
+        complete: true,
+        body: body.unwrap_or_default(),
+        ..Fetched::default()
+    }
+}
+
+/// A read joins no other fill, since that fill may be queued for the worker which the read holds.
+async fn read_from_origin(fills: &Fills, mut order: Order, limit: usize) -> Fetched {
+    if let Some(old) = order.old.take() {
+        order.old = fills.store.negotiate(old, &order.head.headers).await;
+    }
+    let (lead, request, old) = (
+        fills.lead_alone(&order),
+        Arc::clone(&order.request),
+        order.old.clone(),
+    );
+    let mut reader = Reader::lead(&lead.fill);
+    fills.start(lead, order);
+    let mut body = Vec::new();
+    while body.len() < limit
+        && let Ok(Some(data)) = reader.read().await
+    {
+        body.extend_from_slice(&data[..data.len().min(limit - body.len())]);
+    }
+    let is_renewal = reader
+        .fill
+        .state
+        .borrow()
+        .answer
+        .as_ref()
+        .is_some_and(|answer| answer.is_renewal);
+    if let Some(whole) = old
+        .as_ref()
+        .filter(|_| is_renewal)
+        .and_then(|old| old.entry.encoded(old.coding))
+    {
+        body = whole[..whole.len().min(limit)].to_vec();
+    }
+    let fetched = fetched(&reader.fill, &request);
+    Fetched {
+        complete: fetched.complete || body.len() == limit,
+        body,
+        ..fetched
+    }
+}
+
+fn fetched(fill: &Fill, request: &Request) -> Fetched {
+    let state = fill.state.borrow();
+    let answer = state.answer.as_ref();
+    let waited = || {
+        state
+            .sent
+            .map(|sent| Timestamp::now().since(sent))
+            .unwrap_or_default()
+    };
+    Fetched {
+        sent: state.sent.is_some(),
+        status: answer.map(|answer| answer.head.status),
+        complete: matches!(state.end, Some(End::Stored(_) | End::Complete)),
+        unstorable: state.unstorable.is_some(),
+        entry: state.written().map(|written| Arc::clone(&written.entry)),
+        location: answer.and_then(|answer| request.summarize(&fill.headers, &answer.head).location),
+        origin_time: answer.map_or_else(waited, |answer| answer.arrival.origin_time),
+        body: Vec::new(),
+    }
+}

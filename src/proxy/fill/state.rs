@@ -1,0 +1,212 @@
+//! What a fill's writer and readers share.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::HeaderMap;
+use pingora::Result;
+use pingora::http::ResponseHeader;
+use tokio::sync::watch;
+
+use super::buffer::Buffer;
+use crate::cache::{Policy, PurgeMark, Purpose, Unstorable, Written};
+use crate::proxy::report::Report;
+use crate::proxy::upstream::{Arrival, FetchError};
+use crate::time::Timestamp;
+
+pub struct Fill {
+    /// The headers of its request, by which `Vary` tells whom the response is for.
+    pub headers: HeaderMap,
+    pub purpose: Purpose,
+    /// A later purge of the URL makes the fill useless to those who come after the purge.
+    pub began: PurgeMark,
+    pub(super) state: watch::Sender<State>,
+}
+
+#[derive(Default)]
+pub struct State {
+    /// When it got a worker. Until then it is in the site's queue.
+    pub sent: Option<Timestamp>,
+    /// Interim responses, which only the leader gets.
+    pub interim: Vec<ResponseHeader>,
+    pub answer: Option<Arc<Answer>>,
+    /// Why the response is not being stored. From then on, the readers set the pace.
+    pub unstorable: Option<Unstorable>,
+    pub body: Buffer,
+    /// Whether any visitor has joined it.
+    pub is_joined: bool,
+    pub end: Option<End>,
+}
+
+/// The final head of the origin's response.
+pub struct Answer {
+    pub head: ResponseHeader,
+    pub arrival: Arrival,
+    pub verdict: Result<Policy, Unstorable>,
+    /// The origin answered 304, and `head` is that of the old copy, updated.
+    pub is_renewal: bool,
+    /// The response is a range of a body that could be stored.
+    pub is_part_of_storable: bool,
+}
+
+pub enum End {
+    Stored(Written),
+    /// The response is complete, and was not stored.
+    Complete,
+    /// Nobody needed the rest of the response, or the fetch was not needed at all.
+    Abandoned,
+    Failed(FetchError),
+}
+
+impl State {
+    pub fn is_answered(&self) -> bool {
+        self.answer.is_some() || self.end.is_some()
+    }
+
+    /// Whether a visitor may still join it.
+    pub fn is_open(&self) -> bool {
+        self.unstorable.is_none() && self.end.is_none()
+    }
+
+    pub fn error(&self) -> Option<FetchError> {
+        match &self.end {
+            Some(End::Failed(error)) => Some(error.clone()),
+            _ => None,
+        }
+    }
+
+    pub fn written(&self) -> Option<&Written> {
+        match &self.end {
+            Some(End::Stored(written)) => Some(written),
+            _ => None,
+        }
+    }
+}
+
+impl Fill {
+    pub(super) fn new(headers: HeaderMap, purpose: Purpose, began: PurgeMark) -> Arc<Self> {
+        Arc::new(Self {
+            headers,
+            purpose,
+            began,
+            state: watch::Sender::default(),
+        })
+    }
+
+    /// Waits until `look` finds something in the state.
+    pub(super) async fn wait<T>(&self, mut look: impl FnMut(&State) -> Option<T>) -> T {
+        let mut changes = self.state.subscribe();
+        loop {
+            if let Some(found) = look(&changes.borrow_and_update()) {
+                return found;
+            }
+            // This cannot fail, since the sender is `self`.
+            drop(changes.changed().await);
+        }
+    }
+
+    pub(super) async fn until(&self, holds: impl Fn(&State) -> bool) {
+        self.wait(|state| holds(state).then_some(())).await;
+    }
+
+    /// Adds a reader of the whole body, unless it is too late. Also says whether it is the first.
+    pub(super) fn join(self: &Arc<Self>) -> Option<(Reader, bool)> {
+        let mut joined = None;
+        self.state.send_if_modified(|state| {
+            if state.is_open() {
+                let is_first = !std::mem::replace(&mut state.is_joined, true);
+                joined = Some((Reader::new(self, state), is_first));
+            }
+            false
+        });
+        joined
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.state.borrow().is_open()
+    }
+
+    /// Waits until the response is stored or refused. A visitor may have been answered long before.
+    pub async fn closed(&self) {
+        self.until(|state| !state.is_open()).await;
+    }
+
+    /// Adds what became of the response to the report of one of its readers.
+    pub fn complete(&self, report: &mut Report) {
+        let state = self.state.borrow();
+        report.entry = state.written().map(|written| Arc::clone(&written.entry));
+        report.unstorable = state.unstorable;
+    }
+}
+
+/// One reader's place in a fill's body.
+pub struct Reader {
+    pub fill: Arc<Fill>,
+    number: usize,
+    place: usize,
+}
+
+impl Reader {
+    /// The leader's reader, which must exist before the writer starts.
+    pub fn lead(fill: &Arc<Fill>) -> Self {
+        let mut number = 0;
+        fill.state
+            .send_modify(|state| number = state.body.add_reader());
+        Self {
+            fill: Arc::clone(fill),
+            number,
+            place: 0,
+        }
+    }
+
+    fn new(fill: &Arc<Fill>, state: &mut State) -> Self {
+        Self {
+            fill: Arc::clone(fill),
+            number: state.body.add_reader(),
+            place: 0,
+        }
+    }
+
+    /// Moves forward to `place`.
+    pub fn skip_to(&mut self, place: usize) {
+        self.place = place;
+        self.tell_writer(Some(place));
+    }
+
+    /// The next bytes of the body, or `None` at its end. Fails if the fetch broke off.
+    pub async fn read(&mut self) -> Result<Option<Bytes>> {
+        let place = self.place;
+        let next = self
+            .fill
+            .wait(|state| match (state.body.read(place), &state.end) {
+                (Some(data), _) => Some(Ok(Some(data))),
+                (None, None) => None,
+                (None, Some(End::Stored(Written { entry, .. }))) => Some(Ok((place
+                    < entry.body.len())
+                .then(|| entry.body.slice(place..)))),
+                (None, Some(End::Complete)) => Some(Ok(None)),
+                (None, Some(End::Abandoned)) => Some(Err(FetchError::CUT_SHORT)),
+                (None, Some(End::Failed(error))) => Some(Err(error.clone())),
+            });
+        let data = next.await?;
+        self.skip_to(place + data.as_ref().map_or(0, Bytes::len));
+        Ok(data)
+    }
+
+    fn tell_writer(&self, place: Option<usize>) {
+        self.fill.state.send_if_modified(|state| {
+            state.body.move_reader(self.number, place);
+            // The writer waits for readers only when it is not storing.
+            if state.unstorable.is_some() {
+                state.body.trim();
+            }
+            state.unstorable.is_some()
+        });
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        self.tell_writer(None);
+    }
+}

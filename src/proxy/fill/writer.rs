@@ -1,0 +1,301 @@
+//! A fill's writer: sends the request, stores the response, and passes it to the readers.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use http::header::{CONTENT_RANGE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
+use pingora::http::{RequestHeader, ResponseHeader};
+use pingora::{Error, ErrorType, Result};
+
+use super::stale::covers_status;
+use super::state::{Answer, End, State};
+use super::table::Lead;
+use crate::cache::{Found, Purpose, Store, Unstorable, content_range, is_partial};
+use crate::fields::content_length;
+use crate::fleet::Claim;
+use crate::origin::Lease;
+use crate::proxy::fleet::FleetCache;
+use crate::proxy::intake::Intake;
+use crate::proxy::request::Request;
+use crate::proxy::upstream::{Arrival, Attempts, FetchError, Part, Response, Subrequests, lease};
+use crate::time::Timestamp;
+
+/// How far a response that is not being stored may run ahead of its slowest reader.
+const WINDOW_BYTES: usize = 256 << 10;
+/// Further interim responses are dropped.
+const MAX_INTERIM: usize = 8;
+
+/// What a fill is to fetch.
+pub struct Order {
+    pub request: Arc<Request>,
+    pub head: RequestHeader,
+    pub purpose: Purpose,
+    /// The copy to revalidate.
+    pub old: Option<Found>,
+    /// Without a lease, the fill queues for a worker.
+    pub lease: Option<Arc<Lease>>,
+    pub claim: Option<Claim>,
+    /// A visitor asked for a range, and the fill asks for the whole body instead.
+    pub drops_range: bool,
+}
+
+impl Order {
+    pub fn new(
+        request: &Arc<Request>,
+        head: RequestHeader,
+        purpose: Purpose,
+        old: Option<Found>,
+    ) -> Self {
+        Self {
+            request: Arc::clone(request),
+            head,
+            purpose,
+            old,
+            lease: None,
+            claim: None,
+            drops_range: false,
+        }
+    }
+}
+
+/// Whether this answer to a request for the whole body may mean that the origin serves only ranges.
+pub fn wants_range(head: &ResponseHeader) -> bool {
+    is_partial(head.status, &head.headers)
+        || matches!(head.status.as_u16(), 400 | 403 | 411 | 412 | 416 | 428)
+}
+
+pub struct Writer {
+    store: &'static Store,
+    lead: Lead,
+    order: Order,
+    intake: Intake,
+}
+
+impl Writer {
+    pub fn new(
+        store: &'static Store,
+        fleet: Option<FleetCache>,
+        lead: Lead,
+        mut order: Order,
+    ) -> Self {
+        let intake = Intake::new(store, &order.request, &order.head, order.purpose);
+        let intake = intake.replacing(order.old.clone(), fleet, order.claim.take());
+        Self {
+            store,
+            lead,
+            order,
+            intake,
+        }
+    }
+
+    pub async fn run(mut self, subrequests: Arc<Subrequests>) {
+        if let Err(error) = self.fetch(&subrequests).await {
+            self.publish(|state| {
+                state
+                    .end
+                    .get_or_insert(End::Failed(FetchError::from(&*error)));
+            });
+        }
+        if self.lead.fill.state.borrow().sent.is_some() {
+            self.intake.end_claim(None);
+        }
+    }
+
+    async fn fetch(&mut self, subrequests: &Subrequests) -> Result<()> {
+        let mut response = self.send(subrequests).await?;
+        let (head, arrival) = loop {
+            match response.next().await? {
+                Part::Interim(head) => self.publish(|state| {
+                    state.interim.push(head);
+                    state.interim.truncate(MAX_INTERIM);
+                }),
+                Part::Head(head, arrival) => break (head, arrival),
+                Part::Body(_) | Part::End => {
+                    return Err(Error::new_up(ErrorType::InvalidHTTPHeader));
+                }
+            }
+        };
+        let length = match head.status {
+            StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED => Some(0),
+            _ => content_length(&head.headers),
+        };
+        let answer = Arc::new(self.judge(head, arrival)?);
+        if length == Some(0) {
+            self.finish(&answer, &[])?;
+        } else {
+            self.publish(|state| announce(state, &answer));
+            if !self.receive_body(&mut response, &answer, length).await? {
+                return Ok(());
+            }
+        }
+        // Pingora keeps the backend's connection only if the subrequest runs to its end.
+        while !matches!(response.next().await?, Part::End) {}
+        Ok(())
+    }
+
+    async fn send(&mut self, subrequests: &Subrequests) -> Result<Response> {
+        let given = self.order.lease.take();
+        let Order {
+            request,
+            purpose,
+            old,
+            ..
+        } = &self.order;
+        let lease = match given {
+            Some(lease) => lease,
+            None => lease(request, &[]).await?,
+        };
+        let mut head = self.order.head.clone();
+        for (validator, condition) in [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)] {
+            if let Some(value) = old
+                .as_ref()
+                .and_then(|old| old.entry.head.headers.get(validator))
+            {
+                head.insert_header(condition, value)?;
+            }
+        }
+        self.publish(|state| state.sent = Some(Timestamp::now()));
+        subrequests.start(
+            head,
+            Attempts::new(Arc::clone(request), *purpose, Some(lease)),
+        )
+    }
+
+    fn judge(&mut self, mut head: ResponseHeader, arrival: Arrival) -> Result<Answer> {
+        let old = self.order.old.as_ref();
+        let renewed = old.filter(|_| head.status == StatusCode::NOT_MODIFIED);
+        if let Some(old) = renewed {
+            head = old.entry.head_updated_by(&head)?;
+        }
+        let verdict = match old {
+            // An error must not replace the copy that stands in for it.
+            Some(old) if renewed.is_none() && covers_status(old, head.status) => {
+                Err(Unstorable::Status)
+            }
+            _ => self.intake.policy(&head, &arrival),
+        };
+        self.intake.admit(&verdict, &head, &arrival);
+        if self.order.drops_range && wants_range(&head) {
+            self.intake.set_hit_for_miss(Some(Unstorable::Status));
+        }
+        let is_part_of_storable =
+            whole_of(&head).is_some_and(|whole| self.intake.policy(&whole, &arrival).is_ok());
+        Ok(Answer {
+            head,
+            arrival,
+            verdict,
+            is_renewal: renewed.is_some(),
+            is_part_of_storable,
+        })
+    }
+
+    /// Returns true if the subrequest is still to be run to its end.
+    async fn receive_body(
+        &mut self,
+        response: &mut Response,
+        answer: &Arc<Answer>,
+        length: Option<u64>,
+    ) -> Result<bool> {
+        let (fill, mut received) = (Arc::clone(&self.lead.fill), 0);
+        let (mut is_storing, mut has_shrunk) = (answer.verdict.is_ok(), false);
+        loop {
+            if !is_storing {
+                fill.until(|state| state.body.held().len() < WINDOW_BYTES)
+                    .await;
+                if !std::mem::replace(&mut has_shrunk, true) {
+                    self.publish(|state| state.body.shrink());
+                    self.intake.release();
+                }
+            }
+            let deadline = self.intake.deadline();
+            let data = tokio::select! {
+                biased;
+                () = fill.until(|state| !state.body.has_readers()), if !is_storing => return Ok(false),
+                // The write below then finds that the deadline has passed.
+                Some(()) = async { Some(tokio::time::sleep_until(deadline?).await) } => Default::default(),
+                part = response.next() => match part? {
+                    Part::Body(data) => data,
+                    Part::End if length.is_none() => return self.finish(answer, &[]).map(|()| false),
+                    _ => return Err(FetchError::CUT_SHORT.into()),
+                },
+            };
+            if is_storing && let Err(reason) = self.intake.write(&data) {
+                is_storing = false;
+                self.publish(|state| state.unstorable = Some(reason));
+            }
+            received += data.len() as u64;
+            if Some(received) == length {
+                return self.finish(answer, &data).map(|()| true);
+            }
+            self.publish(|state| {
+                state.body.push(&data);
+                if !is_storing {
+                    state.body.trim();
+                }
+            });
+        }
+    }
+
+    /// Stores the response before any reader gets its `last` bytes, so that whoever has read it
+    /// all finds it in the cache.
+    fn finish(&mut self, answer: &Arc<Answer>, last: &[u8]) -> Result<()> {
+        let fill = Arc::clone(&self.lead.fill);
+        let policy = answer.verdict.clone().ok().filter(|_| fill.is_open());
+        let written = match (
+            policy,
+            self.order.old.as_ref().filter(|_| answer.is_renewal),
+        ) {
+            (Some(policy), Some(old)) => {
+                Some(self.intake.renew(&answer.head, policy, &old.entry)?)
+            }
+            (Some(policy), None) => {
+                let body = [fill.state.borrow().body.held(), last].concat();
+                self.intake.finish(&answer.head, policy, body.into())?
+            }
+            (None, _) => None,
+        };
+        self.publish(|state| {
+            announce(state, answer);
+            let Some(written) = written else {
+                state.body.push(last);
+                state.end = Some(End::Complete);
+                return;
+            };
+            // A prefetch that a visitor has joined is in use already.
+            if let Some(kept) = written.kept.as_ref().filter(|_| state.is_joined) {
+                self.store.promote(kept);
+            }
+            state.body.clear();
+            state.end = Some(End::Stored(written));
+        });
+        Ok(())
+    }
+
+    fn publish(&self, change: impl FnOnce(&mut State)) {
+        let mut has_closed = false;
+        self.lead.fill.state.send_modify(|state| {
+            let was_open = state.is_open();
+            change(state);
+            has_closed = was_open && !state.is_open();
+        });
+        if has_closed {
+            self.lead.unlist();
+        }
+    }
+}
+
+fn announce(state: &mut State, answer: &Arc<Answer>) {
+    state.unstorable = state.unstorable.or(answer.verdict.as_ref().err().copied());
+    state.answer = Some(Arc::clone(answer));
+}
+
+/// The head that the whole body would have, if `head` is that of a range.
+fn whole_of(head: &ResponseHeader) -> Option<ResponseHeader> {
+    let (length, _) =
+        content_range(&head.headers).filter(|_| head.status == StatusCode::PARTIAL_CONTENT)?;
+    let mut whole = head.clone();
+    whole.remove_header(&CONTENT_RANGE);
+    whole.set_status(StatusCode::OK).ok()?;
+    whole.set_content_length(length.try_into().ok()?).ok()?;
+    Some(whole)
+}

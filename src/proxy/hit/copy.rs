@@ -1,0 +1,77 @@
+//! Sends a stored copy, or the part of it that was asked for, through a Pingora session.
+
+use std::sync::Arc;
+
+use http::Method;
+use http::header::AGE;
+use pingora::http::ResponseHeader;
+use pingora::{ErrorType::InternalError, OkOrErr, Result};
+
+use crate::cache::{Found, Store};
+use crate::proxy::report::Outcome;
+use crate::proxy::response::{Cut, MAX_RANGES, Reply};
+use crate::time::Timestamp;
+
+/// How a request came by a fresh copy.
+#[derive(Clone, Copy)]
+pub enum Source {
+    Memory,
+    /// Another node had stored it.
+    Fleet,
+    /// The request waited for another's fetch, on this node or another.
+    Awaited,
+}
+
+impl Source {
+    pub fn outcome(self, is_first_use_of_prefetch: bool) -> Outcome {
+        match (self, is_first_use_of_prefetch) {
+            (Self::Memory | Self::Fleet, true) => Outcome::Prefetched,
+            (Self::Awaited, true) => Outcome::Joined,
+            (Self::Memory, false) => Outcome::Hit,
+            (Self::Fleet, false) => Outcome::Shared,
+            (Self::Awaited, false) => Outcome::Collapsed,
+        }
+    }
+}
+
+/// Serves a fresh copy. A `GET` counts as a use, which promotes a prefetched copy.
+pub async fn serve(
+    reply: &mut Reply<'_>,
+    store: &Store,
+    found: &Found,
+    source: Source,
+) -> Result<()> {
+    let is_first_use = reply.asked().method == Method::GET && store.promote(found);
+    send_copy(reply, found, source.outcome(is_first_use)).await
+}
+
+/// Sends a copy under its stored head.
+pub async fn send_copy(reply: &mut Reply<'_>, found: &Found, outcome: Outcome) -> Result<()> {
+    let mut head = found.entry.head.clone();
+    head.insert_header(AGE, found.entry.freshness().age(Timestamp::now()).as_secs())?;
+    (reply.report.outcome, reply.report.entry) = (outcome, Some(Arc::clone(&found.entry)));
+    send_stored(reply, found, head).await
+}
+
+/// Sends the body of a copy under `head`, in the coding that was negotiated.
+pub async fn send_stored(
+    reply: &mut Reply<'_>,
+    found: &Found,
+    mut head: ResponseHeader,
+) -> Result<()> {
+    let body = found
+        .entry
+        .encoded(found.coding)
+        .or_err(InternalError, "no encoded variant")?;
+    reply.summarize(&head);
+    found.entry.describe(found.coding, &mut head)?;
+    let mut parts = Cut::of(reply.asked(), &mut head, MAX_RANGES).parts(body);
+    parts.retain(|part| !part.is_empty());
+    reply.finish(&mut head, None)?;
+    reply.send_head(head, parts.is_empty()).await?;
+    let count = parts.len();
+    for (index, part) in parts.into_iter().enumerate() {
+        reply.send_body(part, index + 1 == count).await?;
+    }
+    Ok(())
+}

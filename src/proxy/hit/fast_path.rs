@@ -1,0 +1,138 @@
+//! The fast path: plain hits answered without a Pingora session, which costs more than the rest
+//! of a hit together.
+//!
+//! It executes the same routing decision as Pingora's path, and its heads get the same last
+//! touches. Each head is made once and kept with its copy.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{AGE, CONNECTION, DATE, SET_COOKIE};
+use http::{StatusCode, Version};
+use pingora::http::RequestHeader;
+
+use crate::cache::{Form, Found, Prepared, Store};
+use crate::proxy::hints::wants_hints;
+use crate::proxy::report::{Outcome, Report};
+use crate::proxy::request::Request;
+use crate::proxy::response::{Cut, Finisher, MAX_RANGES};
+
+/// Stands in for the age while a head is prepared, to show whether a header rule changes it.
+const ANY_AGE: &str = "any";
+
+/// A response that is ready to be written.
+pub struct FastHit {
+    pub prepared: Arc<Prepared>,
+    pub age: Option<u64>,
+    pub body: Bytes,
+    /// The same bytes, if the kernel can send them from a file.
+    pub file: Option<Arc<std::fs::File>>,
+    pub request: Arc<Request>,
+}
+
+impl FastHit {
+    /// Returns `None` if the hit on this fresh copy needs a Pingora session.
+    pub fn new(
+        store: &'static Store,
+        finisher: &Finisher,
+        request: &Arc<Request>,
+        asked: &RequestHeader,
+        found: &mut Found,
+        tls: bool,
+    ) -> Option<(Self, Report)> {
+        let hints = &request.site.config.hints;
+        // `Link` hints change from one response to the next, and a first use must promote the copy.
+        let is_routine = !(hints.link_prefetch || hints.link_preload || found.is_waiting());
+        if !(is_routine && found.entry.head.status == StatusCode::OK && is_plain(asked)) {
+            return None;
+        }
+        found.coding = found.entry.coding_for(&asked.headers);
+        let entry = &found.entry;
+        let body = entry.encoded(found.coding)?.clone();
+        let report = Report {
+            outcome: Outcome::Hit,
+            response: Some(request.summarize(&asked.headers, &entry.head)),
+            entry: Some(Arc::clone(entry)),
+            ..Report::default()
+        };
+        let prepared = prepared(finisher, request, asked, found, &report)?;
+        let is_raw = !tls && asked.version == Version::HTTP_11;
+        let file = entry.spooled(found.coding).filter(|_| is_raw);
+        if is_raw && file.is_none() && entry.earns_spool(body.len()) {
+            store.spool(found);
+        }
+        let age = prepared
+            .has_age
+            .then(|| entry.freshness().age(request.arrived).as_secs());
+        let request = Arc::clone(request);
+        Some((
+            Self {
+                prepared,
+                age,
+                body,
+                file,
+                request,
+            },
+            report,
+        ))
+    }
+}
+
+/// The head for this kind of request, which is made the first time that it is needed.
+fn prepared(
+    finisher: &Finisher,
+    request: &Arc<Request>,
+    asked: &RequestHeader,
+    found: &Found,
+    report: &Report,
+) -> Option<Arc<Prepared>> {
+    let (entry, http2) = (&found.entry, asked.version == Version::HTTP_2);
+    let kind = (
+        request.site.serial,
+        found.coding,
+        wants_hints(request, asked),
+        http2,
+    );
+    if let Some(prepared) = entry.prepared(kind) {
+        return Some(prepared);
+    }
+    let mut head = entry.head.clone();
+    head.insert_header(AGE, ANY_AGE).ok()?;
+    entry.describe(found.coding, &mut head).ok()?;
+    // A plain request is never cut, but this is also what offers ranges to it.
+    Cut::of(asked, &mut head, MAX_RANGES);
+    finisher
+        .finish(request, asked, report, None, &mut head)
+        .ok()?;
+    head.remove_header(&DATE);
+    let has_age = head.headers.get(AGE).is_some_and(|age| age == ANY_AGE)
+        && head.remove_header(&AGE).is_some();
+    if head.headers.contains_key(SET_COOKIE) {
+        return None;
+    }
+    let form = if http2 {
+        Form::Fields(Box::new(head))
+    } else {
+        let mut text = format!("HTTP/1.1 200 {}\r\n", head.get_reason_phrase()?).into_bytes();
+        head.insert_header(CONNECTION, "keep-alive").ok()?;
+        head.header_to_h1_wire(&mut text);
+        Form::Text(text.into())
+    };
+    Some(entry.keep_prepared(Prepared {
+        kind,
+        form,
+        has_age,
+    }))
+}
+
+/// Whether a request is a `GET` of the whole body, on a connection that stays open.
+fn is_plain(head: &RequestHeader) -> bool {
+    let is_plain_field =
+        |(name, value): (&http::HeaderName, &http::HeaderValue)| match name.as_str() {
+            "connection" => value.as_bytes().eq_ignore_ascii_case(b"keep-alive"),
+            "range" | "expect" | "upgrade" | "keep-alive" | "content-length"
+            | "transfer-encoding" => false,
+            name => !name.starts_with("if-"),
+        };
+    head.method == "GET" && head.headers.iter().all(is_plain_field)
+}

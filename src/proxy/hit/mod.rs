@@ -1,0 +1,7 @@
+//! The route of a request that a stored copy answers.
+
+mod copy;
+mod fast_path;
+
+pub use copy::{Source, send_copy, send_stored, serve};
+pub use fast_path::FastHit;

@@ -1,0 +1,201 @@
+//! Decides whether a response from the origin is stored, and stores it. Fills and passed requests
+//! both use this.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use http::StatusCode;
+use pingora::Result;
+use pingora::http::{RequestHeader, ResponseHeader};
+use tokio::time::Instant;
+
+use super::fleet::FleetCache;
+use super::request::Request;
+use super::upstream::Arrival;
+use crate::cache::{
+    Audience, Entry, Exchange, Found, Policy, Purpose, Store, Unstorable, Writer, Written,
+};
+use crate::coding::Coding;
+use crate::fields::content_length;
+use crate::fleet::Claim;
+use crate::time::Timestamp;
+
+/// A body of unknown length that is still arriving after this long is taken for a stream.
+const LONGEST_OPEN_BODY: Duration = Duration::from_secs(10);
+
+pub struct Intake {
+    store: &'static Store,
+    request: Arc<Request>,
+    purpose: Purpose,
+    writer: Writer,
+    /// The copy that the response replaces.
+    old: Option<Found>,
+    fleet: Option<FleetCache>,
+    claim: Option<Claim>,
+    /// When a body of unknown length will be taken for a stream.
+    deadline: Option<Instant>,
+    ends_at_close: bool,
+}
+
+impl Intake {
+    /// Call this before `asked` is sent, so that a purge during the fetch is noticed.
+    pub fn new(
+        store: &'static Store,
+        request: &Arc<Request>,
+        asked: &RequestHeader,
+        purpose: Purpose,
+    ) -> Self {
+        let destination = request.site.destination(
+            &request.key,
+            &asked.headers,
+            request.audience,
+            purpose.room(),
+        );
+        Self {
+            store,
+            request: Arc::clone(request),
+            purpose,
+            writer: Writer::new(store, destination),
+            old: None,
+            fleet: None,
+            claim: None,
+            deadline: None,
+            ends_at_close: false,
+        }
+    }
+
+    /// Has the response replace `old`, and end this node's `claim` on the fetch.
+    pub fn replacing(
+        self,
+        old: Option<Found>,
+        fleet: Option<FleetCache>,
+        claim: Option<Claim>,
+    ) -> Self {
+        Self {
+            old,
+            fleet,
+            claim,
+            ..self
+        }
+    }
+
+    /// The policy that a response would be stored under. Nothing is changed.
+    pub fn policy(&self, head: &ResponseHeader, arrival: &Arrival) -> Result<Policy, Unstorable> {
+        let request = &self.request;
+        let exchange = Exchange {
+            audience: request.audience,
+            default_ttl: request.settings.default_ttl,
+            max_size: self.writer.max_size(),
+            compress: request.site.config.cache.compress,
+            received: Timestamp::now(),
+            date: SystemTime::now(),
+            origin_time: arrival.origin_time,
+        };
+        Policy::of(head.status, &head.headers, &exchange)
+    }
+
+    /// Acts on the verdict on a response: prepares to store it, or remembers that it cannot be stored.
+    pub fn admit(
+        &mut self,
+        verdict: &Result<Policy, Unstorable>,
+        head: &ResponseHeader,
+        arrival: &Arrival,
+    ) {
+        match verdict {
+            Ok(policy) => {
+                self.request
+                    .site
+                    .variant_headers
+                    .note_vary(policy.vary.names());
+                self.writer.begin(head);
+                let is_open = content_length(&head.headers).is_none();
+                self.deadline = is_open.then(|| Instant::now() + LONGEST_OPEN_BODY);
+                self.ends_at_close = arrival.ends_at_close;
+            }
+            Err(reason) => self.refuse(*reason, head.status),
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.deadline
+    }
+
+    /// Takes more of the body into account. After an error, the response is no longer being stored.
+    pub fn write(&mut self, data: &[u8]) -> Result<(), Unstorable> {
+        let written = match self.deadline {
+            Some(deadline) if Instant::now() >= deadline => Err(Unstorable::Stream),
+            _ => self.writer.write(data),
+        };
+        written.inspect_err(|reason| self.refuse(*reason, StatusCode::OK))
+    }
+
+    /// Stores the whole response. Returns `None` if the body may have been cut short.
+    pub fn finish(
+        &mut self,
+        head: &ResponseHeader,
+        policy: Policy,
+        body: Bytes,
+    ) -> Result<Option<Written>> {
+        // Only a compressed body can show that a closed connection cut it.
+        let coding = Coding::of(&head.headers).filter(|coding| *coding != Coding::Identity);
+        let is_broken = |coding: Coding| coding.decode(&body, self.writer.max_size()).is_err();
+        if self.ends_at_close && coding.is_some_and(is_broken) {
+            return Ok(None);
+        }
+        let written = self.writer.finish(head, policy, body)?;
+        self.end_claim(Some(&written.entry));
+        Ok(Some(written))
+    }
+
+    /// Stores `old` again, under the head that a revalidation gave it.
+    pub fn renew(&mut self, head: &ResponseHeader, policy: Policy, old: &Entry) -> Result<Written> {
+        let written = self.writer.renew(head, policy, old)?;
+        self.end_claim(Some(&written.entry));
+        Ok(written)
+    }
+
+    /// Gives back the room that a body took before it was refused.
+    pub fn release(&mut self) {
+        self.writer.release();
+    }
+
+    pub fn set_hit_for_miss(&self, reason: Option<Unstorable>) {
+        self.writer.set_hit_for_miss(reason);
+    }
+
+    /// Lets the other nodes go on, with the copy if there is one.
+    pub fn end_claim(&mut self, stored: Option<&Arc<Entry>>) {
+        if let Some(claim) = self.claim.take() {
+            claim.fetched(
+                stored.cloned(),
+                matches!(self.purpose, Purpose::Prefetch { .. }),
+            );
+        }
+    }
+
+    fn refuse(&mut self, reason: Unstorable, status: StatusCode) {
+        self.deadline = None;
+        self.end_claim(None);
+        if self.request.audience != Audience::Anonymous {
+            return;
+        }
+        self.request.site.unstorable.get(reason).inc();
+        // These say something about one request or one moment, and nothing about the URL.
+        let is_passing = status.is_server_error()
+            || matches!(
+                status.as_u16(),
+                206 | 304 | 400 | 403 | 406 | 416 | 429 | 431
+            );
+        if is_passing || matches!(reason, Unstorable::Unkeyed | Unstorable::NoRoom) {
+            return;
+        }
+        if let Some(old) = &self.old {
+            self.store.remove(old);
+            if let Some(FleetCache { fleet, .. }) = &self.fleet {
+                fleet.discard(std::slice::from_ref(&old.entry));
+            }
+        }
+        self.set_hit_for_miss(Some(reason));
+    }
+}

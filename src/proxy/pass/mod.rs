@@ -1,0 +1,7 @@
+//! The route of a request that goes to a backend as it came.
+
+mod storing;
+mod tunnel;
+
+pub use storing::Storing;
+pub use tunnel::tunnel;

@@ -1,0 +1,203 @@
+//! Reads a request's site, client, key and audience from its head.
+
+use std::net::IpAddr;
+use std::sync::{Arc, OnceLock};
+
+use http::header::{
+    CONTENT_TYPE, COOKIE, HOST, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LOCATION, RANGE,
+    REFERER,
+};
+use http::uri::Authority;
+use http::{HeaderMap, HeaderName, Version};
+use pingora::http::{RequestHeader, ResponseHeader};
+use pingora::{Error, ErrorType::HTTPStatus, Result};
+use url::Url;
+
+use super::client::{Client, is_unkeyed};
+use super::head::{path_and_query, remove_where, set_target};
+use crate::cache::{Audience, Key, RequestDirectives};
+use crate::config::PathSettings;
+use crate::fields::{SEC_FETCH_DEST, cookie_pairs, text};
+use crate::hints::is_tagged;
+use crate::metrics::GaugeGuard;
+use crate::observation::{Kind, Variant};
+use crate::proxy::report::Summary;
+use crate::proxy::site::{Live, Site};
+use crate::target::{MAX_TARGET_BYTES, Target};
+use crate::time::Timestamp;
+
+const MAX_HOST_BYTES: usize = 260;
+
+pub struct Request {
+    pub arrived: Timestamp,
+    pub site: Arc<Site>,
+    pub client: Client,
+    pub key: Key,
+    pub audience: Audience,
+    pub directives: RequestDirectives,
+    pub settings: PathSettings,
+    /// The backend that its sticky cookie names.
+    pub pinned: Option<usize>,
+    /// A browser sent it on one of Foresail's hints.
+    pub hinted: bool,
+    /// Counts a visitor's request for as long as any fetch on its behalf lasts.
+    pub in_flight: OnceLock<GaugeGuard>,
+}
+
+impl Request {
+    /// Fails with the status to refuse the request with. If an untrusted peer sent forwarding
+    /// headers, this also returns the head without them. `default_host` is for HTTP/1.0.
+    pub fn read(
+        live: &Live,
+        head: &RequestHeader,
+        peer: IpAddr,
+        tls: bool,
+        default_host: Option<String>,
+    ) -> Result<(Self, Option<RequestHeader>)> {
+        let authority = authority(head, default_host)?;
+        let Some(site) = live.sites.choose(authority.host()) else {
+            return Error::e_explain(HTTPStatus(421), "No site is configured for this host.");
+        };
+        if head.raw_path().len() > MAX_TARGET_BYTES {
+            return Error::e_explain(HTTPStatus(414), "The URL is longer than 8192 bytes.");
+        }
+        let (client, cleaned) = Client::identify(head, peer, tls, &live.trusted_proxies);
+        let target = site.ignored.strip(path_and_query(head));
+        let request = Self::new(
+            site,
+            client,
+            authority.as_str().into(),
+            target,
+            cleaned.as_ref().unwrap_or(head),
+        );
+        Ok((request, cleaned))
+    }
+
+    pub fn new(
+        site: &Arc<Site>,
+        client: Client,
+        host: Arc<str>,
+        target: Target,
+        head: &RequestHeader,
+    ) -> Self {
+        Self {
+            arrived: Timestamp::now(),
+            client,
+            audience: Audience::of(&head.headers, &site.config.cache),
+            directives: if site.config.cache.request_directives {
+                RequestDirectives::of(&head.headers)
+            } else {
+                RequestDirectives::default()
+            },
+            settings: site.config.settings_for(target.path()),
+            key: Key::new(
+                Arc::clone(&site.name),
+                client.https,
+                host,
+                target,
+                &head.headers,
+            ),
+            pinned: site.config.sticky_cookie.as_ref().and_then(|name| {
+                cookie_pairs(&head.headers).find_map(|pair| {
+                    site.pool
+                        .backend_with_token(pair.strip_prefix(name.as_bytes())?.strip_prefix(b"=")?)
+                })
+            }),
+            hinted: site.config.gives_hints() && is_tagged(&head.headers),
+            site: Arc::clone(site),
+            in_flight: OnceLock::new(),
+        }
+    }
+
+    /// Whether `head` carries anything that the key leaves out.
+    pub fn has_unkeyed(&self, head: &RequestHeader) -> bool {
+        path_and_query(head) != self.key.target.as_str()
+            || Audience::has_ignored_cookie(&head.headers, &self.site.config.cache)
+            || head.headers.keys().any(is_unkeyed)
+    }
+
+    /// The head of an anonymous request for the whole response, without anything that the key leaves out.
+    pub fn keyed_head(&self, head: &RequestHeader) -> Result<RequestHeader> {
+        let mut head = head.clone();
+        set_target(&mut head, &self.key.target)?;
+        head.set_version(Version::HTTP_11);
+        head.insert_header(HOST, &*self.key.host)?;
+        remove_where(&mut head, |name| {
+            [COOKIE, IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_RANGE, RANGE].contains(name)
+                || is_unkeyed(name)
+        });
+        Ok(head)
+    }
+
+    pub fn variant(&self, headers: &HeaderMap) -> Variant {
+        self.site.variant_headers.variant(&self.key, headers)
+    }
+
+    /// The `Referer`, if it is on the request's host.
+    pub fn referrer(&self, headers: &HeaderMap) -> Option<Target> {
+        let referrer = text(headers, REFERER)?;
+        if let Some(path) = plain_path(referrer, &self.key) {
+            return Some(path.into());
+        }
+        let referrer = Url::parse(referrer).ok()?;
+        self.site.ignored.same_host(&self.key.url()?, &referrer)
+    }
+
+    /// The target that a response's header names, if that is on the request's host.
+    pub fn target_in(&self, response: &ResponseHeader, name: HeaderName) -> Option<Target> {
+        let reference = text(&response.headers, name)?;
+        let url = self.key.url()?;
+        self.site
+            .ignored
+            .same_host(&url, &url.join(reference).ok()?)
+    }
+
+    pub fn summarize(&self, asked: &HeaderMap, response: &ResponseHeader) -> Summary {
+        let (status, destination) = (response.status, text(asked, SEC_FETCH_DEST));
+        // A stored head is seldom in the processor's cache, so its type is read only when needed.
+        let is_needed = destination.is_none() && status.is_success();
+        let content_type = is_needed.then(|| text(&response.headers, CONTENT_TYPE));
+        let kind = if self.key.fragment {
+            Kind::Data
+        } else {
+            Kind::of(destination, content_type.flatten(), self.key.target.path())
+        };
+        let location = status
+            .is_redirection()
+            .then(|| self.target_in(response, LOCATION));
+        Summary {
+            status,
+            kind,
+            location: location.flatten(),
+        }
+    }
+}
+
+/// The path of a URL on the key's own scheme and host, if parsing would leave it as it is.
+fn plain_path<'a>(url: &'a str, key: &Key) -> Option<&'a str> {
+    let rest = url.strip_prefix(if key.https { "https://" } else { "http://" })?;
+    let path = rest.strip_prefix(&**key.public_host())?;
+    let is_plain = path
+        .bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"/-_.".contains(&byte));
+    (is_plain && path.starts_with('/') && !path.contains("/.") && path.len() <= MAX_TARGET_BYTES)
+        .then_some(path)
+}
+
+/// The host and port in lower case. A `Host` that is repeated or contradicts the URL is refused earlier.
+fn authority(head: &RequestHeader, default_host: Option<String>) -> Result<Authority> {
+    let named = head
+        .uri
+        .authority()
+        .map(|authority| authority.as_str().as_bytes());
+    let named = match named.or_else(|| head.headers.get(HOST).map(|host| host.as_bytes())) {
+        Some(named) => named.to_ascii_lowercase(),
+        None => default_host.unwrap_or_default().into_bytes(),
+    };
+    let plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-._:[]".contains(byte);
+    let valid = named.len() <= MAX_HOST_BYTES && named.iter().all(plain);
+    match Authority::try_from(named) {
+        Ok(authority) if valid && !authority.host().is_empty() => Ok(authority),
+        _ => Error::e_explain(HTTPStatus(400), "The Host header is missing or malformed."),
+    }
+}

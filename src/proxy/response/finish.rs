@@ -1,0 +1,64 @@
+//! The last touches to a response's head. Every route and the fast path go through here.
+
+use std::sync::Arc;
+
+use http::header::SET_COOKIE;
+use http::{HeaderName, StatusCode, Version};
+use pingora::Result;
+use pingora::http::{RequestHeader, ResponseHeader};
+
+use crate::cache::is_nonce_policy;
+use crate::proxy::hints::{Chooser, add_hints, clear_after_change, keep_to_this_prefetch};
+use crate::proxy::report::{CACHE_STATUS, Outcome, Report};
+use crate::proxy::request::Request;
+
+#[derive(Clone)]
+pub struct Finisher {
+    pub hints: Chooser,
+}
+
+impl Finisher {
+    /// Finishes the head of a final response. `sticky_cookie` names the backend that sent it.
+    pub fn finish(
+        &self,
+        request: &Arc<Request>,
+        asked: &RequestHeader,
+        report: &Report,
+        sticky_cookie: Option<&str>,
+        head: &mut ResponseHeader,
+    ) -> Result<()> {
+        // On a shared response the cookie would serve no purpose, and caches in front would not store it.
+        let is_unshared = matches!(report.outcome, Outcome::Bypass | Outcome::Uncacheable);
+        if let Some(cookie) = sticky_cookie.filter(|_| is_unshared) {
+            head.append_header(SET_COOKIE, cookie)?;
+        }
+        head.append_header(CACHE_STATUS, &*report.cache_status())?;
+        if report.is_storing || report.outcome.is_from_cache() {
+            add_hints(&self.hints, asked, request, report.entry.as_ref(), head)?;
+        }
+        clear_after_change(asked, request, head)?;
+        request.edit_response(head)?;
+        if request.hinted {
+            keep_to_this_prefetch(head)?;
+        }
+        if head.status == StatusCode::NOT_MODIFIED {
+            remove_nonce_policies(head);
+        }
+        head.set_version(Version::HTTP_11);
+        Ok(())
+    }
+}
+
+/// A browser applies a 304's headers to the body that it has, which was sent with another nonce.
+fn remove_nonce_policies(head: &mut ResponseHeader) {
+    let policies = head
+        .headers
+        .iter()
+        .filter(|(name, value)| is_nonce_policy(name, value));
+    for name in policies
+        .map(|(name, _)| name.clone())
+        .collect::<Vec<HeaderName>>()
+    {
+        head.remove_header(&name);
+    }
+}

@@ -1,0 +1,11 @@
+//! The last stage: a response's last touches, and writing it to the visitor.
+
+mod cut;
+mod finish;
+mod own;
+mod reply;
+
+pub use cut::{Cut, MAX_RANGES, asks_for_late_range};
+pub use finish::Finisher;
+pub use own::{Page, send_error};
+pub use reply::Reply;

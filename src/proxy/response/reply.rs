@@ -1,0 +1,76 @@
+//! Writes a response to the visitor's Pingora session.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{Method, Version};
+use pingora::Result;
+use pingora::http::{RequestHeader, ResponseHeader};
+use pingora::protocols::http::HttpTask;
+use pingora::proxy::Session;
+
+use super::finish::Finisher;
+use crate::proxy::report::Report;
+use crate::proxy::request::Request;
+
+/// Pingora's write timeout covers a whole write, so a long body is written in pieces of this size.
+const PIECE_BYTES: usize = 64 << 10;
+
+/// One visitor's request, while it is being answered.
+pub struct Reply<'a> {
+    pub session: &'a mut Session,
+    pub request: &'a Arc<Request>,
+    pub report: &'a mut Report,
+    pub finisher: &'a Finisher,
+}
+
+impl Reply<'_> {
+    pub fn asked(&self) -> &RequestHeader {
+        self.session.req_header()
+    }
+
+    /// Notes what the response is, before any 304 or range is cut from it.
+    pub fn summarize(&mut self, whole: &ResponseHeader) {
+        self.report.response = Some(self.request.summarize(&self.asked().headers, whole));
+    }
+
+    /// Gives a final head its last touches, and says how this client will find the body's end.
+    pub fn finish(&mut self, head: &mut ResponseHeader, sticky_cookie: Option<&str>) -> Result<()> {
+        let asked = self.asked();
+        self.finisher
+            .finish(self.request, asked, self.report, sticky_cookie, head)?;
+        if head.headers.contains_key(CONTENT_LENGTH) {
+            return Ok(());
+        }
+        let has_body =
+            asked.method != Method::HEAD && !matches!(head.status.as_u16(), 101 | 204 | 304);
+        if asked.version == Version::HTTP_10 {
+            // An HTTP/1.0 client knows no chunks, so the body ends when the connection does.
+            head.remove_header(&TRANSFER_ENCODING);
+            self.session.set_keepalive(None);
+        } else if asked.version == Version::HTTP_11 && has_body {
+            head.insert_header(TRANSFER_ENCODING, "chunked")?;
+        }
+        Ok(())
+    }
+
+    /// Sends an interim head, or a final one that has been finished.
+    pub async fn send_head(&mut self, head: ResponseHeader, is_last: bool) -> Result<()> {
+        self.send(HttpTask::Header(Box::new(head), is_last)).await
+    }
+
+    pub async fn send_body(&mut self, mut data: Bytes, is_last: bool) -> Result<()> {
+        while !data.is_empty() {
+            let piece = data.split_to(data.len().min(PIECE_BYTES));
+            self.send(HttpTask::Body(Some(piece), is_last && data.is_empty()))
+                .await?;
+        }
+        Ok(())
+    }
+
+    async fn send(&mut self, task: HttpTask) -> Result<()> {
+        let sent = self.session.write_response_tasks(vec![task]).await;
+        sent.map(drop).map_err(|error| error.into_down())
+    }
+}

@@ -1,0 +1,86 @@
+//! The reasons for passing a request to the origin as it came.
+
+use http::Method;
+use http::header::{ACCEPT, CONNECTION, IF_MATCH, IF_UNMODIFIED_SINCE, UPGRADE};
+use pingora::http::RequestHeader;
+
+use crate::cache::Audience;
+use crate::fields::{SEC_FETCH_DEST, members, text};
+use crate::observation::Kind;
+use crate::proxy::report::Bypass;
+use crate::proxy::request::{Request, is_unsafe};
+
+/// Why the request may neither read nor fill the cache.
+pub fn reason_to_bypass(head: &RequestHeader, has_body: bool, request: &Request) -> Option<Bypass> {
+    let headers = &head.headers;
+    let is = |member: &[u8], word: &str| member.eq_ignore_ascii_case(word.as_bytes());
+    // A header that `Connection` names is dropped on the way, yet would count in `Vary`.
+    let usual = ["close", "keep-alive", "te", "upgrade", "http2-settings"];
+    let drops_headers = members(headers, CONNECTION).any(|m| !usual.iter().any(|word| is(m, word)));
+    let reasons = [
+        (
+            !matches!(head.method, Method::GET | Method::HEAD),
+            Bypass::Method,
+        ),
+        (!request.settings.cache, Bypass::Disabled),
+        (
+            members(headers, UPGRADE).any(|protocol| !is(protocol, "h2c")),
+            Bypass::Stream,
+        ),
+        (
+            members(headers, ACCEPT).any(|kind| is(kind, "text/event-stream")),
+            Bypass::Stream,
+        ),
+        (has_body, Bypass::Body),
+        (is_unsafe(head), Bypass::Override),
+        (
+            headers.contains_key(IF_MATCH) || headers.contains_key(IF_UNMODIFIED_SINCE),
+            Bypass::Precondition,
+        ),
+        (drops_headers || !head.raw_path_is_utf8(), Bypass::Unusual),
+        // CGI, PHP and WSGI read `X_Api_Key` as `X-Api-Key`, which no list here would match.
+        (
+            headers.keys().any(|name| {
+                name.as_str()
+                    .bytes()
+                    .fold(false, |has, byte| has | (byte == b'_'))
+            }),
+            Bypass::Unusual,
+        ),
+        (
+            !request.key.target.as_str().starts_with('/'),
+            Bypass::Unusual,
+        ),
+    ];
+    reasons
+        .into_iter()
+        .find_map(|(applies, reason)| applies.then_some(reason))
+}
+
+/// Why a miss may not share its fetch with other requests.
+pub fn reason_not_to_share(
+    head: &RequestHeader,
+    request: &Request,
+    uncacheable: bool,
+) -> Option<Bypass> {
+    if head.method == Method::HEAD {
+        Some(Bypass::Head)
+    } else if request.directives.no_store {
+        Some(Bypass::NoStore)
+    } else if request.audience != Audience::Anonymous {
+        Some(Bypass::Personal)
+    } else {
+        uncacheable.then_some(Bypass::Uncacheable)
+    }
+}
+
+/// Whether the response to a request that is passed may be stored.
+pub fn may_store_passed(head: &RequestHeader, reason: Bypass, request: &Request) -> bool {
+    match (reason, request.audience) {
+        (Bypass::Uncacheable, _) | (Bypass::Personal, Audience::Authorized) => true,
+        // Only an asset could be stored, so what is known to be none is not even considered.
+        (Bypass::Personal, _) => text(&head.headers, SEC_FETCH_DEST)
+            .is_none_or(|destination| Kind::of(Some(destination), None, "") == Kind::Asset),
+        _ => false,
+    }
+}

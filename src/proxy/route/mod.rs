@@ -1,0 +1,109 @@
+//! The routing decision. It is made once for each request, and does no I/O.
+
+mod bypass;
+
+use pingora::http::RequestHeader;
+
+use super::report::Bypass;
+use super::request::Request;
+use crate::cache::{Audience, Found, Lookup, Usability};
+pub use bypass::may_store_passed;
+use bypass::{reason_not_to_share, reason_to_bypass};
+
+/// Certificate authorities check this path before a site has a certificate.
+const ACME_CHALLENGES: &str = "/.well-known/acme-challenge/";
+
+pub enum Route {
+    /// A copy answers the request. A stale one is also renewed in the background.
+    Hit {
+        found: Found,
+        is_stale: bool,
+    },
+    /// The request starts or joins the one fetch of its copy. It keeps the copy that it could not
+    /// use, for revalidation and in case the origin fails.
+    Fill(Option<Found>),
+    /// Pingora proxies the request as it came.
+    Pass(Bypass),
+    Own(Own),
+}
+
+/// The requests that Foresail answers itself. None of them reaches the origin.
+pub enum Own {
+    Purge,
+    HttpsRedirect,
+    /// A request under the path that is reserved for hints.
+    Rules,
+    /// A browser acts on a hint, and gets a public copy or a refusal.
+    Hinted {
+        may_use_cache: bool,
+    },
+    /// The request said `only-if-cached`, and there is no copy.
+    NotCached,
+}
+
+/// `lookup` is called only if the request may use the cache.
+pub fn decide(
+    head: &RequestHeader,
+    has_body: bool,
+    request: &Request,
+    lookup: impl FnOnce() -> Lookup,
+) -> Route {
+    if head.method == "PURGE" {
+        return Route::Own(Own::Purge);
+    } else if needs_https(request) {
+        return Route::Own(Own::HttpsRedirect);
+    } else if is_reserved(request) {
+        return Route::Own(Own::Rules);
+    }
+    let bypass = reason_to_bypass(head, has_body, request);
+    if request.hinted {
+        let may_use_cache = bypass.is_none();
+        return Route::Own(Own::Hinted { may_use_cache });
+    } else if let Some(reason) = bypass {
+        return Route::Pass(reason);
+    }
+    let lookup = lookup();
+    let Lookup::Found(found) = lookup else {
+        return miss(head, request, lookup);
+    };
+    match found
+        .entry
+        .freshness()
+        .usability(request.arrived, &request.directives)
+    {
+        Usability::Fresh => Route::Hit {
+            found,
+            is_stale: false,
+        },
+        // Only an anonymous request may be repeated in the background.
+        Usability::Stale if request.audience == Audience::Anonymous => Route::Hit {
+            found,
+            is_stale: true,
+        },
+        _ => miss(head, request, Lookup::Found(found)),
+    }
+}
+
+/// The route of a request that may use the cache, but that no copy answers.
+pub fn miss(head: &RequestHeader, request: &Request, lookup: Lookup) -> Route {
+    if request.directives.only_if_cached {
+        return Route::Own(Own::NotCached);
+    }
+    match reason_not_to_share(head, request, matches!(lookup, Lookup::Uncacheable)) {
+        Some(reason) => Route::Pass(reason),
+        None => Route::Fill(lookup.found()),
+    }
+}
+
+fn needs_https(request: &Request) -> bool {
+    let path = request.key.target.path();
+    request.settings.redirect_to_https
+        && !request.client.https
+        && path.starts_with('/')
+        && !path.starts_with(ACME_CHALLENGES)
+}
+
+fn is_reserved(request: &Request) -> bool {
+    let config = &request.site.config;
+    config.gives_hints() && request.key.target.as_str().starts_with(&config.hints.path)
+}

@@ -1,0 +1,193 @@
+//! Reads a request, has its route decided, and hands it to the stage that executes the route.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::header::HOST;
+use http::{StatusCode, Version};
+use pingora::http::RequestHeader;
+use pingora::{Error, ErrorType::HTTPStatus, Result};
+
+use super::account::{Accounts, Sent};
+use super::fill::{self, Fill, Fills};
+use super::hints::HintServer;
+use super::hit::{FastHit, Source, send_copy, serve};
+use super::purge::Purger;
+use super::report::{Bypass, HIT, Outcome};
+use super::request::Request;
+use super::response::{Finisher, Page, Reply};
+use super::route::{Own, Route, decide, miss};
+use super::site::Settings;
+use crate::cache::{Lookup, Store};
+use crate::hints::RULES_TYPE;
+use crate::time::Timestamp;
+
+pub struct Router {
+    pub(super) live: Settings,
+    pub(super) store: &'static Store,
+    pub(super) fills: Fills,
+    pub(super) hints: HintServer,
+    pub(super) purger: Purger,
+    pub(super) finisher: Finisher,
+    pub(super) accounts: Arc<Accounts>,
+}
+
+/// A request whose route has been decided.
+pub struct Routed {
+    pub(super) request: Arc<Request>,
+    pub(super) route: Route,
+    /// The head to go on with, if an untrusted peer's forwarding headers had to be removed.
+    pub(super) cleaned: Option<Box<RequestHeader>>,
+}
+
+pub enum Dispatch {
+    Fast(FastHit),
+    /// The request needs a Pingora session. It carries its route, if that could be decided already.
+    Session(Option<Routed>),
+}
+
+impl Router {
+    /// Fails with the status to refuse the request with. `default_host` is for HTTP/1.0.
+    pub(super) fn route(
+        &self,
+        head: &RequestHeader,
+        has_body: bool,
+        peer: IpAddr,
+        tls: bool,
+        default_host: Option<String>,
+    ) -> Result<Routed> {
+        let (request, cleaned) = Request::read(&self.live.load(), head, peer, tls, default_host)?;
+        let head = cleaned.as_ref().unwrap_or(head);
+        let lookup = || {
+            self.store.lookup(
+                &request.key,
+                &head.headers,
+                request.audience,
+                request.arrived,
+            )
+        };
+        let route = decide(head, has_body, &request, lookup);
+        Ok(Routed {
+            request: Arc::new(request),
+            route,
+            cleaned: cleaned.map(Box::new),
+        })
+    }
+
+    /// Routes a request without a body before it has a Pingora session, and answers it if it is a plain hit.
+    pub fn dispatch(&self, head: &RequestHeader, peer: IpAddr, tls: bool) -> Dispatch {
+        let routed = is_plainly_addressed(head).then(|| self.route(head, false, peer, tls, None));
+        let Some(Ok(mut routed)) = routed else {
+            return Dispatch::Session(None);
+        };
+        let (request, head) = (&routed.request, routed.cleaned.as_deref().unwrap_or(head));
+        if let Route::Hit {
+            found,
+            is_stale: false,
+        } = &mut routed.route
+            && let Some((hit, report)) =
+                FastHit::new(self.store, &self.finisher, request, head, found, tls)
+        {
+            self.accounts
+                .count(request, head, &report, Timestamp::now());
+            self.accounts.metrics.quick_hits.inc();
+            return Dispatch::Fast(hit);
+        }
+        Dispatch::Session(Some(routed))
+    }
+
+    pub fn log_fast_hit(&self, head: &RequestHeader, hit: &FastHit, bytes: usize) {
+        let sent = Sent {
+            status: Some(200),
+            bytes,
+            cache_status: HIT.as_bytes(),
+        };
+        self.accounts
+            .log(head, hit.request.client.peer, Some(&hit.request), &sent);
+    }
+
+    /// Answers the request, or returns the reason why Pingora is to pass it to a backend.
+    /// `read` is set to the fill that answers it, if one does.
+    pub(super) async fn execute(
+        &self,
+        reply: &mut Reply<'_>,
+        mut route: Route,
+        read: &mut Option<Arc<Fill>>,
+    ) -> Result<Option<Bypass>> {
+        // The rarer routes are boxed, or every request would hold room for them.
+        loop {
+            break match route {
+                Route::Hit { found, is_stale } => {
+                    match self.store.negotiate(found, &reply.asked().headers).await {
+                        Some(found) if is_stale => {
+                            fill::renew(&self.fills, reply.request, reply.asked(), &found)?;
+                            send_copy(reply, &found, Outcome::Stale).await
+                        }
+                        Some(found) => serve(reply, self.store, &found, Source::Memory).await,
+                        // The copy cannot be decoded for this visitor, which makes it a miss.
+                        None => {
+                            route = miss(reply.asked(), reply.request, Lookup::Missing);
+                            continue;
+                        }
+                    }
+                }
+                Route::Fill(old) => Box::pin(fill::answer(&self.fills, reply, old, read)).await,
+                Route::Own(own) => Box::pin(self.answer_own(reply, own)).await,
+                Route::Pass(reason) => return Ok(Some(reason)),
+            }
+            .map(|()| None);
+        }
+    }
+
+    async fn answer_own(&self, reply: &mut Reply<'_>, own: Own) -> Result<()> {
+        let (request, asked) = (reply.request, reply.asked());
+        let (page, outcome) = match own {
+            Own::Purge => {
+                let count = self.purger.purge_as_requested(request, asked).await?;
+                (
+                    Page::text(StatusCode::OK, &format!("Purged {count} copies.")),
+                    Outcome::Own,
+                )
+            }
+            Own::HttpsRedirect => (
+                Page::https_redirect(request, asked, self.live.load().https_port),
+                Outcome::Own,
+            ),
+            Own::Rules => match self.hints.rules(request, asked).await {
+                Some(rules) => (Page::new(StatusCode::OK, RULES_TYPE, rules), Outcome::Own),
+                None => (
+                    Page::text(StatusCode::NOT_FOUND, "This path is Foresail's own."),
+                    Outcome::Own,
+                ),
+            },
+            Own::Hinted { may_use_cache } => match self
+                .hints
+                .find_hinted(&asked.headers, request, may_use_cache)
+                .await
+            {
+                // The copy counts as used, and is promoted, only when the visitor opens it.
+                Some(found) => return send_copy(reply, &found, Outcome::Hinted).await,
+                None => (
+                    Page::text(
+                        StatusCode::SERVICE_UNAVAILABLE,
+                        "This page is not prefetched.",
+                    ),
+                    Outcome::Declined,
+                ),
+            },
+            Own::NotCached => return Error::e_explain(HTTPStatus(504), "There is no cached copy."),
+        };
+        reply.report.outcome = outcome;
+        page?.send(reply.session).await
+    }
+}
+
+/// Pingora checks any other way of naming the host, and may refuse it.
+fn is_plainly_addressed(head: &RequestHeader) -> bool {
+    let hosts = head.headers.get_all(HOST).iter().count();
+    match head.version {
+        Version::HTTP_11 => hosts == 1 && head.raw_path().starts_with(b"/"),
+        Version::HTTP_2 => hosts == 0,
+        _ => false,
+    }
+}

@@ -1,0 +1,10 @@
+//! The configured sites as the proxy runs them.
+
+mod live;
+mod running;
+mod sites;
+mod variant_headers;
+
+pub use live::{Live, Settings};
+pub use running::{HintStage, Site};
+pub use variant_headers::SPECULATIVE;

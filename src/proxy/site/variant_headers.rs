@@ -1,0 +1,110 @@
+//! The request headers that select a site's variants, which a prefetch repeats.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use http::header::{ACCEPT, ACCEPT_ENCODING, ACCEPT_LANGUAGE};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use crate::cache::{Key, is_keyed_forwarding};
+use crate::observation::Variant;
+
+/// The variant headers of every site. Those that its responses name in `Vary` are added.
+const NEGOTIATION: [HeaderName; 3] = [ACCEPT, ACCEPT_ENCODING, ACCEPT_LANGUAGE];
+const MAX_VARIANT_HEADERS: usize = 16;
+const MAX_VARIANT_VALUE_BYTES: usize = 512;
+
+/// How browsers and frameworks mark a request that no person has made yet.
+pub const SPECULATIVE: [&str; 6] = [
+    "sec-purpose",
+    "purpose",
+    "x-purpose",
+    "x-moz",
+    "x-sec-purpose",
+    "next-router-prefetch",
+];
+
+pub struct VariantHeaders(ArcSwap<Vec<HeaderName>>);
+
+impl Default for VariantHeaders {
+    fn default() -> Self {
+        Self(ArcSwap::from_pointee(NEGOTIATION.into()))
+    }
+}
+
+impl VariantHeaders {
+    pub fn note_vary(&self, names: &[HeaderName]) {
+        let known = self.0.load();
+        let mut new = names
+            .iter()
+            .filter(|name| !known.contains(name) && is_repeatable(name))
+            .peekable();
+        if known.len() < MAX_VARIANT_HEADERS && new.peek().is_some() {
+            let all = known.iter().chain(new).take(MAX_VARIANT_HEADERS).cloned();
+            self.0.store(Arc::new(all.collect()));
+        }
+    }
+
+    /// The variant that a request asks for. Values are copied, since the parsed ones keep the
+    /// whole request in memory, with its cookies.
+    pub fn variant(&self, key: &Key, headers: &HeaderMap) -> Variant {
+        let wanted = self.0.load();
+        let repeated = headers.iter().filter(|(name, value)| {
+            (wanted.contains(name) || is_keyed_forwarding(name))
+                && value.len() <= MAX_VARIANT_VALUE_BYTES
+        });
+        let copied = |(name, value): (&HeaderName, &HeaderValue)| {
+            Some((
+                name.clone(),
+                HeaderValue::from_bytes(value.as_bytes()).ok()?,
+            ))
+        };
+        Variant {
+            https: key.https,
+            host: key.host.as_ref().into(),
+            headers: repeated
+                .filter_map(copied)
+                .take(2 * MAX_VARIANT_HEADERS)
+                .collect(),
+        }
+    }
+}
+
+/// Whether a header describes the visitor's device or preferences, and not this one request.
+/// Credentials need no mention: a request that has one is never observed.
+fn is_repeatable(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    let of_request = [
+        "if-",
+        "content-",
+        "x-forwarded",
+        "sec-fetch-",
+        "access-control-",
+        "next-",
+        "hx-",
+    ];
+    let particular = [
+        "cookie",
+        "host",
+        "referer",
+        "origin",
+        "range",
+        "connection",
+        "transfer-encoding",
+        "te",
+        "upgrade",
+        "expect",
+        "cache-control",
+        "pragma",
+        "forwarded",
+        "via",
+        "x-real-ip",
+        "x-client-ip",
+        "true-client-ip",
+        "cf-connecting-ip",
+        "fastly-client-ip",
+    ];
+    !(of_request.iter().any(|prefix| name.starts_with(prefix))
+        || particular.contains(&name)
+        || SPECULATIVE.contains(&name))
+}

@@ -1,0 +1,48 @@
+//! The ways in which a fetch fails.
+
+use pingora::{Error, ErrorSource, ErrorType};
+
+/// No worker came free for a visitor.
+pub const OVERLOADED: ErrorType = ErrorType::Custom("Overloaded");
+
+pub fn timed_out(error: &Error) -> bool {
+    use ErrorType::{ConnectTimedout, ReadTimedout, TLSHandshakeTimedout, WriteTimedout};
+    matches!(
+        error.etype(),
+        ConnectTimedout | ReadTimedout | TLSHandshakeTimedout | WriteTimedout
+    )
+}
+
+/// What each request that shared a fetch is told of its error. Pingora's own cannot be cloned.
+#[derive(Clone)]
+pub struct FetchError {
+    kind: ErrorType,
+    source: ErrorSource,
+}
+
+impl FetchError {
+    /// The response ended before its body was whole.
+    pub const CUT_SHORT: Self = Self {
+        kind: ErrorType::ConnectionClosed,
+        source: ErrorSource::Upstream,
+    };
+
+    pub fn is_the_origins(&self) -> bool {
+        self.source == ErrorSource::Upstream
+    }
+}
+
+impl From<&Error> for FetchError {
+    fn from(error: &Error) -> Self {
+        Self {
+            kind: error.etype().clone(),
+            source: error.esource().clone(),
+        }
+    }
+}
+
+impl From<FetchError> for Box<Error> {
+    fn from(error: FetchError) -> Self {
+        Error::create(error.kind, error.source, None, None)
+    }
+}
