@@ -81,7 +81,7 @@ impl AccessLog {
     }
 
     pub fn record(&self, line: &Line<'_>) {
-        // A log is read by when requests arrived.
+        // The line gives the time at which the request arrived, by which readers order a log.
         let time = jiff::Timestamp::try_from(SystemTime::now() - line.duration).unwrap_or_default();
         let text = match self.config.format {
             LogFormat::Combined => line.combined(time),
@@ -165,7 +165,7 @@ impl Line<'_> {
         )
     }
 
-    /// With the names of nginx's variables, which log readers know.
+    /// The fields have the names of nginx's variables, which log readers know.
     fn json(&self, time: jiff::Timestamp) -> String {
         let text = String::from_utf8_lossy;
         let line = serde_json::json!({
@@ -187,7 +187,7 @@ impl Line<'_> {
     }
 }
 
-/// As nginx does: quotes, backslashes and all but printable ASCII become `\xHH`.
+/// As in nginx, quotes, backslashes and all but printable ASCII become `\xHH`.
 fn escaped(value: &[u8]) -> String {
     let mut text = String::from(if value.is_empty() { "-" } else { "" });
     for &byte in value {

@@ -20,10 +20,10 @@ use crate::time::Timestamp;
 const STEPS: [u64; 3] = [2, 24, 576];
 const POINTS: usize = 151;
 
-/// Seconds since the epoch, and the waits and a plain cache's waits until then.
+/// A time in seconds since the epoch, the waits until then, and a plain cache's waits.
 type Point = (f64, u64, u64);
 
-/// By site, a run of points for each step.
+/// Each site has one series of points for each step.
 pub type History = HashMap<Arc<str>, [VecDeque<Point>; STEPS.len()]>;
 
 fn point(metrics: &Metrics, site: &str) -> Point {
@@ -36,7 +36,7 @@ fn point(metrics: &Metrics, site: &str) -> Point {
     )
 }
 
-/// Ends with the admin port.
+/// This runs until the admin port closes.
 pub async fn keep_history(admin: Weak<Admin>) {
     let mut clock = tokio::time::interval(Duration::from_secs(STEPS[0]));
     clock.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -63,7 +63,7 @@ pub async fn keep_history(admin: Weak<Admin>) {
 }
 
 impl Admin {
-    /// Of the site with this name, else of the first.
+    /// The status of the site with this name, or else of the first site.
     pub(super) fn status(&self, name: Option<&str>) -> Option<Value> {
         let live = self.proxy.live();
         let named = live.sites.iter().find(|site| Some(&*site.name) == name);

@@ -19,7 +19,7 @@ const TAKE_SECONDS: [&str; 4] = [
 
 pub struct Directives {
     control: CacheControl,
-    /// They are aimed at caches such as this one, and overrule `Expires` too.
+    /// The directives came from `CDN-Cache-Control`, and so overrule `Expires` too.
     pub targeted: bool,
 }
 

@@ -16,7 +16,7 @@ use crate::fields::{members, text};
 
 /// A smaller body fits in one packet as it is.
 const MIN_COMPRESSED_BYTES: usize = 512;
-/// These are computed over the encoded bytes.
+/// These headers are computed over the encoded bytes, so their body cannot be converted.
 const DIGESTS: [&str; 4] = ["content-digest", "repr-digest", "digest", "content-md5"];
 
 /// A body in the codings other than the origin's; `None` where it could not be decoded.
@@ -65,7 +65,7 @@ impl Entry {
     /// The coding to answer `request` in, if that is not the origin's.
     pub fn coding_for(&self, request: &HeaderMap) -> Option<Coding> {
         let own = self.policy.coding?;
-        // Ranges are mostly asked for to resume or seek, in the bytes that the origin has.
+        // A range resumes or seeks in the origin's own bytes, so its body is not compressed.
         let compress = self.compressible && !request.contains_key(RANGE);
         if own == Coding::Identity && !compress {
             return None;
@@ -111,7 +111,7 @@ impl Entry {
             Coding::Identity => drop(head.remove_header(&CONTENT_ENCODING)),
             _ => head.insert_header(CONTENT_ENCODING, <&str>::from(name))?,
         }
-        // The same content in other bytes: it still validates, but no longer for a range.
+        // A weak tag still validates the content, but cannot be used to resume other bytes.
         if let Some(tag) = head
             .headers
             .get(ETAG)

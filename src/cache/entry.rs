@@ -30,12 +30,12 @@ const HEADER_OVERHEAD: usize = 320;
 #[derive(Debug)]
 pub struct Entry {
     pub key: Key,
-    /// Stands for the key and the `Vary` values.
+    /// A hash of the key and the `Vary` values.
     pub id: u128,
-    /// The same, but equal in every process.
+    /// A hash of the same things that is equal in every process.
     pub stable_id: u128,
     pub head: ResponseHeader,
-    /// In the origin's coding.
+    /// The body in the origin's coding.
     pub body: Bytes,
     pub policy: Policy,
     pub links: Option<Arc<Links>>,
@@ -44,7 +44,7 @@ pub struct Entry {
     pub(super) encoded_variants: Arc<EncodedVariants>,
     pub(super) spool: Spool,
     pub(super) compressible: bool,
-    /// Without the encoded variants and the spool.
+    /// The size without the encoded variants and the spool.
     size: u64,
     purged: OnceLock<Timestamp>,
     renewing: AtomicBool,
@@ -127,7 +127,7 @@ impl Entry {
         self.size + self.encoded_variants.weight() + self.spool.weight()
     }
 
-    /// As the origin gave it, unless a purge has cut it short.
+    /// The freshness that the origin gave, unless a purge has cut it short.
     pub fn freshness(&self) -> Freshness {
         let given = self.policy.freshness;
         let lifetime = self

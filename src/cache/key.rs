@@ -38,9 +38,9 @@ pub struct Key {
     pub fragment: bool,
     /// The host that a trusted proxy was asked for, if it said.
     public_host: Option<Arc<str>>,
-    /// Stands for site, host and target: what an invalidation names.
+    /// A hash of the site, host and target, which is what a purge names.
     pub(super) resource: u128,
-    /// Stands for the scheme, the host as it was spelled, and the keyed headers.
+    /// A hash of the scheme, the host as it was spelled, and the keyed headers.
     pub(super) form: u128,
 }
 
@@ -119,20 +119,20 @@ pub(super) fn resource_id(site: &str, host: &str, target: &Target) -> u128 {
     digest(&(site, plain_host(host), plain_target(target.as_str())))
 }
 
-/// A purge takes all ports of a host for one, since its schemes may be served on any.
+/// A purge ignores the port, since a host's schemes may be served on any port.
 pub(super) fn plain_host(host: &str) -> &str {
     let name = host_name(host);
     name.strip_suffix('.').unwrap_or(name)
 }
 
-/// A purge takes all ways of escaping a target for one.
+/// A purge ignores how a target is percent-encoded.
 pub(super) fn plain_target(target: &str) -> Cow<'_, [u8]> {
     percent_encoding::percent_decode_str(target).into()
 }
 
-/// `selection` stands for the request's `Vary` values.
+/// `selection` is a hash of the request's `Vary` values.
 pub(super) fn copy_id(key: &Key, selection: u128) -> u128 {
-    // These are keyed digests already; the turns keep equal ones from cancelling out.
+    // These are keyed digests already; rotating them keeps equal ones from cancelling out.
     let spelling = if key.target.as_str().contains('%') {
         digest(&key.target)
     } else {
@@ -171,7 +171,7 @@ mod tests {
     #[test]
     fn requests_share_a_copy_exactly_when_all_their_parts_are_equal() {
         let mut random = fastrand::Rng::with_seed(2);
-        // So few letters that parts often run together into the same text.
+        // With so few letters, different parts often join into the same text.
         let mut word = || {
             (0..random.usize(..3))
                 .map(|_| random.choice(['a', '/', '?']).unwrap())

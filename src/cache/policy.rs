@@ -69,7 +69,7 @@ pub struct Policy {
     /// Marked `public` or `s-maxage`.
     pub shareable: bool,
     pub origin_time: Duration,
-    /// Headers for the visitor who caused the fetch alone.
+    /// Headers that only the visitor who caused the fetch gets.
     pub withheld: Vec<HeaderName>,
 }
 
@@ -88,7 +88,7 @@ impl Policy {
         } else if has("no-store") && !must_understand {
             return Err(Unstorable::NoStore);
         } else if has("private") {
-            // With field names too: an origin that calls anything private is taken at its word.
+            // This holds even if `private` names fields, since the rest may be personal too.
             return Err(Unstorable::Private);
         }
         let content_type = text(headers, CONTENT_TYPE).unwrap_or_default();
@@ -270,7 +270,7 @@ fn initial_age(headers: &HeaderMap, exchange: &Exchange) -> Duration {
     let stated = members(headers, AGE)
         .next()
         .filter(|age| age.iter().all(u8::is_ascii_digit));
-    // Without `Age` the response comes from the origin itself, whose time at work is no age.
+    // Without `Age`, the origin has just made the response, so its time does not count as age.
     let corrected = stated.map_or(Duration::ZERO, |digits| {
         let seconds = std::str::from_utf8(digits)
             .ok()

@@ -7,7 +7,7 @@ use pingora::http::ResponseHeader;
 use super::Entry;
 use crate::coding::Coding;
 
-/// Enough for the codings of one protocol, and within what an entry is charged.
+/// This covers the codings of one protocol, and fits in an entry's assumed overhead.
 const MAX_PREPARED: usize = 4;
 
 /// All that a head depends on: the site's settings by their serial number, the coding, whether
@@ -24,7 +24,7 @@ pub struct Prepared {
 
 #[derive(Debug)]
 pub enum Form {
-    /// HTTP/1.1, up to but not including the empty line.
+    /// The head in HTTP/1.1, up to but not including the empty line.
     Text(Box<[u8]>),
     Fields(Box<ResponseHeader>),
 }
@@ -39,7 +39,7 @@ impl Entry {
             .cloned()
     }
 
-    /// The oldest makes way.
+    /// Keeps a head, and drops the oldest if there are too many.
     pub fn keep_prepared(&self, head: Prepared) -> Arc<Prepared> {
         let (head, older) = (Arc::new(head), self.heads.load());
         let heads = std::iter::once(&head).chain(older.iter().flat_map(|older| older.iter()));

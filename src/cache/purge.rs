@@ -16,7 +16,7 @@ use crate::target::Target;
 const MAX_RECENT: usize = 1024;
 const MAX_PATTERN_MEMORY: usize = 1 << 20;
 
-/// Covers both schemes and every variant.
+/// A purge covers both schemes and every variant.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Purge {
     pub site: Arc<str>,

@@ -28,7 +28,7 @@ use crate::config;
 
 /// The part of the cache that each room's ghosts stand for.
 const GHOST_SHARE: u64 = 8;
-/// The waiting room keeps this part of its first size, or it could never show that it is of use.
+/// The waiting room keeps at least this part of its first size, so that it can grow again.
 const LEAST_SHARE: u64 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumIter, IntoStaticStr)]
@@ -74,7 +74,7 @@ struct WaitingRoom<K, V> {
 }
 
 impl<K: Hash + Eq + Clone, V> WaitingRoom<K, V> {
-    /// Notes that `key` had to be fetched. A prefetch of it says nothing about wanting it.
+    /// Adjusts the limit for a `key` that had to be fetched. A prefetch does not count.
     fn resize(&mut self, key: &K, room: Room) {
         let (grow, shrink) = (self.left_waiting.take(key), self.left_weighing.take(key));
         if room == Room::Weighing {
@@ -207,7 +207,7 @@ where
         self.entries.run_pending_tasks();
     }
 
-    /// Does not count as using them.
+    /// Lists the values without counting as a use of them.
     pub fn values(&self) -> impl Iterator<Item = V>
     where
         V: Clone,
@@ -275,7 +275,7 @@ mod tests {
             let rooms = rooms(1000, 250);
             for key in 100..1000 {
                 rooms.insert(key, (), 10, Room::Waiting);
-                // Only a few are ever wanted, `lag` prefetches later.
+                // Only a few prefetches are ever wanted, each of them `lag` prefetches later.
                 if key % 20 == 0 && rooms.get(&(key - lag)).is_none() {
                     rooms.insert(key - lag, (), 10, Room::Weighing);
                 }

@@ -1,4 +1,4 @@
-//! A copy as other processes know it. The store's own ids are keyed anew in each.
+//! A copy as other processes know it. The store's own ids differ in each process.
 
 use http::{HeaderMap, HeaderName};
 use ring::digest::{Context, SHA256};
@@ -21,7 +21,7 @@ pub fn stable_digest<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> u128 {
         .map_or(0, |half| u128::from_le_bytes(*half))
 }
 
-/// Stands for what a purge of one URL names. Without a host, it is that of all the site's hosts.
+/// A hash of what a purge of one URL names. Without a host, it covers all the site's hosts.
 pub fn stable_url(site: &str, host: Option<&str>, target: &Target) -> u128 {
     let host = host.map_or("", plain_host);
     stable_digest([
@@ -31,7 +31,7 @@ pub fn stable_url(site: &str, host: Option<&str>, target: &Target) -> u128 {
     ])
 }
 
-/// Stands for the copy that `request` selects, if the response varies by `vary`.
+/// A hash of the copy that `request` selects, if the response varies by `vary`.
 pub fn stable_id(key: &Key, request: &HeaderMap, audience: Audience, vary: &[HeaderName]) -> u128 {
     let keyed = keyed_fields(request);
     let selected: Vec<_> = vary

@@ -13,7 +13,7 @@ use crate::coding::Coding;
 const MIN_BYTES: usize = 128 << 10;
 /// The hits that show a body to be worth twice its memory.
 const HITS_BEFORE: usize = 8;
-/// Each takes a file descriptor.
+/// Each file takes a file descriptor, so their number is bounded.
 const MAX_FILES: usize = 512;
 
 static FILES: AtomicUsize = AtomicUsize::new(0);

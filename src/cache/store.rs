@@ -51,7 +51,7 @@ impl Found {
 }
 
 pub enum Lookup {
-    /// Fresh or not.
+    /// There is a copy, which may have expired.
     Found(Found),
     Missing,
     /// Missing, and the last response for the URL could not be stored.
@@ -207,7 +207,7 @@ impl Store {
         };
         let now = Timestamp::now();
         for entry in &covered {
-            // A request that has it in hand sees this too.
+            // A request that already holds the entry then sees it as expired too.
             entry.expire(now);
             if !purge.soft {
                 self.rooms.remove(&entry.id);

@@ -42,7 +42,7 @@ pub fn head_of(parsed: &httparse::Request<'_, '_>, text: &[u8]) -> Option<Reques
         parsed.method == Some("GET") && parsed.version == Some(1) && path.is_ascii()
     })?;
     let mut fields = http::HeaderMap::with_capacity(parsed.headers.len());
-    // One copy for all the values.
+    // All the values share one copy of the text.
     let shared = Bytes::copy_from_slice(text);
     for field in parsed.headers.iter() {
         let start = if field.value.is_empty() {
@@ -66,7 +66,7 @@ pub fn head_of(parsed: &httparse::Request<'_, '_>, text: &[u8]) -> Option<Reques
     if fields.contains_key(CONTENT_LENGTH) || fields.contains_key(TRANSFER_ENCODING) {
         return None;
     }
-    // Pingora reads a fragment in its own way.
+    // A target with a fragment is left to Pingora, which reads it differently.
     let uri = http::uri::PathAndQuery::try_from(target)
         .ok()
         .filter(|uri| target.starts_with('/') && uri.as_str() == target)?;
@@ -128,7 +128,7 @@ async fn write_all(
         .map(drop)
 }
 
-/// One write. A timer is set only if it has to wait.
+/// Waits for one write. A timer is set only if it has to wait.
 async fn progress(
     write: impl Future<Output = io::Result<usize>>,
     patience: Duration,

@@ -16,7 +16,7 @@ pub struct Framing {
 }
 
 impl Framing {
-    /// Everything from here on: HTTP/2, or a WebSocket.
+    /// All further bytes belong to the request, as in HTTP/2 or a WebSocket.
     pub fn open() -> Self {
         Self {
             left: u64::MAX,

@@ -86,7 +86,7 @@ impl Acceptor {
         let timer = pin!(tokio::time::sleep(limits.header_timeout));
         let stopped = pin!(stop.cancelled());
         let mut alarms = Alarms { timer, stopped };
-        // Until its first request, a connection gets no longer than a head does.
+        // Before its first request, a connection may be idle only for the header timeout.
         let mut idle = limits.header_timeout;
         loop {
             match next(&mut socket, &limits, idle, &mut alarms).await {
@@ -236,7 +236,7 @@ async fn next(
 
 /// `None` while the head is not whole.
 fn judge(unread: &[u8], limits: &Limits) -> Option<Next> {
-    // With or without TLS, and under the same deadline as any head.
+    // The HTTP/2 preface is recognised with or without TLS, and has the same deadline as a head.
     if HTTP2_PREFACE.starts_with(&unread[..unread.len().min(HTTP2_PREFACE.len())]) {
         return unread.starts_with(HTTP2_PREFACE).then_some(Next::Http2);
     }

@@ -72,7 +72,7 @@ impl Socket {
             hold_next: false,
             descriptor,
             digest: Arc::new(digest),
-            // Only whether there is one is ever asked.
+            // The digest is empty, since it serves only to show that the connection has TLS.
             tls: tls.map(|_| Arc::new(SslDigest::new("", "", None, None, Vec::new()))),
         }))
     }
@@ -149,7 +149,7 @@ impl AsyncRead for Socket {
                 return Poll::Pending;
             }
             if ready!(this.poll_fill(cx))? == 0 {
-                // One who has sent more requests and closed its side still wants the answers.
+                // A client that has sent more requests and closed its side still wants the answers.
                 return if is_done && !this.unread.is_empty() {
                     Poll::Pending
                 } else {

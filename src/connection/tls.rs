@@ -97,7 +97,7 @@ fn modified(files: &[Certificate]) -> Vec<Option<SystemTime>> {
 }
 
 impl ResolvesServerCert for Certificates {
-    /// The first that is valid for the name, else the first.
+    /// Chooses the first certificate that is valid for the name, or else the first of all.
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let keys = &self.0.load().keys;
         let name = hello

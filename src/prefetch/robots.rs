@@ -15,7 +15,7 @@ use crate::time::Timestamp;
 
 const PRODUCT_TOKEN: &str = "Foresail";
 const MAX_HOSTS: u64 = 256;
-/// The least that the RFC asks a crawler to read, and to follow.
+/// The RFC asks a crawler to read at least this many bytes, and follow this many redirects.
 const MAX_BYTES: usize = 500 * 1024;
 const MAX_REDIRECTS: usize = 5;
 const KEPT_FOR: Duration = Duration::from_secs(3600);
@@ -23,7 +23,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Default)]
 pub enum Rules {
-    /// The origin could not say.
+    /// The origin failed when it was asked for the file.
     #[default]
     Unknown,
     Absent,

@@ -35,7 +35,7 @@ pub struct Explanation {
 
 #[derive(Deserialize, Serialize)]
 pub struct Reason {
-    /// As in the metrics' labels.
+    /// The reason's name in the metrics' labels.
     pub code: String,
     pub text: String,
 }
@@ -62,7 +62,7 @@ pub struct Forecast {
     pub count: u32,
     pub order: usize,
     pub evidence: String,
-    /// Of its body, if there is a copy.
+    /// The size of its body, if there is a copy.
     pub size: Option<usize>,
     pub verdict: Reason,
 }

@@ -62,7 +62,6 @@ pub struct Proxy {
     pub purger: purge::Purger,
     pub explainer: explain::Explainer,
     pub fleet: Option<Arc<Fleet>>,
-    pub fleet_node: Arc<fleet::FleetNode>,
     live: site::Settings,
     metrics: Arc<Metrics>,
 }
@@ -99,8 +98,6 @@ impl Proxy {
             store,
             fills: fills.clone(),
             hints: hints::HintServer {
-                store,
-                observer: observer.clone(),
                 chooser: chooser.clone(),
                 visitors: Arc::clone(&visitors),
                 fleet: fleet_cache,
@@ -133,11 +130,6 @@ impl Proxy {
                 live: Arc::clone(&live),
                 fills,
             }),
-            fleet_node: Arc::new(fleet::FleetNode {
-                live: Arc::clone(&live),
-                purger: purger.clone(),
-                observer: observer.clone(),
-            }),
             purger,
             explainer: explain::Explainer {
                 live: Arc::clone(&live),
@@ -148,6 +140,10 @@ impl Proxy {
             live,
             metrics,
         }))
+    }
+
+    pub fn fleet_node(&self) -> Arc<fleet::FleetNode> {
+        Arc::new(fleet::FleetNode(self.purger.clone()))
     }
 
     pub fn live(&self) -> Arc<Live> {

@@ -54,7 +54,7 @@ pub async fn serve(
 ) {
     let acceptor = Arc::new(acceptor);
     for count in (0..BACKLOG).cycle() {
-        // A turn comes once in a round of all connections, so it must empty the whole backlog.
+        // On a busy runtime this task runs seldom, so it accepts the whole backlog each time.
         if count == 0 {
             tokio::task::yield_now().await;
         }
@@ -65,7 +65,7 @@ pub async fn serve(
         match accepted {
             Ok((stream, peer)) => {
                 let (count, most) = (open.get() as usize, acceptor.proxy.limits().connections);
-                // Even a refusal holds a connection for a moment, so only so many get one.
+                // Sending a refusal holds a connection too, so beyond a limit connections are just closed.
                 if count < most.saturating_add(MAX_REFUSING) {
                     let (acceptor, raised) = (Arc::clone(&acceptor), GaugeGuard::new(&open));
                     connections.spawn(async move {

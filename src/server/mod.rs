@@ -28,7 +28,7 @@ use crate::proxy::{Live, Proxy};
 use reload::Reloader;
 
 pub struct Running {
-    /// In the order of the configuration's.
+    /// These are in the order of the configuration's listeners.
     pub listen: Vec<SocketAddr>,
     pub admin: SocketAddr,
     reloader: Arc<Reloader>,
@@ -36,14 +36,14 @@ pub struct Running {
     stop: CancellationToken,
     stopping: watch::Sender<bool>,
     connections: TaskTracker,
-    /// Ended when this is dropped.
+    /// These tasks end when the server is dropped.
     services: JoinSet<()>,
 }
 
 /// Starts serving on the caller's runtime. Nothing is served unless every port could be bound.
 pub async fn start(config: Config) -> anyhow::Result<Running> {
     let token = Arc::new(ArcSwapOption::from_pointee(config.admin.token()?));
-    // Each visitor may need a connection to a backend too. Too low a limit shows when it is hit.
+    // Each visitor may need a connection to a backend too. If the limit stays low, accepting reports it.
     let mut files = getrlimit(Resource::Nofile);
     files.current = files.maximum;
     setrlimit(Resource::Nofile, files).ok();
@@ -74,7 +74,7 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
     let proxy = Proxy::assemble(live, store, Arc::clone(&metrics), observer, fleet.clone()).await?;
     let mut services = JoinSet::new();
     if let Some(fleet) = &fleet {
-        fleet.start(proxy.fleet_node.clone(), &mut services).await;
+        fleet.start(proxy.fleet_node(), &mut services).await;
     }
     let learner = Learner::start(
         observations,

@@ -76,7 +76,7 @@ impl Reloader {
             .zip(&self.certificates)
             .enumerate()
         {
-            // By place first, since port 0 may repeat.
+            // Listeners are matched by position first, since port 0 may be given more than once.
             let mut listeners = config.listen.get(index).into_iter().chain(&config.listen);
             let wanted =
                 listeners.find(|new| new.address == listener.address && !new.tls.is_empty());

@@ -120,6 +120,12 @@ fn generated_requests_get_the_same_answers_down_both_paths_however_they_are_spli
         }
     }
     assert!(proxy.metric("quick_hits_total") > 100.0);
+    assert!(
+        proxy
+            .metrics()
+            .0
+            .contains("\nforesail_quick_passes_total 0\n")
+    );
 }
 
 #[test]

@@ -4,6 +4,8 @@
 use std::io::Write;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use rustix::process::Signal;
+
 use crate::harness::*;
 
 /// Longer than any scenario, so that nobody is released by the clock.
@@ -379,7 +381,10 @@ fn long_polls_are_released_after_the_lock_timeout_and_at_once_when_the_url_is_kn
             proxy.configure(&format!(
                 "sites: [{{ backends: ['{origin}'], {NO_RELEASE} }}]"
             ));
-            proxy.command("reload", &[]).unwrap();
+            proxy.process.signal(Signal::HUP);
+            eventually("it has reloaded", || {
+                proxy.process.log().contains("configuration reloaded")
+            });
         }
     }
 }

@@ -100,7 +100,7 @@ impl Sample {
     }
 
     pub fn personal<'a>(&mut self, visitor: VisitorId, cookies: impl Iterator<Item = &'a str>) {
-        // Such a name is safe in a log and in YAML.
+        // Only names that are safe in a log and in YAML are kept.
         let is_plain = |name: &&str| {
             (1..=MAX_NAME_BYTES).contains(&name.len())
                 && name

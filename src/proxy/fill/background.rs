@@ -12,7 +12,7 @@ use super::starting::Fills;
 use super::state::{End, Fill, Reader};
 use super::table::{Lead, Role};
 use super::writer::Order;
-use crate::cache::{Found, Purpose};
+use crate::cache::{Found, Lookup, Purpose};
 use crate::prefetch::{FetchRequest, Fetched, Pipeline, request_headers};
 use crate::proxy::request::{Client, Request, remove_where, set_target};
 use crate::proxy::site::Settings;
@@ -39,10 +39,13 @@ pub fn renew(
     Ok(())
 }
 
-/// Fetches the whole of a body, of which a visitor was sent a range.
+/// Fetches the whole of a body, of which a visitor was sent a range, unless the URL is known
+/// to be uncacheable. That is so for an origin that serves only ranges.
 pub fn fetch_whole(fills: &Fills, order: Order) {
-    let fills = fills.clone();
-    tokio::spawn(async move { run_unless_needless(&fills, order).await });
+    if !matches!(fills.lookup(&order), Lookup::Uncacheable) {
+        let fills = fills.clone();
+        tokio::spawn(async move { run_unless_needless(&fills, order).await });
+    }
 }
 
 async fn run_unless_needless(fills: &Fills, mut order: Order) {
@@ -88,15 +91,18 @@ impl Prefetcher {
         let (fills, lease, purpose) = (&self.fills, Arc::clone(&wanted.lease), wanted.purpose);
         let mut order = self.order(wanted)?;
         let request = Arc::clone(&order.request);
-        order.old = fills.copy_for(&order);
+        order.old = fills.lookup(&order).found();
         let falls_to_us = fills.ask_fleet(&mut order).await.is_none();
         if let Purpose::Read { limit } = purpose
-            && let Some(copy) = fills.copy_for(&order)
+            && let Some(copy) = fills.lookup(&order).found()
             && copy.entry.freshness().fresh_until() > Timestamp::now()
         {
             return Ok(read_copy(fills, &order, copy, limit).await);
         }
-        let _slot = match fills.fleet.as_ref().filter(|_| falls_to_us) {
+        if !falls_to_us && !purpose.is_awaited() {
+            return Ok(Fetched::default());
+        }
+        let _slot = match &fills.fleet {
             Some(cache) => match cache.fleet.slot(&request.site.name, &lease).await {
                 None if !purpose.is_awaited() => return Ok(Fetched::default()),
                 slot => slot,
@@ -106,10 +112,7 @@ impl Prefetcher {
         if let Purpose::Read { limit } = purpose {
             return Ok(read_from_origin(fills, order, limit).await);
         }
-        let Some(lead) = falls_to_us
-            .then(|| lead_unless_needless(fills, &order))
-            .flatten()
-        else {
+        let Some(lead) = lead_unless_needless(fills, &order) else {
             return Ok(Fetched::default());
         };
         let fill = Arc::clone(&lead.fill);
@@ -166,54 +169,26 @@ async fn read_copy(fills: &Fills, order: &Order, copy: Found, limit: usize) -> F
 }
 
 /// A read joins no other fill, since that fill may be queued for the worker which the read holds.
-async fn read_from_origin(fills: &Fills, mut order: Order, limit: usize) -> Fetched {
-    if let Some(old) = order.old.take() {
-        order.old = fills.store.negotiate(old, &order.head.headers).await;
-    }
-    let (lead, request, old) = (
-        fills.lead_alone(&order),
-        Arc::clone(&order.request),
-        order.old.clone(),
-    );
+/// It does not revalidate either, since it needs the body.
+async fn read_from_origin(fills: &Fills, order: Order, limit: usize) -> Fetched {
+    let (lead, request) = (fills.lead_alone(&order), Arc::clone(&order.request));
     let mut reader = Reader::lead(&lead.fill);
-    fills.start(lead, order);
+    fills.start(lead, Order { old: None, ..order });
     let mut body = Vec::new();
     while body.len() < limit
         && let Ok(Some(data)) = reader.read().await
     {
         body.extend_from_slice(&data[..data.len().min(limit - body.len())]);
     }
-    let is_renewal = reader
-        .fill
-        .state
-        .borrow()
-        .answer
-        .as_ref()
-        .is_some_and(|answer| answer.is_renewal);
-    if let Some(whole) = old
-        .as_ref()
-        .filter(|_| is_renewal)
-        .and_then(|old| old.entry.encoded(old.coding))
-    {
-        body = whole[..whole.len().min(limit)].to_vec();
-    }
-    let fetched = fetched(&reader.fill, &request);
-    Fetched {
-        complete: fetched.complete || body.len() == limit,
-        body,
-        ..fetched
-    }
+    let mut fetched = fetched(&reader.fill, &request);
+    fetched.complete |= body.len() == limit;
+    Fetched { body, ..fetched }
 }
 
 fn fetched(fill: &Fill, request: &Request) -> Fetched {
     let state = fill.state.borrow();
     let answer = state.answer.as_ref();
-    let waited = || {
-        state
-            .sent
-            .map(|sent| Timestamp::now().since(sent))
-            .unwrap_or_default()
-    };
+    let waited = state.sent.map(|sent| Timestamp::now().since(sent));
     Fetched {
         sent: state.sent.is_some(),
         status: answer.map(|answer| answer.head.status),
@@ -221,7 +196,9 @@ fn fetched(fill: &Fill, request: &Request) -> Fetched {
         unstorable: state.unstorable.is_some(),
         entry: state.written().map(|written| Arc::clone(&written.entry)),
         location: answer.and_then(|answer| request.summarize(&fill.headers, &answer.head).location),
-        origin_time: answer.map_or_else(waited, |answer| answer.arrival.origin_time),
+        origin_time: answer.map_or(waited.unwrap_or_default(), |answer| {
+            answer.arrival.origin_time
+        }),
         body: Vec::new(),
     }
 }

@@ -8,7 +8,7 @@ use tokio::task::JoinHandle;
 use super::state::Fill;
 use super::table::{Lead, Role, Table};
 use super::writer::{Order, Writer};
-use crate::cache::{Audience, Found, Policy, RequestDirectives, Store, Usability, Vary};
+use crate::cache::{Audience, Found, Lookup, Policy, RequestDirectives, Store, Usability, Vary};
 use crate::fleet;
 use crate::proxy::fleet::FleetCache;
 use crate::proxy::request::Request;
@@ -83,17 +83,14 @@ impl Fills {
         tokio::spawn(writer.run(Arc::clone(&self.subrequests)))
     }
 
-    /// The copy that `order` selects now.
-    pub(super) fn copy_for(&self, order: &Order) -> Option<Found> {
-        let (key, headers) = (&order.request.key, &order.head.headers);
-        self.store
-            .lookup(key, headers, Audience::Anonymous, Timestamp::now())
-            .found()
+    pub(super) fn lookup(&self, order: &Order) -> Lookup {
+        let (key, headers, now) = (&order.request.key, &order.head.headers, Timestamp::now());
+        self.store.lookup(key, headers, Audience::Anonymous, now)
     }
 
     /// A usable copy that was stored after the request's own lookup.
     pub(super) fn newer_copy(&self, order: &Order) -> Option<Found> {
-        self.copy_for(order).filter(|Found { entry, .. }| {
+        self.lookup(order).found().filter(|Found { entry, .. }| {
             let is_old = order
                 .old
                 .as_ref()

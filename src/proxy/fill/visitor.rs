@@ -59,7 +59,7 @@ impl Visitor<'_, '_> {
         // Nobody may use another's answer to a URL that is revalidated on every use.
         let is_shared = old
             .as_ref()
-            .is_none_or(|old| !old.entry.policy.freshness.span().is_zero());
+            .is_none_or(|old| !old.entry.policy.freshness.lifetime.is_zero());
         let mut order = self.order(old)?;
         if is_shared
             && let Some(fleet::Answer::Copy(found, has_waited)) = fills.ask_fleet(&mut order).await

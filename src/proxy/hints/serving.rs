@@ -10,10 +10,9 @@ use pingora::http::RequestHeader;
 
 use super::choosing::Chooser;
 use super::emitting::takes_hints;
-use crate::cache::{Audience, Found, Key, Lookup, Store};
+use crate::cache::{Audience, Found, Key, Lookup};
 use crate::hints::{self, RulesUrl, Selection};
 use crate::observation::{Agent, Kind, Observation, Served, Variant};
-use crate::prefetch::Observer;
 use crate::proxy::fleet::FleetCache;
 use crate::proxy::request::{Request, Visitors, agent};
 use crate::proxy::site::HintStage;
@@ -27,8 +26,6 @@ const ARRIVAL_POLL: Duration = Duration::from_millis(25);
 const ARRIVAL_POLLS: usize = 40;
 
 pub struct HintServer {
-    pub store: &'static Store,
-    pub observer: Observer,
     pub chooser: Chooser,
     pub visitors: Arc<Visitors>,
     pub fleet: Option<FleetCache>,
@@ -71,11 +68,14 @@ impl HintServer {
         self.borrow(request, &key, headers).await;
         let found = loop {
             match self
+                .chooser
                 .store
                 .lookup(&key, headers, Audience::Anonymous, Timestamp::now())
             {
                 Lookup::Found(found) => break found,
-                Lookup::Missing if polls < ARRIVAL_POLLS && self.store.knows(&key) => polls += 1,
+                Lookup::Missing if polls < ARRIVAL_POLLS && self.chooser.store.knows(&key) => {
+                    polls += 1
+                }
                 Lookup::Missing | Lookup::Uncacheable => return None,
             }
             tokio::time::sleep(ARRIVAL_POLL).await;
@@ -117,14 +117,14 @@ impl HintServer {
             kind: Kind::Page,
             status: entry.head.status.as_u16(),
             location: None,
-            served: if self.store.promote(found) {
+            served: if self.chooser.store.promote(found) {
                 Served::Prefetched
             } else {
                 Served::Hit
             },
             copy: entry.info(),
         };
-        self.observer.observe(request.site.id, observation);
+        self.chooser.observer.observe(request.site.id, observation);
     }
 
     /// The public copy for a request that our rules caused, prefetched now if that is allowed.
@@ -143,6 +143,7 @@ impl HintServer {
             for _ in 0..2 {
                 if self.chooser.fresh_copy(request, headers, target).is_some()
                     || !self
+                        .chooser
                         .observer
                         .prefetch_hinted(
                             site.id,
@@ -164,7 +165,7 @@ impl HintServer {
                 .fresh_copy(request, headers, target)
                 .filter(suits)
             {
-                found = self.store.negotiate(suitable, headers).await;
+                found = self.chooser.store.negotiate(suitable, headers).await;
             }
         }
         let bytes = found

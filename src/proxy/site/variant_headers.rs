@@ -71,7 +71,7 @@ impl VariantHeaders {
 }
 
 /// Whether a header describes the visitor's device or preferences, and not this one request.
-/// Credentials need no mention: a request that has one is never observed.
+/// Credentials are not listed, since a request that has one is never observed.
 fn is_repeatable(name: &HeaderName) -> bool {
     let name = name.as_str();
     let of_request = [
