@@ -1,7 +1,7 @@
 //! What is known about one URL, over all its schemes and variants.
 //!
 //! A copy counts only while its resource is of the generation that it was stored under. Dropping
-//! the resource therefore drops every copy at once, and voids the fetches that began before.
+//! the resource therefore drops every copy at once.
 
 use std::collections::VecDeque;
 use std::time::Duration;

@@ -71,12 +71,6 @@ impl Lookup {
 #[derive(Clone, Copy)]
 pub struct PurgeMark(u64);
 
-/// The state of a URL when a fetch of it began.
-pub(super) struct Opened {
-    pub resource: Arc<Resource>,
-    purges: PurgeMark,
-}
-
 impl Store {
     /// The store lives as long as the process, so that no request has to count references to it.
     pub fn new(limits: &config::Cache) -> &'static Self {
@@ -251,8 +245,19 @@ impl Store {
         }
     }
 
-    pub(super) fn open(&self, key: &Key) -> Opened {
-        let purges = self.purge_mark();
+    /// Remembers why a URL cannot be stored, or forgets it.
+    pub fn set_hit_for_miss(&self, key: &Key, reason: Option<Unstorable>) {
+        self.ensure_resource(key)
+            .set_hit_for_miss(reason, Timestamp::now());
+    }
+
+    /// Notes that a fetch of the URL begins.
+    pub(super) fn open(&self, key: &Key) -> PurgeMark {
+        self.ensure_resource(key);
+        self.purge_mark()
+    }
+
+    fn ensure_resource(&self, key: &Key) -> Arc<Resource> {
         let new = || {
             Arc::new(Resource::new(
                 self.generations.fetch_add(1, Ordering::Relaxed),
@@ -261,19 +266,16 @@ impl Store {
         let resident = self
             .rooms
             .get_or_insert(key.resource, RESOURCE_SIZE, || Slot::Resource(new()));
-        Opened {
-            resource: resident.value.as_resource().unwrap_or_else(new),
-            purges,
-        }
+        resident.value.as_resource().unwrap_or_else(new)
     }
 
     /// Keeps an entry, unless it was purged during its fetch or a later fetch has overtaken it.
-    pub(super) fn keep(&self, opened: &Opened, entry: &Arc<Entry>, room: Room) -> Option<Found> {
+    pub(super) fn keep(&self, began: PurgeMark, entry: &Arc<Entry>, room: Room) -> Option<Found> {
         // The resource may have been evicted during a slow fetch.
-        let resource = self.open(&entry.key).resource;
+        let resource = self.ensure_resource(&entry.key);
         let recent = self.recent.read();
         let is_newer = |held: Found| held.entry.policy.requested() > entry.policy.requested();
-        if recent.covers_since(opened.purges.0, &entry.key, &entry.head.headers)
+        if recent.covers_since(began.0, &entry.key, &entry.head.headers)
             || self.copy(&resource, entry.id).is_some_and(is_newer)
         {
             return None;

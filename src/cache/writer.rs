@@ -10,11 +10,10 @@ use pingora::http::ResponseHeader;
 use super::entry::Content;
 use super::key::copy_id;
 use super::rooms::Room;
-use super::store::Opened;
-use super::{Audience, Entry, Found, Key, Policy, Store, Unstorable, stable_id};
+use super::{Audience, Entry, Found, Key, Policy, PurgeMark, Store, Unstorable, stable_id};
+use crate::fields::content_length;
 use crate::scan::Scanner;
 use crate::target::IgnoredParams;
-use crate::time::Timestamp;
 
 /// Bodies up to this size are always stored, however many large ones are arriving.
 const ALWAYS_ROOM_FOR: u64 = 256 << 10;
@@ -40,7 +39,8 @@ pub struct Written {
 pub struct Writer {
     store: &'static Store,
     destination: Destination,
-    opened: Opened,
+    began: PurgeMark,
+    received: u64,
     /// The bytes of the body that count against the store's bound on arriving bodies.
     reserved: u64,
     scanner: Option<Box<Scanner>>,
@@ -51,7 +51,8 @@ impl Writer {
     pub fn new(store: &'static Store, destination: Destination) -> Self {
         Self {
             store,
-            opened: store.open(&destination.key),
+            began: store.open(&destination.key),
+            received: 0,
             destination,
             reserved: 0,
             scanner: None,
@@ -62,30 +63,17 @@ impl Writer {
         self.store.max_size(self.destination.room)
     }
 
-    /// Remembers why this URL cannot be stored, or forgets it.
-    pub fn set_hit_for_miss(&self, reason: Option<Unstorable>) {
-        let resource = &self.opened.resource;
-        resource.set_hit_for_miss(reason, Timestamp::now());
-    }
-
-    /// Prepares for the body of a storable response.
-    pub fn begin(&mut self, head: &ResponseHeader) {
-        let Destination { key, scan, .. } = &self.destination;
-        let ignored = scan.clone().filter(|_| head.status == 200);
-        self.scanner = ignored
-            .and_then(|ignored| Scanner::new(key.url()?, &head.headers, ignored))
-            .map(Box::new);
+    /// Prepares for the body of a storable response. If its length is known, it gets its room now.
+    pub fn begin(&mut self, head: &ResponseHeader) -> Result<(), Unstorable> {
+        self.reserve(content_length(&head.headers).unwrap_or(0))?;
+        self.scanner = self.scanner_for(head);
+        Ok(())
     }
 
     /// Makes room for more of the body, and scans it. The caller keeps the bytes.
     pub fn write(&mut self, data: &[u8]) -> Result<(), Unstorable> {
-        self.reserved += data.len() as u64;
-        let has_room = self.store.reserve(data.len() as u64);
-        if self.reserved > self.max_size() {
-            return Err(Unstorable::TooLarge);
-        } else if !has_room && self.reserved > ALWAYS_ROOM_FOR {
-            return Err(Unstorable::NoRoom);
-        }
+        self.received += data.len() as u64;
+        self.reserve(self.received)?;
         if let Some(scanner) = &mut self.scanner {
             scanner.write(data);
         }
@@ -117,7 +105,7 @@ impl Writer {
 
     /// Stores a whole response that another process fetched.
     pub fn adopt(mut self, head: &ResponseHeader, policy: Policy, body: Bytes) -> Option<Found> {
-        self.begin(head);
+        self.scanner = self.scanner_for(head);
         if let Some(scanner) = &mut self.scanner {
             scanner.write(&body);
         }
@@ -127,6 +115,25 @@ impl Writer {
     /// Gives back the room that the body has taken so far.
     pub fn release(&mut self) {
         self.store.release(std::mem::take(&mut self.reserved));
+    }
+
+    fn reserve(&mut self, total: u64) -> Result<(), Unstorable> {
+        let more = total.saturating_sub(self.reserved);
+        self.reserved += more;
+        let has_room = more == 0 || self.store.reserve(more);
+        if total > self.max_size() {
+            Err(Unstorable::TooLarge)
+        } else if !has_room && total > ALWAYS_ROOM_FOR {
+            Err(Unstorable::NoRoom)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn scanner_for(&self, head: &ResponseHeader) -> Option<Box<Scanner>> {
+        let Destination { key, scan, .. } = &self.destination;
+        let ignored = scan.clone().filter(|_| head.status == 200)?;
+        Scanner::new(key.url()?, &head.headers, ignored).map(Box::new)
     }
 
     fn keep(&self, head: &ResponseHeader, policy: Policy, content: Content) -> Result<Written> {
@@ -142,7 +149,7 @@ impl Writer {
             stable_id(key, request, *audience, policy.vary.names()),
         );
         let entry = Arc::new(Entry::new(key.clone(), ids, head, policy, content)?);
-        let kept = self.store.keep(&self.opened, &entry, *room);
+        let kept = self.store.keep(self.began, &entry, *room);
         Ok(Written { entry, kept })
     }
 }

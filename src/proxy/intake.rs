@@ -95,26 +95,28 @@ impl Intake {
         Policy::of(head.status, &head.headers, &exchange)
     }
 
-    /// Acts on the verdict on a response: prepares to store it, or remembers that it cannot be stored.
+    /// Acts on the verdict on a response: makes room to store it, or remembers that it cannot be
+    /// stored. There is no `arrival` for a revalidated copy, since no body follows.
     pub fn admit(
         &mut self,
-        verdict: &Result<Policy, Unstorable>,
+        verdict: Result<Policy, Unstorable>,
         head: &ResponseHeader,
-        arrival: &Arrival,
-    ) {
-        match verdict {
-            Ok(policy) => {
-                self.request
-                    .site
-                    .variant_headers
-                    .note_vary(policy.vary.names());
-                self.writer.begin(head);
+        arrival: Option<&Arrival>,
+    ) -> Result<Policy, Unstorable> {
+        let verdict = verdict.and_then(|policy| {
+            self.request
+                .site
+                .variant_headers
+                .note_vary(policy.vary.names());
+            if let Some(arrival) = arrival {
+                self.writer.begin(head)?;
                 let is_open = content_length(&head.headers).is_none();
                 self.deadline = is_open.then(|| Instant::now() + LONGEST_OPEN_BODY);
                 self.ends_at_close = arrival.ends_at_close;
             }
-            Err(reason) => self.refuse(*reason, head.status),
-        }
+            Ok(policy)
+        });
+        verdict.inspect_err(|reason| self.refuse(*reason, head.status))
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -155,13 +157,8 @@ impl Intake {
         Ok(written)
     }
 
-    /// Gives back the room that a body took before it was refused.
-    pub fn release(&mut self) {
-        self.writer.release();
-    }
-
     pub fn set_hit_for_miss(&self, reason: Option<Unstorable>) {
-        self.writer.set_hit_for_miss(reason);
+        self.store.set_hit_for_miss(&self.request.key, reason);
     }
 
     /// Lets the other nodes go on, with the copy if there is one.
@@ -176,6 +173,7 @@ impl Intake {
 
     fn refuse(&mut self, reason: Unstorable, status: StatusCode) {
         self.deadline = None;
+        self.writer.release();
         self.end_claim(None);
         if self.request.audience != Audience::Anonymous {
             return;

@@ -140,3 +140,57 @@ fn several_ranges_of_a_copy_come_as_a_multipart_body() {
         )
     );
 }
+
+#[test]
+fn late_ranges_share_the_fetch_of_an_origin_that_ignores_them() {
+    let ((origin, proxy), gate, body) = (
+        start_with("cache: { lock_timeout: 1h }"),
+        Gate::default(),
+        noise(2 << 20),
+    );
+    origin.serve("/video", Reply::file("video/mp4", &body).held_by(&gate));
+    let visitors = [0; 5].map(|_| proxy.request("/video").header("range", "bytes=-100").open());
+    proxy.settle_at(5, 0);
+    gate.open();
+    assert!(
+        visitors
+            .into_iter()
+            .all(|mut visitor| visitor.finish().body == body[body.len() - 100..])
+    );
+    assert_eq!(origin.count("/video"), 1);
+}
+
+#[test]
+fn a_whole_body_that_fails_is_not_tried_again_for_each_range() {
+    let body = noise(2 << 20);
+    for whole in [
+        Reply::status(503),
+        Reply::file("video/mp4", "half").then_hang_up().then("half"),
+    ] {
+        let (origin, proxy) = start();
+        serve_ranges(&origin, &body, whole);
+        for _ in 0..3 {
+            assert_gets(&proxy, "bytes=-100", &body);
+            proxy.settle();
+        }
+        assert_eq!(origin.count("/video"), 4);
+    }
+}
+
+#[test]
+fn one_refused_range_does_not_mark_the_url_uncacheable() {
+    let (origin, proxy) = start();
+    origin.serve("/video", Reply::status(403));
+    assert_eq!(proxy.get_with("/video", "range", "bytes=0-1").status, 403);
+    let explained = proxy.admin("/api/explain?url=/video").text();
+    assert!(explained.contains(r#""code":"absent""#), "{explained}");
+}
+
+#[test]
+fn a_late_range_keeps_its_conditions() {
+    let (origin, proxy) = start();
+    origin.serve("/video", Reply::status(304));
+    let request = proxy.request("/video").header("range", "bytes=-5");
+    assert_eq!(request.header("if-none-match", "\"1\"").send().status, 304);
+    assert_eq!(origin.last("/video").header("if-none-match"), "\"1\"");
+}

@@ -26,8 +26,8 @@ fn crowd(
     crowd
 }
 
-fn plain(visitor: u32) -> (&'static str, String) {
-    ("x-visitor", visitor.to_string())
+fn plain(_: u32) -> (&'static str, String) {
+    ("accept", "*/*".into())
 }
 
 /// Answers the first request with `first`, and each later one with `later`.
@@ -292,7 +292,7 @@ fn a_broken_fetch_is_visibly_broken_for_every_reader_and_is_not_stored() {
 
 #[test]
 fn a_body_that_outgrows_the_limit_reaches_every_reader_whole() {
-    let (origin, gate, rest) = (Origin::start(), Gate::default(), noise(3 << 20));
+    let (origin, gate, rest) = (Origin::start(), Gate::default(), noise(24 << 20));
     let proxy = Proxy::start(&format!(
         "cache: {{ max_object_size: 64KiB }}\nsites: [{{ backends: ['{origin}'] }}]"
     ));
@@ -305,12 +305,13 @@ fn a_body_that_outgrows_the_limit_reaches_every_reader_whole() {
         .iter_mut()
         .for_each(|visitor| drop(visitor.read_until("start")));
     gate.open();
+    // Each is read only after the one before, so none may wait for another.
     let whole = [b"start", &rest[..]].concat();
-    std::thread::scope(|scope| {
-        for visitor in &mut visitors {
-            scope.spawn(|| assert!(visitor.finish().body == whole));
-        }
-    });
+    assert!(
+        visitors
+            .iter_mut()
+            .all(|visitor| visitor.finish().body == whole)
+    );
     assert_eq!(origin.count("/"), 1);
 }
 
@@ -432,4 +433,110 @@ fn joiners_of_a_quiet_stream_get_its_start_at_once() {
         }
         gate.open();
     }
+}
+
+#[test]
+fn a_stalled_reader_of_an_endless_body_is_cut_off_once_it_is_far_behind() {
+    let ((origin, proxy), gate) = (start(), Gate::default());
+    let page = Reply::file("application/zip", "start")
+        .chunked()
+        .then_wait(&gate);
+    origin.serve("/", page.then_repeat(noise(1 << 20), 64));
+    let mut visitors = crowd(&proxy, 2, plain);
+    visitors
+        .iter_mut()
+        .for_each(|visitor| drop(visitor.read_until("start")));
+    gate.open();
+    assert_eq!(visitors[0].finish().body.len(), 5 + (64 << 20));
+    assert!(visitors[1].try_finish().is_err());
+}
+
+#[test]
+fn a_body_that_finds_no_room_says_so_and_takes_none_from_the_others() {
+    let ((origin, proxy), gate, body) = (start(), Gate::default(), noise(15 << 20));
+    origin.serve(
+        "/*",
+        Reply::file("video/mp4", "start")
+            .then_wait(&gate)
+            .then(&body),
+    );
+    let mut stalled = ["/1", "/2", "/3"].map(|path| {
+        let mut exchange = proxy.request(path).open();
+        (exchange.read_until("start").cache_status(), exchange)
+    });
+    assert_eq!(stalled[2].0, "fwd=uri-miss; detail=no_room");
+    gate.open();
+    for path in ["/1", "/2", "/4", "/4"] {
+        proxy.request(path).open().finish();
+        assert_eq!(origin.count(path), 1, "{path}");
+    }
+    assert!(stalled[2].1.finish().body.ends_with(&body));
+}
+
+#[test]
+fn few_views_of_a_slow_page_are_released_and_they_take_whichever_response_comes_first() {
+    let ((origin, proxy), [first, later]) = (
+        start_with("cache: { lock_timeout: 3s }"),
+        [(); 2].map(|()| Gate::default()),
+    );
+    first_then(
+        &origin,
+        Reply::page("first").held_by(&first),
+        Reply::page("later").held_by(&later),
+    );
+    let mut visitors = crowd(&proxy, 20, |_| ("accept", "text/html,*/*".into()));
+    eventually("some are released", || origin.count("/") >= 5);
+    first.open();
+    assert!(
+        visitors
+            .iter_mut()
+            .all(|visitor| visitor.finish().text() == "first")
+    );
+    assert!(origin.count("/") < 20);
+    later.open();
+}
+
+#[test]
+fn a_joiner_who_has_hung_up_causes_no_fetch() {
+    let ((origin, proxy), gate) = (start_with(NO_RELEASE), Gate::default());
+    origin.serve(
+        "/",
+        Reply::page("mine").cache_control("private").held_by(&gate),
+    );
+    let mut first = proxy.request("/").open();
+    await_requests(&origin, 1);
+    let others: Vec<_> = (0..5).map(|_| proxy.request("/").open()).collect();
+    proxy.settle_at(6, 0);
+    drop(others);
+    proxy.settle_at(6, 0);
+    gate.open();
+    first.finish();
+    proxy.settle();
+    assert_eq!(origin.count("/"), 1);
+}
+
+#[test]
+fn those_who_queue_for_a_failing_origin_get_a_copy_that_was_never_fresh() {
+    let (origin, gate) = (Origin::start(), Gate::default());
+    let proxy = Proxy::start(&format!(
+        "sites: [{{ backends: [{{ url: '{origin}', workers: 1 }}] }}]"
+    ));
+    let failure = Reply::status(500)
+        .held_by(&gate)
+        .chunked()
+        .then_wait(&Gate::default());
+    first_then(
+        &origin,
+        Reply::page("old").cache_control("max-age=0, stale-if-error=600"),
+        failure,
+    );
+    proxy.get("/");
+    let mut visitors = crowd(&proxy, 10, plain);
+    gate.open();
+    assert!(
+        visitors
+            .iter_mut()
+            .all(|visitor| visitor.finish().text() == "old")
+    );
+    assert!(origin.count("/") < 10);
 }

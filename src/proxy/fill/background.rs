@@ -6,13 +6,13 @@ use async_trait::async_trait;
 use http::Method;
 use http::header::{CACHE_CONTROL, HOST, PRAGMA};
 use pingora::http::RequestHeader;
-use pingora::{ErrorType::InternalError, OkOrErr, OrErr, Result};
+use pingora::{ErrorType::InternalError, OkOrErr, Result};
 
 use super::starting::Fills;
-use super::state::{End, Fill, Reader};
-use super::table::{Lead, Role};
+use super::state::{End, Fill};
+use super::table::Role;
 use super::writer::Order;
-use crate::cache::{Found, Lookup, Purpose};
+use crate::cache::{Found, Purpose, Unstorable};
 use crate::prefetch::{FetchRequest, Fetched, Pipeline, request_headers};
 use crate::proxy::request::{Client, Request, remove_where, set_target};
 use crate::proxy::site::Settings;
@@ -39,31 +39,38 @@ pub fn renew(
     Ok(())
 }
 
-/// Fetches the whole of a body, of which a visitor was sent a range, unless the URL is known
-/// to be uncacheable. That is so for an origin that serves only ranges.
+/// Fetches the whole of a body, of which a visitor was sent a range. If that stores nothing, the URL
+/// is marked hit-for-miss, so that each further range does not cause another attempt.
 pub fn fetch_whole(fills: &Fills, order: Order) {
-    if !matches!(fills.lookup(&order), Lookup::Uncacheable) {
-        let fills = fills.clone();
-        tokio::spawn(async move { run_unless_needless(&fills, order).await });
-    }
+    let (fills, key) = (fills.clone(), order.request.key.clone());
+    tokio::spawn(async move {
+        if let Some(fill) = run_unless_needless(&fills, order).await
+            && fill.state.borrow().written().is_none()
+        {
+            let reason = fill.state.borrow().unstorable.unwrap_or(Unstorable::Status);
+            fills.store.set_hit_for_miss(&key, Some(reason));
+        }
+    });
 }
 
-async fn run_unless_needless(fills: &Fills, mut order: Order) {
+async fn run_unless_needless(fills: &Fills, mut order: Order) -> Option<Arc<Fill>> {
     order.purpose = Purpose::Background;
     remove_where(&mut order.head, |name| {
         [CACHE_CONTROL, PRAGMA].contains(name)
     });
-    if fills.ask_fleet(&mut order).await.is_none()
-        && let Some(lead) = lead_unless_needless(fills, &order)
-    {
-        drop(fills.start(lead, order).await);
+    if fills.ask_fleet(&mut order).await.is_some() {
+        return None;
     }
+    run_here(fills, order).await
 }
 
-/// Returns `None` if another request is fetching the copy, or has just done so.
-fn lead_unless_needless(fills: &Fills, order: &Order) -> Option<Lead> {
-    match fills.enter(order, true) {
-        Role::Lead(lead) if fills.newer_copy(order).is_none() => Some(lead),
+/// Runs a fill to its end, unless another request is fetching the copy or has just done so.
+async fn run_here(fills: &Fills, order: Order) -> Option<Arc<Fill>> {
+    match fills.enter(&order, true) {
+        Role::Lead(lead) if fills.newer_copy(&order).is_none() => {
+            let fill = Arc::clone(&lead.fill);
+            fills.start(lead, order).await.ok().map(|()| fill)
+        }
         _ => None,
     }
 }
@@ -112,15 +119,10 @@ impl Prefetcher {
         if let Purpose::Read { limit } = purpose {
             return Ok(read_from_origin(fills, order, limit).await);
         }
-        let Some(lead) = lead_unless_needless(fills, &order) else {
-            return Ok(Fetched::default());
-        };
-        let fill = Arc::clone(&lead.fill);
-        fills
-            .start(lead, order)
-            .await
-            .or_err(InternalError, "prefetching")?;
-        Ok(fetched(&fill, &request))
+        let fill = run_here(fills, order).await;
+        Ok(fill
+            .map(|fill| fetched(&fill, &request))
+            .unwrap_or_default())
     }
 
     fn order(&self, wanted: FetchRequest) -> Result<Order> {
@@ -172,8 +174,7 @@ async fn read_copy(fills: &Fills, order: &Order, copy: Found, limit: usize) -> F
 /// It does not revalidate either, since it needs the body.
 async fn read_from_origin(fills: &Fills, order: Order, limit: usize) -> Fetched {
     let (lead, request) = (fills.lead_alone(&order), Arc::clone(&order.request));
-    let mut reader = Reader::lead(&lead.fill);
-    fills.start(lead, Order { old: None, ..order });
+    let mut reader = fills.start_reading(lead, Order { old: None, ..order });
     let mut body = Vec::new();
     while body.len() < limit
         && let Ok(Some(data)) = reader.read().await

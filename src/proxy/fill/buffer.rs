@@ -49,12 +49,29 @@ impl Buffer {
         self.next_reader
     }
 
+    /// Whether a reader is still served. One that fell too far behind is not.
+    pub fn has_reader(&self, reader: usize) -> bool {
+        self.readers.contains_key(&reader)
+    }
+
     /// Moves a reader to `place`, or removes it.
     pub fn move_reader(&mut self, reader: usize, place: Option<usize>) {
         match place {
-            Some(place) => self.readers.insert(reader, place),
-            None => self.readers.remove(&reader),
-        };
+            Some(place) => drop(self.readers.entry(reader).and_modify(|old| *old = place)),
+            None => drop(self.readers.remove(&reader)),
+        }
+    }
+
+    /// How many of the bytes that have arrived the fastest reader has yet to read.
+    pub fn unread(&self) -> usize {
+        let fastest = self.readers.values().max();
+        fastest.map_or(0, |place| self.end().saturating_sub(*place))
+    }
+
+    /// Removes the readers that need the first of the bytes that are held.
+    pub fn cut_off_slowest(&mut self) {
+        self.readers.retain(|_, place| *place > self.start);
+        self.trim();
     }
 
     /// Drops the bytes that every reader has passed.

@@ -2,18 +2,24 @@
 
 use std::future::pending;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use http::StatusCode;
+use http::header::ACCEPT;
+use http::{HeaderMap, StatusCode};
 
 use super::stale::stands_in;
-use super::starting::{Fills, is_usable};
+use super::starting::{Fills, conversion_deadline, is_usable};
 use super::state::{Answer, Fill, Reader, State};
 use super::writer::Order;
 use crate::cache::RequestDirectives;
-use crate::coding::{Accepted, Coding};
+use crate::fields::text;
 use crate::origin::Lease;
 use crate::proxy::upstream::lease;
 use crate::time::Timestamp;
+
+/// A page that has not begun in time is far more often slow than a long poll, and a crowd would
+/// slow it further. So only this many page views are released after each `lock_timeout`.
+const VIEWS_RELEASED_AT_ONCE: u32 = 4;
 
 pub enum Joined {
     /// The joiner reads the response as it arrives. The flag says that it is the first to join.
@@ -61,14 +67,9 @@ pub async fn join(fills: &Fills, fill: &Arc<Fill>, order: &Order) -> Joined {
     if !fills.may_answer(fill, order, &policy.vary) {
         return Joined::LooksAgain;
     }
-    let is_foreign =
-        |coding| coding != Coding::Identity && !Accepted::of(&order.head.headers).allows(coding);
-    if policy.coding.is_some_and(is_foreign) {
-        // Only a whole copy can be converted to a coding that the joiner accepts.
-        let limit = order.request.site.config.cache.lock_timeout;
-        if tokio::time::timeout(limit, fill.closed()).await.is_err() {
-            return Joined::Released(None);
-        }
+    if let Some(deadline) = conversion_deadline(policy, order) {
+        drop(tokio::time::timeout(deadline.since(Timestamp::now()), fill.closed()).await);
+        return Joined::LooksAgain;
     }
     match fill.join() {
         Some((reader, is_first)) => Joined::Streams(answer, reader, is_first),
@@ -76,18 +77,35 @@ pub async fn join(fills: &Fills, fill: &Arc<Fill>, order: &Order) -> Joined {
     }
 }
 
-/// Ends when the joiner should stop waiting for the head, and has a worker for its own fetch.
-///
-/// A URL without a copy may be a long poll, which each visitor needs their own answer to. The joiner
-/// stays with the fill while it queues, so that a slow page is still fetched once on a busy origin.
+/// Ends when the joiner should stop waiting for the head, and has a worker for its own fetch. The
+/// joiner stays with the fill while it queues, so a busy origin gets no needless fetches.
 async fn overdue(fill: &Fill, order: &Order) -> Arc<Lease> {
-    if order.old.is_none() {
-        let deadline =
-            fill.wait(|state| state.sent).await + order.request.site.config.cache.lock_timeout;
-        tokio::time::sleep(deadline.since(Timestamp::now())).await;
-        if let Ok(lease) = lease(&order.request, &[]).await {
-            return lease;
+    match &order.old {
+        // The URL may be a long poll, to which each visitor needs an answer of their own.
+        None => {
+            let earlier =
+                is_page_view(&order.head.headers).then(|| fill.waiting_views.fetch_add(1, Relaxed));
+            let turn = 1 + earlier.unwrap_or(0) / VIEWS_RELEASED_AT_ONCE;
+            let wait = order
+                .request
+                .site
+                .config
+                .cache
+                .lock_timeout
+                .saturating_mul(turn);
+            let deadline = fill.wait(|state| state.sent).await + wait;
+            tokio::time::sleep(deadline.since(Timestamp::now())).await;
         }
+        // The fill can tell the joiner only that the origin is failing, which is not worth a wait.
+        Some(old) if old.entry.policy.freshness.lifetime.is_zero() => {}
+        Some(_) => pending().await,
     }
-    pending().await
+    match lease(&order.request, &[]).await {
+        Ok(lease) => lease,
+        Err(_) => pending().await,
+    }
+}
+
+fn is_page_view(headers: &HeaderMap) -> bool {
+    text(headers, ACCEPT).is_some_and(|accepted| accepted.starts_with("text/html"))
 }

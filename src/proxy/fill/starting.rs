@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use http::HeaderMap;
+use http::header::RANGE;
 use tokio::task::JoinHandle;
 
-use super::state::Fill;
+use super::state::{Fill, Reader};
 use super::table::{Lead, Role, Table};
 use super::writer::{Order, Writer};
 use crate::cache::{Audience, Found, Lookup, Policy, RequestDirectives, Store, Usability, Vary};
+use crate::coding::{Accepted, Coding};
 use crate::fleet;
 use crate::proxy::fleet::FleetCache;
 use crate::proxy::request::Request;
@@ -83,6 +85,13 @@ impl Fills {
         tokio::spawn(writer.run(Arc::clone(&self.subrequests)))
     }
 
+    /// Starts a fill with its leader as the first reader.
+    pub(super) fn start_reading(&self, lead: Lead, order: Order) -> Reader {
+        let reader = Reader::lead(&lead.fill);
+        self.start(lead, order);
+        reader
+    }
+
     pub(super) fn lookup(&self, order: &Order) -> Lookup {
         let (key, headers, now) = (&order.request.key, &order.head.headers, Timestamp::now());
         self.store.lookup(key, headers, Audience::Anonymous, now)
@@ -110,21 +119,21 @@ impl Fills {
         let directives = directives_for(&order.request, sent);
         let is_for_us = |vary: &Vary, response: &HeaderMap| {
             let select = |headers| vary.select(headers, Audience::Anonymous);
-            select(&fill.headers) == select(&order.head.headers)
+            // A request for a late range must not wait for the whole body, nor the reverse.
+            fill.headers.contains_key(RANGE) == order.head.headers.contains_key(RANGE)
+                && select(&fill.headers) == select(&order.head.headers)
                 && !self
                     .store
                     .is_purged(fill.began, &order.request.key, response)
         };
         match answer {
             None => !directives.is_reload() && is_for_us(likely_vary, &HeaderMap::new()),
-            Some(answer) => answer.verdict.as_ref().is_ok_and(
-                |Policy {
-                     freshness, vary, ..
-                 }| {
-                    is_usable(freshness.usability(Timestamp::now(), &directives))
-                        && is_for_us(vary, &answer.head.headers)
-                },
-            ),
+            Some(answer) => answer.verdict.as_ref().is_ok_and(|policy| {
+                let now = Timestamp::now();
+                is_usable(policy.freshness.usability(now, &directives))
+                    && is_for_us(&policy.vary, &answer.head.headers)
+                    && conversion_deadline(policy, order).is_none_or(|deadline| now < deadline)
+            }),
         }
     }
 
@@ -144,6 +153,14 @@ fn directives_for(request: &Request, sent: Option<Timestamp>) -> RequestDirectiv
         Some(sent) if sent < request.arrived => request.directives,
         _ => RequestDirectives::default(),
     }
+}
+
+/// If `order` does not accept the response's coding, until when it waits for the whole copy, which
+/// can be converted.
+pub fn conversion_deadline(policy: &Policy, order: &Order) -> Option<Timestamp> {
+    let coding = policy.coding.filter(|coding| *coding != Coding::Identity)?;
+    let limit = order.request.site.config.cache.lock_timeout;
+    (!Accepted::of(&order.head.headers).allows(coding)).then(|| policy.freshness.received + limit)
 }
 
 pub fn is_usable(usability: Usability) -> bool {

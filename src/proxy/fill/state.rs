@@ -1,6 +1,7 @@
 //! What a fill's writer and readers share.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 
 use bytes::Bytes;
 use http::HeaderMap;
@@ -20,6 +21,8 @@ pub struct Fill {
     pub purpose: Purpose,
     /// A later purge of the URL makes the fill useless to those who come after the purge.
     pub began: PurgeMark,
+    /// How many page views have waited for its head.
+    pub(super) waiting_views: AtomicU32,
     pub(super) state: watch::Sender<State>,
 }
 
@@ -89,6 +92,7 @@ impl Fill {
             headers,
             purpose,
             began,
+            waiting_views: AtomicU32::new(0),
             state: watch::Sender::default(),
         })
     }
@@ -175,10 +179,11 @@ impl Reader {
 
     /// The next bytes of the body, or `None` at its end. Fails if the fetch broke off.
     pub async fn read(&mut self) -> Result<Option<Bytes>> {
-        let place = self.place;
+        let (place, number) = (self.place, self.number);
         let next = self
             .fill
             .wait(|state| match (state.body.read(place), &state.end) {
+                _ if !state.body.has_reader(number) => Some(Err(FetchError::CUT_SHORT)),
                 (Some(data), _) => Some(Ok(Some(data))),
                 (None, None) => None,
                 (None, Some(End::Stored(Written { entry, .. }))) => Some(Ok((place

@@ -3,7 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use http::header::{AGE, IF_RANGE, RANGE};
+use http::StatusCode;
+use http::header::{AGE, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
 use pingora::Result;
 use pingora::http::ResponseHeader;
 
@@ -11,10 +12,10 @@ use super::background::fetch_whole;
 use super::joining::{Joined, join};
 use super::stale::stands_in;
 use super::starting::Fills;
-use super::state::{Answer, Fill, Reader};
-use super::table::{Lead, Role};
-use super::writer::{Order, wants_range};
-use crate::cache::{Found, Purpose, Usability};
+use super::state::{Answer, Fill, Reader, State};
+use super::table::Role;
+use super::writer::Order;
+use crate::cache::{Found, Purpose, Unstorable, Usability, is_partial};
 use crate::fleet;
 use crate::proxy::hit::{Source, send_copy, send_stored, serve};
 use crate::proxy::report::{Forward, Outcome};
@@ -56,11 +57,12 @@ struct Visitor<'a, 'b> {
 impl Visitor<'_, '_> {
     async fn answer(&mut self, old: Option<Found>) -> Result<()> {
         let fills = self.fills;
-        // Nobody may use another's answer to a URL that is revalidated on every use.
-        let is_shared = old
-            .as_ref()
-            .is_none_or(|old| !old.entry.policy.freshness.lifetime.is_zero());
-        let mut order = self.order(old)?;
+        // Another's answer is of no use for a URL that is revalidated on every use, unless it is an error.
+        let freshness = old.as_ref().map(|old| old.entry.policy.freshness);
+        let is_shared = freshness.is_none_or(|old| !old.lifetime.is_zero());
+        let may_join = is_shared || freshness.is_some_and(|old| !old.stale_if_error.is_zero());
+        let is_late = asks_for_late_range(self.reply.asked());
+        let mut order = self.order(old, is_late)?;
         if is_shared
             && let Some(fleet::Answer::Copy(found, has_waited)) = fills.ask_fleet(&mut order).await
             && let Some(found) = self.negotiate(Some(found)).await
@@ -72,10 +74,8 @@ impl Visitor<'_, '_> {
             };
             return serve(self.reply, fills.store, &found, source).await;
         }
-        if asks_for_late_range(self.reply.asked()) {
-            return self.fetch_range(order).await;
-        }
-        let (mut joins_left, mut source) = (if is_shared { MAX_JOINS } else { 0 }, Source::Memory);
+        let (mut joins_left, mut source) = (if may_join { MAX_JOINS } else { 0 }, Source::Memory);
+        let mut overdue: Option<Arc<Fill>> = None;
         loop {
             let role = fills.enter(&order, joins_left > 0);
             // A fill stores its copy before it leaves the table, so no request misses both.
@@ -84,8 +84,15 @@ impl Visitor<'_, '_> {
                 return serve(self.reply, fills.store, &found, source).await;
             }
             let fill = match role {
-                Role::Lead(lead) => return self.lead(lead, order).await,
                 Role::Join(fill) => fill,
+                Role::Lead(lead) => {
+                    let (old, reader) = (order.old.clone(), fills.start_reading(lead, order));
+                    if !is_overtaken(&reader.fill, overdue.take()).await {
+                        return self.lead(reader, old).await;
+                    }
+                    (order, joins_left) = (self.order(old, is_late)?, 1);
+                    continue;
+                }
             };
             source = Source::Awaited;
             match (join(fills, &fill, &order).await, &order.old) {
@@ -96,19 +103,28 @@ impl Visitor<'_, '_> {
                 (Joined::Stale, Some(old)) => {
                     return send_copy(self.reply, old, Outcome::Stale).await;
                 }
-                (Joined::Released(lease), _) => (joins_left, order.lease) = (0, lease),
+                (Joined::Released(lease), old) => {
+                    self.reply.check_connected().await?;
+                    overdue = Some(fill).filter(|_| lease.is_some() && old.is_none());
+                    (joins_left, order.lease) = (0, lease);
+                }
                 (Joined::LooksAgain | Joined::Stale, _) => joins_left -= 1,
             }
         }
     }
 
-    /// The order for the whole response.
-    fn order(&self, old: Option<Found>) -> Result<Order> {
+    /// The order for the whole response, or else for the visitor's own range.
+    fn order(&self, old: Option<Found>, has_range: bool) -> Result<Order> {
         let (request, asked) = (self.reply.request, self.reply.asked());
-        Ok(Order {
-            drops_range: asked.headers.contains_key(RANGE),
-            ..Order::new(request, request.keyed_head(asked)?, Purpose::Visitor, old)
-        })
+        let mut head = request.keyed_head(asked)?;
+        for (name, value) in asked.headers.iter().filter(|_| has_range) {
+            // With a copy to revalidate, the conditions are the copy's.
+            let is_condition = [IF_NONE_MATCH, IF_MODIFIED_SINCE].contains(name);
+            if [RANGE, IF_RANGE].contains(name) || (is_condition && old.is_none()) {
+                head.append_header(name, value)?;
+            }
+        }
+        Ok(Order::new(request, head, Purpose::Visitor, old))
     }
 
     async fn negotiate(&self, found: Option<Found>) -> Option<Found> {
@@ -118,35 +134,30 @@ impl Visitor<'_, '_> {
             .await
     }
 
-    /// Asks the origin for the visitor's own range. If it sends the whole body, that is stored as usual.
-    async fn fetch_range(&mut self, mut order: Order) -> Result<()> {
-        for name in [RANGE, IF_RANGE] {
-            for value in self.reply.asked().headers.get_all(&name) {
-                order.head.append_header(&name, value)?;
+    async fn lead(&mut self, mut reader: Reader, old: Option<Found>) -> Result<()> {
+        let mut was_whole_refused = false;
+        let answer = loop {
+            let answer = self.await_answer(&reader.fill).await?;
+            let status = answer.as_ref().map(|answer| answer.head.status);
+            if let Some(old) = old
+                .as_ref()
+                .filter(|old| stands_in(old, self.reply.request, status))
+            {
+                drop(reader);
+                return send_copy(self.reply, old, Outcome::Stale).await;
             }
-        }
-        order.drops_range = false;
-        Box::pin(self.lead(self.fills.lead_alone(&order), order)).await
-    }
-
-    async fn lead(&mut self, lead: Lead, order: Order) -> Result<()> {
-        let (old, drops_range) = (order.old.clone(), order.drops_range);
-        let reader = Reader::lead(&lead.fill);
-        self.fills.start(lead, order);
-        let answer = self.await_answer(&reader.fill).await?;
-        let status = answer.as_ref().map(|answer| answer.head.status);
-        if let Some(old) = old
-            .as_ref()
-            .filter(|old| stands_in(old, self.reply.request, status))
-        {
-            drop(reader);
-            return send_copy(self.reply, old, Outcome::Stale).await;
-        }
-        let answer = answer?;
-        if drops_range && wants_range(&answer.head) {
-            drop(reader);
-            return self.fetch_range(self.order(old)?).await;
-        }
+            let answer = answer?;
+            let has_dropped_range = self.reply.asked().headers.contains_key(RANGE)
+                && !reader.fill.headers.contains_key(RANGE);
+            if !(has_dropped_range && wants_range(&answer.head)) {
+                break answer;
+            }
+            let order = self.order(old.clone(), true)?;
+            reader = self
+                .fills
+                .start_reading(self.fills.lead_alone(&order), order);
+            was_whole_refused = true;
+        };
         *self.read = Some(Arc::clone(&reader.fill));
         self.reply.report.fetched(Some(
             answer.verdict.as_ref().map(drop).map_err(|reason| *reason),
@@ -155,8 +166,13 @@ impl Visitor<'_, '_> {
             self.reply.report.outcome = Outcome::Revalidated;
             return send_stored(self.reply, old, answer.head.clone()).await;
         }
-        if answer.is_part_of_storable {
-            fetch_whole(self.fills, self.order(old)?);
+        if was_whole_refused && answer.head.status == StatusCode::PARTIAL_CONTENT {
+            let key = &self.reply.request.key;
+            self.fills
+                .store
+                .set_hit_for_miss(key, Some(Unstorable::Status));
+        } else if answer.is_part_of_storable && reader.fill.headers.contains_key(RANGE) {
+            fetch_whole(self.fills, self.order(old, false)?);
         }
         self.stream(answer.head.clone(), &answer, reader).await
     }
@@ -228,4 +244,28 @@ impl Visitor<'_, '_> {
         }
         Ok(())
     }
+}
+
+/// Whether the `overdue` fill that a visitor was released from gets a storable head before their `own`.
+async fn is_overtaken(own: &Fill, overdue: Option<Arc<Fill>>) -> bool {
+    let Some(overdue) = overdue else {
+        return false;
+    };
+    let is_storable = |state: &State| {
+        state
+            .answer
+            .as_ref()
+            .is_some_and(|answer| answer.verdict.is_ok())
+    };
+    tokio::select! {
+        biased;
+        () = own.until(State::is_answered) => false,
+        () = overdue.until(is_storable) => true,
+    }
+}
+
+/// Whether this answer to a request for the whole body may mean that the origin serves only ranges.
+fn wants_range(head: &ResponseHeader) -> bool {
+    is_partial(head.status, &head.headers)
+        || matches!(head.status.as_u16(), 400 | 403 | 411 | 412 | 416 | 428)
 }

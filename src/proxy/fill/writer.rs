@@ -2,15 +2,19 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+use futures_util::future::OptionFuture;
 use http::StatusCode;
 use http::header::{CONTENT_RANGE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::{Error, ErrorType, Result};
+use tokio::time::sleep_until;
 
+use super::pacing::Pacer;
 use super::stale::covers_status;
 use super::state::{Answer, End, State};
 use super::table::Lead;
-use crate::cache::{Found, Purpose, Store, Unstorable, content_range, is_partial};
+use crate::cache::{Found, Purpose, Store, Unstorable, content_range};
 use crate::fields::content_length;
 use crate::fleet::Claim;
 use crate::origin::Lease;
@@ -20,8 +24,6 @@ use crate::proxy::request::Request;
 use crate::proxy::upstream::{Arrival, Attempts, FetchError, Part, Response, Subrequests, lease};
 use crate::time::Timestamp;
 
-/// How far a response that is not being stored may run ahead of its slowest reader.
-const WINDOW_BYTES: usize = 256 << 10;
 /// Further interim responses are dropped.
 const MAX_INTERIM: usize = 8;
 
@@ -35,8 +37,6 @@ pub struct Order {
     /// Without a lease, the fill queues for a worker.
     pub lease: Option<Arc<Lease>>,
     pub claim: Option<Claim>,
-    /// A visitor asked for a range, and the fill asks for the whole body instead.
-    pub drops_range: bool,
 }
 
 impl Order {
@@ -53,15 +53,8 @@ impl Order {
             old,
             lease: None,
             claim: None,
-            drops_range: false,
         }
     }
-}
-
-/// Whether this answer to a request for the whole body may mean that the origin serves only ranges.
-pub fn wants_range(head: &ResponseHeader) -> bool {
-    is_partial(head.status, &head.headers)
-        || matches!(head.status.as_u16(), 400 | 403 | 411 | 412 | 416 | 428)
 }
 
 pub struct Writer {
@@ -174,10 +167,9 @@ impl Writer {
             }
             _ => self.intake.policy(&head, &arrival),
         };
-        self.intake.admit(&verdict, &head, &arrival);
-        if self.order.drops_range && wants_range(&head) {
-            self.intake.set_hit_for_miss(Some(Unstorable::Status));
-        }
+        let verdict = self
+            .intake
+            .admit(verdict, &head, renewed.is_none().then_some(&arrival));
         let is_part_of_storable =
             whole_of(&head).is_some_and(|whole| self.intake.policy(&whole, &arrival).is_ok());
         Ok(Answer {
@@ -189,7 +181,7 @@ impl Writer {
         })
     }
 
-    /// Returns true if the subrequest is still to be run to its end.
+    /// Passes the body on. Returns true if the subrequest is still to be run to its end.
     async fn receive_body(
         &mut self,
         response: &mut Response,
@@ -197,22 +189,17 @@ impl Writer {
         length: Option<u64>,
     ) -> Result<bool> {
         let (fill, mut received) = (Arc::clone(&self.lead.fill), 0);
-        let (mut is_storing, mut has_shrunk) = (answer.verdict.is_ok(), false);
+        let (mut is_storing, mut pacer) = (answer.verdict.is_ok(), Pacer::default());
         loop {
             if !is_storing {
-                fill.until(|state| state.body.held().len() < WINDOW_BYTES)
-                    .await;
-                if !std::mem::replace(&mut has_shrunk, true) {
-                    self.publish(|state| state.body.shrink());
-                    self.intake.release();
-                }
+                pacer.wait(&fill).await;
             }
             let deadline = self.intake.deadline();
             let data = tokio::select! {
                 biased;
                 () = fill.until(|state| !state.body.has_readers()), if !is_storing => return Ok(false),
                 // The write below then finds that the deadline has passed.
-                Some(()) = async { Some(tokio::time::sleep_until(deadline?).await) } => Default::default(),
+                Some(()) = OptionFuture::from(deadline.map(sleep_until)) => Bytes::new(),
                 part = response.next() => match part? {
                     Part::Body(data) => data,
                     Part::End if length.is_none() => return self.finish(answer, &[]).map(|()| false),

@@ -39,8 +39,8 @@ impl Storing {
                 self.intake.set_hit_for_miss(None);
             }
         }
-        self.intake.admit(&verdict, head, arrival);
-        self.response = Some((head.clone(), verdict?, Vec::new()));
+        let policy = self.intake.admit(verdict, head, Some(arrival))?;
+        self.response = Some((head.clone(), policy, Vec::new()));
         Ok(())
     }
 
@@ -49,10 +49,9 @@ impl Storing {
             return Ok(());
         };
         body.extend_from_slice(data);
-        self.intake.write(data).inspect_err(|_| {
-            self.response = None;
-            self.intake.release();
-        })
+        self.intake
+            .write(data)
+            .inspect_err(|_| self.response = None)
     }
 
     /// Stores the response if it `has_ended` or has reached its length, and returns the copy.

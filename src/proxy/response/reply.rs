@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::poll_immediate;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{Method, Version};
-use pingora::Result;
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::protocols::http::HttpTask;
 use pingora::proxy::Session;
+use pingora::{Error, ErrorType, Result};
 
 use super::finish::Finisher;
 use crate::proxy::report::Report;
@@ -53,6 +54,14 @@ impl Reply<'_> {
             head.insert_header(TRANSFER_ENCODING, "chunked")?;
         }
         Ok(())
+    }
+
+    /// Fails if the visitor has hung up.
+    pub async fn check_connected(&mut self) -> Result<()> {
+        match poll_immediate(self.session.read_body_or_idle(true)).await {
+            Some(Err(_)) => Err(Error::new_down(ErrorType::ConnectionClosed)),
+            _ => Ok(()),
+        }
     }
 
     /// Sends an interim head, or a final one that has been finished.
