@@ -157,7 +157,7 @@ impl Accepted {
     }
 
     /// The coding with the highest weight. A tie goes to the one that gives the smallest bodies.
-    pub fn favourite(self) -> Coding {
+    pub fn preferred(self) -> Coding {
         let rising = [Coding::Identity, Coding::Gzip, Coding::Zstd, Coding::Brotli];
         let allowed = rising.into_iter().filter(|coding| self.allows(*coding));
         allowed
@@ -202,8 +202,8 @@ mod tests {
     use crate::fields::headers;
 
     #[test]
-    fn the_favourite_follows_the_weights_and_zero_forbids() {
-        for (accepted, favourite) in [
+    fn the_preferred_coding_follows_the_weights_and_zero_forbids() {
+        for (accepted, preferred) in [
             ("gzip, deflate, br, zstd", Coding::Brotli),
             ("br;q=0, GZIP", Coding::Gzip),
             ("br; q=0.2, zstd;q=0.5", Coding::Zstd),
@@ -213,8 +213,8 @@ mod tests {
             ("", Coding::Identity),
         ] {
             assert_eq!(
-                Accepted::of(&headers(&[("accept-encoding", accepted)])).favourite(),
-                favourite,
+                Accepted::of(&headers(&[("accept-encoding", accepted)])).preferred(),
+                preferred,
                 "{accepted}"
             );
         }

@@ -99,7 +99,11 @@ async fn status(State(admin): State<Arc<Admin>>, asked: Asked) -> Response {
 
 async fn graph(State(admin): State<Arc<Admin>>, asked: Asked) -> Response {
     answer(asked, |Question { site, .. }| async move {
-        admin.proxy.explainer.survey(site.as_deref()).await
+        admin
+            .proxy
+            .explainer
+            .cluster_summaries(site.as_deref())
+            .await
     })
     .await
 }

@@ -72,7 +72,7 @@ impl Entry {
         }
         let accepted = Accepted::of(request);
         let wanted = if compress {
-            accepted.favourite()
+            accepted.preferred()
         } else {
             Coding::Identity
         };

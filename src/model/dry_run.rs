@@ -18,7 +18,7 @@ pub struct Evidence {
 impl Model {
     /// Predicts for a visit that begins at `page`. Predictors that need the visit's earlier
     /// requests return nothing.
-    pub fn foresee(&mut self, now: Timestamp, page: &Target) -> Vec<(Candidate, Evidence)> {
+    pub fn predict(&mut self, now: Timestamp, page: &Target) -> Vec<(Candidate, Evidence)> {
         let (Some(predictor), Some(page)) = (&mut self.predictor, self.pool.find(page)) else {
             return Vec::new();
         };

@@ -2,7 +2,7 @@
 
 use super::predictor::{Mining, RuleTree};
 use super::ranking;
-use super::ranking::fleet::{FleetJob, Others};
+use super::ranking::fleet::{FleetJob, Peers};
 
 pub enum Job {
     Rank(ranking::Job),
@@ -16,16 +16,16 @@ pub enum JobResult {
 
 impl super::Model {
     /// Prepares a job to run in a fleet. Ranking is shared among the nodes; mining is not.
-    pub fn divide<O: Others>(
+    pub fn distribute<P: Peers>(
         &self,
         job: Job,
-        mut others: O,
-    ) -> impl FnOnce() -> JobResult + use<O> {
+        mut peers: P,
+    ) -> impl FnOnce() -> JobResult + use<P> {
         let job = match job {
             Job::Rank(job) => Ok(FleetJob::new(job, &self.pool)),
             whole => Err(whole),
         };
-        move || job.map_or_else(Job::run, |job| JobResult::Ranked(job.run(&mut others)))
+        move || job.map_or_else(Job::run, |job| JobResult::Ranked(job.run(&mut peers)))
     }
 }
 

@@ -14,7 +14,7 @@ mod predictor;
 mod ranking;
 mod saving;
 pub mod snapshot;
-mod survey;
+mod summary;
 #[cfg(test)]
 pub mod tests;
 mod visits;
@@ -29,8 +29,8 @@ pub use pool::{Url, UrlId, Visitors};
 pub use predictor::Candidate;
 use predictor::{Event, Known, Predictor, Stream, Table};
 use ranking::Ranking;
-pub use ranking::fleet::{Busy, Others, Ranks};
-pub use survey::ClusterPicture;
+pub use ranking::fleet::{Busy, Peers, Ranks};
+pub use summary::ClusterSummary;
 use visits::{Arrival, Referrer, Visits};
 
 use crate::cluster::ClusterMap;
@@ -203,7 +203,7 @@ impl Model {
         let (linked, forbidden) = (from.linked_by > 0, from.is_forbidden());
         let same_page = self.pool.set_alias(id, location);
         if let Some(url) = same_page.and_then(|id| self.pool.get_mut(id)) {
-            url.vouched_for |= linked;
+            url.counts_as_linked |= linked;
             url.stays_forbidden |= forbidden;
         }
     }

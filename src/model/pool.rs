@@ -48,7 +48,7 @@ pub struct Url {
     /// A page that has since left the graph forbade it, or a forbidden alias redirects here.
     pub stays_forbidden: bool,
     /// A public page links to an alias that redirects here, so this URL counts as linked.
-    pub vouched_for: bool,
+    pub counts_as_linked: bool,
     pub visitors: Visitors,
     /// Where it sent the last request, if that was redirected.
     pub redirect: Option<UrlId>,
@@ -178,7 +178,7 @@ impl Pool {
             embedded_by: 0,
             forbidden_by: 0,
             stays_forbidden: false,
-            vouched_for: false,
+            counts_as_linked: false,
             visitors: Visitors::None,
             redirect: None,
             requests: Count::default(),

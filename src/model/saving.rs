@@ -33,7 +33,7 @@ impl Model {
             snapshot.urls.push(SavedUrl {
                 target: url.target.clone(),
                 three_visitors: url.visitors == Visitors::Three,
-                linked: url.vouched_for,
+                linked: url.counts_as_linked,
                 forbidden: url.stays_forbidden,
                 requests: url.requests.at(now),
             });
@@ -75,7 +75,7 @@ impl Model {
             let id = self.pool.intern(&saved.target);
             ids.push(id);
             if let Some(url) = self.pool.get_mut(id) {
-                url.vouched_for |= saved.linked;
+                url.counts_as_linked |= saved.linked;
                 url.stays_forbidden |= saved.forbidden;
                 url.requests.merge(now, saved.requests, how);
                 if saved.three_visitors {

@@ -33,7 +33,7 @@ impl Planner {
         variant: &Arc<Variant>,
         cache: &impl CacheView,
     ) -> Vec<Prediction> {
-        let mut predicted = self.model.foresee(now, page);
+        let mut predicted = self.model.predict(now, page);
         predicted.sort_by(|a, b| b.0.probability.total_cmp(&a.0.probability));
         let prediction = |(candidate, evidence): (Candidate, Evidence)| {
             let Candidate {

@@ -78,7 +78,7 @@ pub fn deny_list(site: &Site) -> impl Fn(&Target) -> bool + use<> {
 
 /// Whether it is known not to be a one-time link.
 pub fn is_public(url: &Url, assume_linked: bool) -> bool {
-    let linked = assume_linked || url.linked_by > 0 || url.vouched_for;
+    let linked = assume_linked || url.linked_by > 0 || url.counts_as_linked;
     url.embedded_by > 0
         || url.visitors == Visitors::Three
         || (linked && url.target.query().is_none())

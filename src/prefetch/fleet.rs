@@ -8,7 +8,7 @@ use tokio::runtime::Handle;
 
 use super::site::Site;
 use crate::fleet::{Fleet, LocalEvent, PeerEvent};
-use crate::model::{Busy, Others, Ranks};
+use crate::model::{Busy, Peers, Ranks};
 use crate::observation::{Agent, Kind, Observation, Served};
 use crate::planner::Shadow;
 use crate::time::Timestamp;
@@ -67,7 +67,7 @@ pub struct FleetRanks {
     pub rankings: IntCounterVec,
 }
 
-impl Others for FleetRanks {
+impl Peers for FleetRanks {
     fn ask(&mut self, cluster: u32, good_for: Duration) -> Result<Option<Ranks>, Busy> {
         let shared_value = self.fleet.shared_value("ranks", &self.site, cluster);
         let found = self.runtime.block_on(shared_value.get()).flatten();

@@ -245,7 +245,7 @@ impl Worker {
                     runtime: runtime.clone(),
                     rankings: metrics.fleet_rankings.clone(),
                 };
-                let work = site.planner.model_mut().divide(job, ranks);
+                let work = site.planner.model_mut().distribute(job, ranks);
                 runtime.spawn_blocking(move || report(work()));
             }
         }

@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 
 use super::Observer;
 use super::site::Site;
-use crate::model::ClusterPicture;
+use crate::model::ClusterSummary;
 use crate::observation::{Kind, Variant};
 use crate::planner::{Prediction, Skip, deny_list};
 use crate::target::Target;
@@ -123,11 +123,11 @@ impl Observer {
         }
     }
 
-    pub async fn survey(&self, site: usize) -> Option<Vec<ClusterPicture>> {
+    pub async fn cluster_summaries(&self, site: usize) -> Option<Vec<ClusterSummary>> {
         self.ask(site, |site| {
             site.planner
                 .model_mut()
-                .survey(Timestamp::now(), deny_list(&site.config))
+                .cluster_summaries(Timestamp::now(), deny_list(&site.config))
         })
         .await
     }

@@ -8,7 +8,7 @@ use super::advice::why_unstorable;
 use super::purge::split_url;
 use super::site::{Settings, Site};
 use crate::cache::{Found, Store};
-use crate::model::{ClusterPicture, Evidence};
+use crate::model::{ClusterSummary, Evidence};
 use crate::observation::{Kind, Variant};
 use crate::planner::{Prediction, Skip};
 use crate::prefetch::Observer;
@@ -251,8 +251,11 @@ impl Explainer {
     }
 
     /// The pictures of a site's clusters.
-    pub async fn survey(&self, site: Option<&str>) -> Result<Vec<ClusterPicture>, String> {
+    pub async fn cluster_summaries(
+        &self,
+        site: Option<&str>,
+    ) -> Result<Vec<ClusterSummary>, String> {
         let site = self.live.load().sites.only(site, None)?;
-        Ok(self.observer.survey(site.id).await.ok_or(BUSY)?)
+        Ok(self.observer.cluster_summaries(site.id).await.ok_or(BUSY)?)
     }
 }

@@ -21,7 +21,7 @@ pub struct Ranks {
 }
 
 /// The other nodes of the fleet. A cluster has the same number on every node.
-pub trait Others {
+pub trait Peers {
     /// Returns the ranks that another node has published, or `Busy` while one is computing them.
     /// `None` means that the caller should compute them.
     fn ask(&mut self, cluster: u32, ttl: Duration) -> Result<Option<Ranks>, Busy>;
@@ -49,7 +49,7 @@ impl FleetJob {
 
     /// A cluster is tried again in the next job if another node is still ranking it, or ranked a
     /// different graph.
-    pub fn run(self, others: &mut impl Others) -> JobResult {
+    pub fn run(self, peers: &mut impl Peers) -> JobResult {
         let Self { job, targets } = self;
         let name = |(id, target): &(UrlId, Target)| {
             let mut hash = SipHasher13::new();
@@ -61,7 +61,7 @@ impl FleetJob {
         let (mut ranks, mut postponed, ttl) = (Vec::new(), Vec::new(), job.pause * TTL_IN_PAUSES);
         for (cluster, pages) in &job.changed {
             let size = (pages.len(), pages.iter().map(|page| page.links.len()).sum());
-            match others.ask(cluster.number(), ttl) {
+            match peers.ask(cluster.number(), ttl) {
                 Err(Busy) => postponed.push(*cluster),
                 Ok(Some(theirs)) => {
                     postponed.extend((theirs.size != size).then_some(*cluster));
@@ -76,7 +76,7 @@ impl FleetJob {
                         .iter()
                         .filter_map(|(id, rank)| Some((*names.get(id)?, *rank)))
                         .collect();
-                    others.offer(cluster.number(), &Ranks { size, pages }, ttl);
+                    peers.offer(cluster.number(), &Ranks { size, pages }, ttl);
                     ranks.push((*cluster, own));
                 }
             }

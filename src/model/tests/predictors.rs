@@ -194,13 +194,13 @@ fn one_click_counts_for_less_where_links_have_foretold_more_than_history() {
 #[test]
 fn a_pages_own_history_overrides_its_kinds_of_link() {
     let mut model = model(Blend);
-    let mut page = links(&["/next", "/favourite"], &[]);
+    let mut page = links(&["/next", "/preferred"], &[]);
     page.anchors[0].relation = Relation::Next;
     let view = |visitor| get(visitor, "/p").showing(page.clone());
     for visitor in 0..20 {
         model.observe(&view(visitor));
-        model.observe(&get(visitor, "/favourite").after("/p"));
+        model.observe(&get(visitor, "/preferred").after("/p"));
     }
-    let [next, favourite] = model.chances(view(20), ["/next", "/favourite"]);
-    assert!(favourite > 20.0 / 22.5 && next + favourite <= 1.0);
+    let [next, preferred] = model.chances(view(20), ["/next", "/preferred"]);
+    assert!(preferred > 20.0 / 22.5 && next + preferred <= 1.0);
 }

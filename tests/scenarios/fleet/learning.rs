@@ -186,7 +186,7 @@ fn nodes_without_a_common_secret_share_copies_and_say_what_is_missing() {
     );
 }
 
-/// Simulated visitors walk a site whose links look alike, mostly by each page's favourite one.
+/// Simulated visitors walk a site whose links look alike, mostly by each page's preferred one.
 /// Returns the share of a plain cache's waits that was removed, and the origin's fetches.
 fn walk(origin: &Origin, mut get: impl FnMut(usize, &str)) -> (f64, f64) {
     let links = |page: usize| [1, 2, 3].map(|link| (page * 7 + link * 131) % 5000);

@@ -13,11 +13,11 @@ use crate::time::Timestamp;
 const MAX_CLUSTERS: usize = 8;
 const MAX_PAGES: usize = 40;
 const MAX_PATHS: usize = 8;
-/// After a survey, ranks are kept up to date for this long, even if the predictor uses none.
+/// After a summary, ranks are kept up to date for this long, even if the predictor uses none.
 const RANKED_FOR: Duration = Duration::from_secs(60);
 
 #[derive(Serialize)]
-pub struct ClusterPicture {
+pub struct ClusterSummary {
     name: String,
     /// The number of URLs in the cluster, including those that are not shown.
     urls: usize,
@@ -50,11 +50,11 @@ fn is_public_page(url: &Url) -> bool {
 
 impl Model {
     /// The largest clusters first. It costs one pass over the documents.
-    pub fn survey(
+    pub fn cluster_summaries(
         &mut self,
         now: Timestamp,
         is_denied: impl Fn(&Target) -> bool,
-    ) -> Vec<ClusterPicture> {
+    ) -> Vec<ClusterSummary> {
         self.ranked_until = now + RANKED_FOR;
         let (pool, graph, map) = (&self.pool, &self.graph, self.pool.clusters());
         let tables = self
@@ -79,7 +79,7 @@ impl Model {
         }
         let mut members: Vec<_> = members.into_iter().collect();
         members.sort_by_key(|(name, pages)| (std::cmp::Reverse(pages.len()), *name));
-        let picture = |(name, mut pages): (&str, Vec<(f32, UrlId, &Url)>)| {
+        let summary = |(name, mut pages): (&str, Vec<(f32, UrlId, &Url)>)| {
             if pages.len() > MAX_PAGES {
                 pages.select_nth_unstable_by(MAX_PAGES, |a, b| b.0.total_cmp(&a.0));
                 pages.truncate(MAX_PAGES);
@@ -120,7 +120,7 @@ impl Model {
                 rank: url.rank,
                 views: url.requests.at(now).round() as u32,
             };
-            ClusterPicture {
+            ClusterSummary {
                 name: name.into(),
                 urls: map.size_of(name),
                 pages: pages.iter().map(page).collect(),
@@ -131,7 +131,7 @@ impl Model {
         members
             .into_iter()
             .take(MAX_CLUSTERS)
-            .map(picture)
+            .map(summary)
             .collect()
     }
 }
