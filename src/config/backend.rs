@@ -6,7 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use schemars::JsonSchema;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 use url::Url;
 
 use super::schema::or_shorthand;
@@ -59,10 +59,8 @@ impl Backend {
 
     /// Reads `ca_file`, if there is one, as DER certificates.
     pub fn ca_certs(&self) -> Result<Option<Vec<Vec<u8>>>, Error> {
-        self.ca_file
-            .as_ref()
-            .map(|file| super::listener::read_certificates("ca_file", file))
-            .transpose()
+        let read = |file| super::listener::read_certificates("ca_file", file);
+        self.ca_file.as_deref().map(read).transpose()
     }
 }
 
@@ -74,19 +72,10 @@ impl FromStr for Backend {
     }
 }
 
-impl de::Shorthand for Backend {
-    const EXPECTED: &str = "a URL such as http://127.0.0.1:3000, or `{ url: …, workers: … }`";
-
-    fn from_keys<'de, D: Deserializer<'de>>(keys: D) -> Result<Self, D::Error> {
-        Self::deserialize(keys)
-    }
-}
-
-impl<'de> Deserialize<'de> for Backend {
-    fn deserialize<D: Deserializer<'de>>(value: D) -> Result<Self, D::Error> {
-        de::shorthand(value)
-    }
-}
+de::with_shorthand!(
+    Backend,
+    "a URL such as http://127.0.0.1:3000, or `{ url: …, workers: … }`"
+);
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]

@@ -92,7 +92,27 @@ pub trait Shorthand: FromStr<Err = String> {
     fn from_keys<'de, D: Deserializer<'de>>(keys: D) -> Result<Self, D::Error>;
 }
 
-struct EitherForm<T>(PhantomData<T>);
+/// Implements [`Shorthand`] and `Deserialize` for a struct that has `#[serde(remote = "Self")]`.
+macro_rules! with_shorthand {
+    ($type:ty, $expected:literal) => {
+        impl de::Shorthand for $type {
+            const EXPECTED: &str = $expected;
+
+            fn from_keys<'de, D: serde::Deserializer<'de>>(keys: D) -> Result<Self, D::Error> {
+                Self::deserialize(keys)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(value: D) -> Result<Self, D::Error> {
+                value.deserialize_any(de::EitherForm(std::marker::PhantomData))
+            }
+        }
+    };
+}
+pub(super) use with_shorthand;
+
+pub struct EitherForm<T>(pub PhantomData<T>);
 
 impl<'de, T: Shorthand> Visitor<'de> for EitherForm<T> {
     type Value = T;
@@ -110,10 +130,6 @@ impl<'de, T: Shorthand> Visitor<'de> for EitherForm<T> {
     }
 
     scalars_as_text!();
-}
-
-pub fn shorthand<'de, D: Deserializer<'de>, T: Shorthand>(value: D) -> Result<T, D::Error> {
-    value.deserialize_any(EitherForm(PhantomData))
 }
 
 pub fn duration<'de, D: Deserializer<'de>>(value: D) -> Result<Duration, D::Error> {
@@ -161,9 +177,11 @@ pub fn header_names<'de, D: Deserializer<'de>>(value: D) -> Result<Vec<HeaderNam
     value.deserialize_any(List(Scalar(values::parse_header_name)))
 }
 
-pub fn patterns<'de, D: Deserializer<'de>>(value: D) -> Result<Patterns, D::Error> {
-    let patterns = value.deserialize_any(List(Scalar(values::parse_pattern)))?;
-    Patterns::new(&patterns).map_err(Error::custom)
+impl<'de> Deserialize<'de> for Patterns {
+    fn deserialize<D: Deserializer<'de>>(value: D) -> Result<Self, D::Error> {
+        let patterns = value.deserialize_any(List(Scalar(values::parse_pattern)))?;
+        Patterns::new(&patterns).map_err(Error::custom)
+    }
 }
 
 /// At least one pattern, none with a query.

@@ -76,7 +76,8 @@ pub(super) fn quoted(text: &str) -> String {
     format!("`{}`", printable(&shortened(text)))
 }
 
-fn shortened(text: &str) -> String {
+/// The first 100 characters.
+pub fn shortened(text: &str) -> String {
     match text.char_indices().nth(100) {
         Some((end, _)) => format!("{}…", &text[..end]),
         None => text.into(),

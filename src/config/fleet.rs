@@ -12,7 +12,7 @@ use super::listener::read_certificates;
 use super::load::{LARGEST_FILE, read_secret, read_text};
 use super::schema::List;
 use super::validate::require;
-use super::{Error, de};
+use super::{Error, de, values};
 
 const MIN_SECRET_BYTES: usize = 16;
 const MAX_NAME_BYTES: usize = 64;
@@ -126,17 +126,13 @@ impl Fleet {
     }
 
     pub fn secret(&self) -> Result<Option<String>, Error> {
-        self.secret_file
-            .as_deref()
-            .map(Self::read_secret)
-            .transpose()
+        let file = self.secret_file.as_deref();
+        file.map(Self::read_secret).transpose()
     }
 
     pub fn read_secret(file: &Path) -> Result<String, Error> {
-        let (key, cure) = (
-            "fleet.secret_file",
-            "could be guessed; use the output of `openssl rand -hex 32`",
-        );
+        let key = "fleet.secret_file";
+        let cure = "could be guessed; use the output of `openssl rand -hex 32`";
         let secret = read_secret(key, file)?;
         let cause = format!(
             "{}: a secret of under {MIN_SECRET_BYTES} characters {cure}",
@@ -164,7 +160,6 @@ impl Fleet {
     }
 
     pub(super) fn validate(&self) -> Result<(), Error> {
-        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
         let is_socket = |url: &RedisUrl| url.0.scheme() == "unix";
         let is_bounded = |time: Duration| (Duration::from_millis(1)..=LONGEST_WAIT).contains(&time);
         let rules = [
@@ -194,7 +189,7 @@ impl Fleet {
                 "has no use without TLS; make `redis` a rediss:// URL",
             ),
             (
-                (1..=MAX_NAME_BYTES).contains(&self.name.len()) && self.name.bytes().all(is_plain),
+                self.name.len() <= MAX_NAME_BYTES && values::is_word(&self.name, "-_."),
                 "name",
                 "must be up to 64 letters, digits, `-`, `_` and `.`",
             ),

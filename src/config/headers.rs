@@ -43,17 +43,13 @@ pub struct Edits {
 }
 
 fn editable<E: Error>(name: HeaderName) -> Result<HeaderName, E> {
-    let cure = if name == "host" {
-        "; use `origin_host`"
-    } else {
-        ""
+    let cure = match name.as_str() {
+        "host" => "; use `origin_host`",
+        other if PROTECTED.contains(&other) => "",
+        _ => return Ok(name),
     };
-    if PROTECTED.contains(&name.as_str()) {
-        return Err(E::custom(format!(
-            "`{name}` cannot be changed by a rule{cure}"
-        )));
-    }
-    Ok(name)
+    let message = format!("`{name}` cannot be changed by a rule{cure}");
+    Err(E::custom(message))
 }
 
 fn names<'de, D: Deserializer<'de>>(value: D) -> Result<Vec<HeaderName>, D::Error> {
@@ -63,16 +59,10 @@ fn names<'de, D: Deserializer<'de>>(value: D) -> Result<Vec<HeaderName>, D::Erro
 fn fields<'de, D: Deserializer<'de>>(value: D) -> Result<Vec<(HeaderName, HeaderValue)>, D::Error> {
     let field = |(name, value): (String, String)| {
         let name = editable(super::values::parse_header_name(&name).map_err(Error::custom)?)?;
-        let cure = |_| {
-            Error::custom(format!(
-                "the value of `{name}` must be one line, without control characters"
-            ))
-        };
-        let value = HeaderValue::try_from(value).map_err(cure)?;
+        let cure = format!("the value of `{name}` must be one line, without control characters");
+        let value = HeaderValue::try_from(value).map_err(|_| Error::custom(cure))?;
         Ok((name, value))
     };
-    de::section::<_, BTreeMap<String, String>>(value)?
-        .into_iter()
-        .map(field)
-        .collect()
+    let fields: BTreeMap<String, String> = de::section(value)?;
+    fields.into_iter().map(field).collect()
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rustls_pki_types::pem::PemObject;
 use rustls_pki_types::{CertificateDer, PrivateKeyDer};
 use schemars::JsonSchema;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 use tokio_rustls::rustls::crypto::CryptoProvider;
 use tokio_rustls::rustls::sign::CertifiedKey;
 
@@ -47,19 +47,10 @@ impl FromStr for Listener {
     }
 }
 
-impl de::Shorthand for Listener {
-    const EXPECTED: &str = "an address such as 127.0.0.1:8080, or `{ address: … }`";
-
-    fn from_keys<'de, D: Deserializer<'de>>(keys: D) -> Result<Self, D::Error> {
-        Self::deserialize(keys)
-    }
-}
-
-impl<'de> Deserialize<'de> for Listener {
-    fn deserialize<D: Deserializer<'de>>(value: D) -> Result<Self, D::Error> {
-        de::shorthand(value)
-    }
-}
+de::with_shorthand!(
+    Listener,
+    "an address such as 127.0.0.1:8080, or `{ address: … }`"
+);
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -72,18 +63,15 @@ pub struct Certificate {
 impl Certificate {
     /// No error repeats what the key's file holds.
     pub fn load(&self) -> Result<CertifiedKey, Error> {
-        let chain = read_certificates("cert", &self.cert)?
-            .into_iter()
-            .map(CertificateDer::from);
+        let chain = read_certificates("cert", &self.cert)?;
         let fail = |cause: &str| Error::new("key", format!("{}: {cause}", self.key.display()));
         let text = read_text(&self.key, LARGEST_FILE).map_err(|error| fail(&error.to_string()))?;
         let key = PrivateKeyDer::from_pem_slice(text.as_bytes())
             .map_err(|_| fail("it must hold a private key in PEM form, without a passphrase"))?;
-        CertifiedKey::from_der(chain.collect(), key, crypto_provider()?).map_err(|error| {
-            fail(&format!(
-                "it does not go with {} ({error})",
-                self.cert.display()
-            ))
+        let chain = chain.into_iter().map(CertificateDer::from).collect();
+        CertifiedKey::from_der(chain, key, crypto_provider()?).map_err(|error| {
+            let cert = self.cert.display();
+            fail(&format!("it does not go with {cert} ({error})"))
         })
     }
 }
@@ -172,16 +160,4 @@ impl FromStr for AccessLog {
     }
 }
 
-impl de::Shorthand for AccessLog {
-    const EXPECTED: &str = "a file's path, or `{ path: …, format: … }`";
-
-    fn from_keys<'de, D: Deserializer<'de>>(keys: D) -> Result<Self, D::Error> {
-        Self::deserialize(keys)
-    }
-}
-
-impl<'de> Deserialize<'de> for AccessLog {
-    fn deserialize<D: Deserializer<'de>>(value: D) -> Result<Self, D::Error> {
-        de::shorthand(value)
-    }
-}
+de::with_shorthand!(AccessLog, "a file's path, or `{ path: …, format: … }`");

@@ -36,21 +36,7 @@ impl Config {
             config.cache.max_waiting_room =
                 config.cache.max_waiting_room.max(config.cache.waiting_room);
         }
-        let backends = config.sites.iter_mut().flat_map(|site| &mut site.backends);
-        let ca_certs = backends.filter_map(|backend| backend.ca_file.as_mut());
-        let certificates = config
-            .listen
-            .iter_mut()
-            .flat_map(|listener| &mut listener.tls);
-        let log = config
-            .access_log
-            .as_mut()
-            .filter(|log| !log.is_standard_output());
-        let others = certificates
-            .flat_map(|files| [&mut files.cert, &mut files.key])
-            .chain(log.map(|log| &mut log.path))
-            .chain(config.fleet.iter_mut().flat_map(super::Fleet::files));
-        for file in ca_certs.chain(others) {
+        for file in config.files() {
             *file = directory.join(&file);
         }
         // Leave an empty path as it is, so that validation rejects it.
@@ -60,10 +46,8 @@ impl Config {
         if let Some(file) = &mut config.admin.token_file {
             if file.as_os_str().is_empty() {
                 let key = "admin.token_file";
-                return Err(
-                    Error::new(key, "the path is empty; name a file or remove the key")
-                        .on_line(lines.find(key)),
-                );
+                let error = Error::new(key, "the path is empty; name a file or remove the key");
+                return Err(error.on_line(lines.find(key)));
             }
             *file = directory.join(&file);
         }
@@ -72,6 +56,17 @@ impl Config {
             // Only a missing `sites` has no key above it; point at the top.
             error.on_line(line.or(Some(1)))
         })
+    }
+
+    fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let backends = self.sites.iter_mut().flat_map(|site| &mut site.backends);
+        let certificates = self.listen.iter_mut().flat_map(|l| &mut l.tls);
+        let log = (self.access_log.as_mut()).filter(|log| !log.is_standard_output());
+        backends
+            .filter_map(|backend| backend.ca_file.as_mut())
+            .chain(certificates.flat_map(|files| [&mut files.cert, &mut files.key]))
+            .chain(log.map(|log| &mut log.path))
+            .chain(self.fleet.iter_mut().flat_map(super::Fleet::files))
     }
 
     /// The site that `--site` names, or the only one.
@@ -161,20 +156,12 @@ impl Admin {
 pub fn read_secret(key: &str, file: &Path) -> Result<String, Error> {
     let fail = |error: Error| Error::new(key, error.in_file(file).to_string());
     let text = read_text(file, LARGEST_TOKEN_FILE).map_err(fail)?;
-    let secret = text.trim();
-    if secret.is_empty() {
-        return Err(fail(Error::new(
-            "",
-            "the file is empty; put a secret in it, such as the output of `openssl rand -hex 32`",
-        )));
-    }
-    if !secret.bytes().all(|byte| byte.is_ascii_graphic()) {
-        return Err(fail(Error::new(
-            "",
-            "it must be one line of ASCII without spaces",
-        )));
-    }
-    Ok(secret.into())
+    let cause = match text.trim() {
+        "" => "the file is empty; put a secret in it, such as the output of `openssl rand -hex 32`",
+        secret if secret.bytes().all(|byte| byte.is_ascii_graphic()) => return Ok(secret.into()),
+        _ => "it must be one line of ASCII without spaces",
+    };
+    Err(fail(Error::new("", cause)))
 }
 
 /// Reads UTF-8, or UTF-16 if a byte-order mark or zero bytes show it. Line endings become `\n`.
@@ -184,10 +171,8 @@ pub fn read_text(path: &Path, limit: ByteSize) -> Result<String, Error> {
         .and_then(|file| file.take(limit.as_u64() + 1).read_to_end(&mut bytes))
         .map_err(|error| Error::new("", unreadable(&error)))?;
     if bytes.len() as u64 > limit.as_u64() {
-        return Err(Error::new(
-            "",
-            format!("the file is larger than {limit}; check that it is the right one"),
-        ));
+        let cause = format!("the file is larger than {limit}; check that it is the right one");
+        return Err(Error::new("", cause));
     }
     let unmarked = match bytes[..] {
         [0, 1..=127, ..] => encoding_rs::UTF_16BE,
@@ -198,15 +183,11 @@ pub fn read_text(path: &Path, limit: ByteSize) -> Result<String, Error> {
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     // The parser would take a zero byte for the end, and drop the rest without a word.
     let is_bad = |c| c == '\0' || (malformed && c == char::REPLACEMENT_CHARACTER);
-    match (1..)
-        .zip(text.lines())
-        .find(|(_, line)| line.contains(is_bad))
-    {
-        Some((line, _)) => Err(
-            Error::new("", "this is not UTF-8 text; save the file as UTF-8").on_line(Some(line)),
-        ),
-        None => Ok(text),
+    if let Some(index) = text.lines().position(|line| line.contains(is_bad)) {
+        let error = Error::new("", "this is not UTF-8 text; save the file as UTF-8");
+        return Err(error.on_line(Some(index as u64 + 1)));
     }
+    Ok(text)
 }
 
 fn unreadable(error: &io::Error) -> String {
@@ -226,10 +207,8 @@ mod tests {
 
     fn site(keys: &str) -> Site {
         let text = format!("sites: [{{ backends: http://a, {keys} }}]");
-        Config::from_yaml(&text, Path::new(""))
-            .unwrap()
-            .sites
-            .remove(0)
+        let mut config = Config::from_yaml(&text, Path::new("")).unwrap();
+        config.sites.remove(0)
     }
 
     #[test]
@@ -242,9 +221,8 @@ mod tests {
 
     #[test]
     fn patterns_match_urls_as_browsers_send_them() {
-        let deny = site("prefetch: { deny: ['/café menu/*', '/?p=*', '/a/**/b'] }")
-            .prefetch
-            .deny;
+        let site = site("prefetch: { deny: ['/café menu/*', '/?p=*', '/a/**/b'] }");
+        let deny = site.prefetch.deny;
         for url in ["/caf%C3%A9%20menu/x/y", "/?p=1", "/a/x/y/b"] {
             assert!(deny.matches(url), "{url}");
         }

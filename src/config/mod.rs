@@ -29,7 +29,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use backend::*;
-pub use error::{Error, printable};
+pub use error::{Error, printable, shortened};
 pub use fleet::*;
 pub use headers::*;
 pub use hints::*;

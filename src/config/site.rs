@@ -3,11 +3,11 @@
 use std::cell::LazyCell;
 use std::time::Duration;
 
-use globset::GlobSet;
+use globset::{GlobBuilder, GlobSet};
 use http::HeaderName;
 use ipnet::IpNet;
 use schemars::JsonSchema;
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
 use super::schema::{List, Scalar};
 use super::{Backend, Headers, HealthCheck, Hints, Prefetch, Queue, Timeouts, de};
@@ -177,42 +177,23 @@ impl PartialEq for Patterns {
 
 impl Patterns {
     pub fn new<S: AsRef<str>>(patterns: &[S]) -> Result<Self, globset::Error> {
+        let texts: Vec<String> = patterns.iter().map(|text| text.as_ref().into()).collect();
         let mut set = GlobSet::builder();
-        for pattern in patterns {
+        for text in &texts {
+            let literals: Vec<_> = text.split('*').map(globset::escape).collect();
+            let mut glob = literals.join("*");
             // A run of stars is one star: globset gives `**` a meaning of its own.
-            let mut glob = pattern
-                .as_ref()
-                .split('*')
-                .map(globset::escape)
-                .collect::<Vec<_>>()
-                .join("*");
             while glob.contains("**") {
                 glob = glob.replace("**", "*");
             }
-            set.add(
-                globset::GlobBuilder::new(&glob)
-                    .backslash_escape(false)
-                    .build()?,
-            );
+            set.add(GlobBuilder::new(&glob).backslash_escape(false).build()?);
         }
-        let texts = patterns
-            .iter()
-            .map(|pattern| pattern.as_ref().into())
-            .collect();
-        Ok(Self {
-            set: set.build()?,
-            texts,
-        })
+        let set = set.build()?;
+        Ok(Self { set, texts })
     }
 
     pub fn matches(&self, text: &str) -> bool {
         self.set.is_match(text)
-    }
-}
-
-impl<'de> Deserialize<'de> for Patterns {
-    fn deserialize<D: Deserializer<'de>>(value: D) -> Result<Self, D::Error> {
-        de::patterns(value)
     }
 }
 
@@ -243,10 +224,7 @@ impl Site {
     /// Whether a reload can keep the backend pool. It cannot with a `ca_file`, which may be new.
     pub fn can_share_pool(&self, other: &Self) -> bool {
         self.backends == other.backends
-            && self
-                .backends
-                .iter()
-                .all(|backend| backend.ca_file.is_none())
+            && self.backends.iter().all(|b| b.ca_file.is_none())
             && (&self.timeouts, &self.health_check, &self.queue)
                 == (&other.timeouts, &other.health_check, &other.queue)
             && (self.slow_start, &self.hosts, &self.origin_host)
@@ -272,24 +250,15 @@ impl Site {
         let matches = |rule: &Rule| rule.path.matches(path) || rule.path.matches(&resolved);
         let place = self.rules.iter().position(matches);
         let rule = place.map(|place| &self.rules[place]);
-        let cache = rule
-            .and_then(|r| r.cache.enabled)
-            .unwrap_or(self.cache.enabled);
-        let prefetch = rule
-            .and_then(|r| r.prefetch.enabled)
-            .unwrap_or(self.prefetch.enabled);
+        let ruled = |switch: fn(&Rule) -> Option<bool>, or| rule.and_then(switch).unwrap_or(or);
+        let cache = ruled(|r| r.cache.enabled, self.cache.enabled);
+        let default_ttl = rule.and_then(|r| r.cache.default_ttl);
         PathSettings {
             cache,
-            default_ttl: rule
-                .and_then(|r| r.cache.default_ttl)
-                .or(self.cache.default_ttl),
-            prefetch: cache && prefetch,
-            hints: cache
-                && self.gives_hints()
-                && rule.and_then(|r| r.hints.enabled).unwrap_or(true),
-            redirect_to_https: rule
-                .and_then(|r| r.redirect_to_https)
-                .unwrap_or(self.redirect_to_https),
+            default_ttl: default_ttl.or(self.cache.default_ttl),
+            prefetch: cache && ruled(|r| r.prefetch.enabled, self.prefetch.enabled),
+            hints: cache && self.gives_hints() && ruled(|r| r.hints.enabled, true),
+            redirect_to_https: ruled(|r| r.redirect_to_https, self.redirect_to_https),
             rule: place,
         }
     }

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::Path;
 
 use bytesize::ByteSize;
 use rustls_pki_types::ServerName;
@@ -25,47 +26,36 @@ pub fn require(holds: bool, key: impl Into<String>, cure: impl Into<String>) -> 
     }
 }
 
+fn above_zero(holds: bool, key: &str, example: &str) -> Result<(), Error> {
+    require(holds, key, format!("must be above zero, such as {example}"))
+}
+
 pub fn config(config: &Config) -> Result<(), Error> {
     addresses(config)?;
     require(
-        config
-            .threads
-            .is_none_or(|threads| threads.get() <= MAX_THREADS),
+        config.threads.map_or(1, usize::from) <= MAX_THREADS,
         "threads",
         format!("must be from 1 to {MAX_THREADS}; leave it out to use every core"),
     )?;
-    require(
-        !config.shutdown_timeout.is_zero(),
-        "shutdown_timeout",
-        "must be above zero, such as 30s",
-    )?;
+    let shutdown = config.shutdown_timeout;
+    above_zero(!shutdown.is_zero(), "shutdown_timeout", "30s")?;
     require(
         (config.state_dir.as_ref()).is_none_or(|path| !path.as_os_str().is_empty()),
         "state_dir",
         "the path is empty; name a directory or remove the key",
     )?;
-    require(
-        !config.save_interval.is_zero(),
-        "save_interval",
-        "must be above zero, such as 5m",
-    )?;
+    above_zero(!config.save_interval.is_zero(), "save_interval", "5m")?;
     cache(&config.cache)?;
     limits(&config.limits)?;
-    config
-        .fleet
-        .as_ref()
-        .map_or(Ok(()), super::Fleet::validate)?;
-    if let Some(log) = config
-        .access_log
-        .as_ref()
-        .filter(|log| !log.is_standard_output())
+    if let Some(fleet) = &config.fleet {
+        fleet.validate()?;
+    }
+    if let Some(log) = &config.access_log
+        && !log.is_standard_output()
     {
-        let has_directory = log
-            .path
-            .parent()
-            .is_some_and(|directory| directory.as_os_str().is_empty() || directory.is_dir());
+        let exists = |directory: &Path| directory.as_os_str().is_empty() || directory.is_dir();
         require(
-            has_directory && !log.path.is_dir(),
+            log.path.parent().is_some_and(exists) && !log.path.is_dir(),
             "access_log",
             "must name a file in a directory that exists, or `-` for standard output",
         )?;
@@ -94,43 +84,28 @@ fn addresses(config: &Config) -> Result<(), Error> {
     )?;
     let admin = config.admin.listen;
     for (index, listener) in config.listen.iter().enumerate() {
-        let address = listener.address;
+        let (key, address) = (format!("listen[{index}]"), listener.address);
         for (place, certificate) in listener.tls.iter().enumerate() {
-            let place = if listener.tls.len() > 1 {
-                format!("[{place}]")
-            } else {
-                String::new()
+            let key = match listener.tls.len() {
+                1 => format!("{key}.tls"),
+                _ => format!("{key}.tls[{place}]"),
             };
-            certificate
-                .load()
-                .map_err(|error| under_key(&format!("listen[{index}].tls{place}"), error))?;
+            certificate.load().map_err(|error| under_key(&key, error))?;
         }
-        if let Some(earlier) = config.listen[..index]
-            .iter()
-            .find(|l| overlap(l.address, address))
-        {
-            return Err(Error::new(
-                format!("listen[{index}]"),
-                format!(
-                    "{address} is already covered by {}; keep one",
-                    earlier.address
-                ),
-            ));
+        let mut before = config.listen[..index].iter().map(|l| l.address);
+        if let Some(earlier) = before.find(|earlier| overlap(*earlier, address)) {
+            let cure = format!("{address} is already covered by {earlier}; keep one");
+            return Err(Error::new(key, cure));
         }
-        if overlap(address, admin) {
-            // Name a key that the operator wrote.
-            let key = if admin == Admin::default().listen {
-                format!("listen[{index}]")
-            } else {
-                "admin.listen".into()
-            };
-            return Err(Error::new(
-                key,
-                format!(
-                    "the listener {address} and the admin address {admin} share a port; give one of them another"
-                ),
-            ));
-        }
+        // Name a key that the operator wrote.
+        let is_default = admin == Admin::default().listen;
+        require(
+            !overlap(address, admin),
+            if is_default { &key } else { "admin.listen" },
+            format!(
+                "the listener {address} and the admin address {admin} share a port; give one of them another"
+            ),
+        )?;
     }
     require(
         config.admin.token()?.is_some() || admin.ip().to_canonical().is_loopback(),
@@ -153,11 +128,7 @@ fn cache(cache: &Cache) -> Result<(), Error> {
         "cache.size",
         "must be above zero; to cache nothing, set a site's `cache.enabled` to false",
     )?;
-    require(
-        cache.max_object_size > 0,
-        "cache.max_object_size",
-        "must be above zero, such as 16MiB",
-    )?;
+    above_zero(cache.max_object_size > 0, "cache.max_object_size", "16MiB")?;
     require(
         cache.max_object_size <= cache.size,
         "cache.max_object_size",
@@ -189,13 +160,9 @@ fn limits(limits: &Limits) -> Result<(), Error> {
         "limits.header_size",
         "must be from 1KiB to 512KiB",
     )?;
-    for (key, time) in [
-        ("limits.header_timeout", limits.header_timeout),
-        ("limits.idle_timeout", limits.idle_timeout),
-    ] {
-        require(!time.is_zero(), key, "must be above zero, such as 30s")?;
-    }
-    Ok(())
+    let (header, idle) = (limits.header_timeout, limits.idle_timeout);
+    above_zero(!header.is_zero(), "limits.header_timeout", "30s")?;
+    above_zero(!idle.is_zero(), "limits.idle_timeout", "30s")
 }
 
 fn is_share(value: f64) -> bool {
@@ -223,11 +190,9 @@ fn site(site: &Site, config: &Config) -> Result<(), Error> {
             &key,
             format!("{shown} is given twice; keep one"),
         )?;
+        let mut own = config.listen.iter().map(|listener| listener.address);
         require(
-            !config
-                .listen
-                .iter()
-                .any(|l| reaches(&backend.url, l.address)),
+            !own.any(|address| reaches(&backend.url, address)),
             key,
             format!(
                 "{shown} is where Foresail itself listens; give Foresail another port to listen on"
@@ -243,7 +208,7 @@ fn site(site: &Site, config: &Config) -> Result<(), Error> {
         ("health_check.interval", check.interval),
         ("health_check.timeout", check.timeout),
     ] {
-        require(!time.is_zero(), key, "must be above zero, such as 30s")?;
+        above_zero(!time.is_zero(), key, "30s")?;
     }
     require(
         values::is_target(&check.path),
@@ -255,12 +220,7 @@ fn site(site: &Site, config: &Config) -> Result<(), Error> {
         "queue.size",
         format!("must be at most {MAX_QUEUE}"),
     )?;
-    let is_name = |name: &String| {
-        !name.is_empty()
-            && name
-                .bytes()
-                .all(|b| b.is_ascii_alphanumeric() || b"-_.".contains(&b))
-    };
+    let is_name = |name: &String| values::is_word(name, "-_.");
     require(
         site.sticky_cookie.as_ref().is_none_or(is_name),
         "sticky_cookie",
@@ -274,11 +234,10 @@ fn site(site: &Site, config: &Config) -> Result<(), Error> {
         "must be a host with an optional port, such as app.internal:8000",
     )?;
     let hints = &site.hints;
-    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"/._-~".contains(&byte);
     require(
         hints.path.len() > 2
             && hints.path.ends_with('/')
-            && hints.path.bytes().all(is_plain)
+            && values::is_word(&hints.path, "/._-~")
             && resolved_path(&hints.path) == hints.path,
         "hints.path",
         "must be a directory that the site does not use, between slashes, such as /.foresail/",
@@ -308,11 +267,9 @@ fn connection(backend: &Backend) -> Result<(), Error> {
             "applies only to an https:// backend; change the URL or remove the key",
         )?;
     }
+    let server_name = backend.server_name.as_deref();
     require(
-        backend
-            .server_name
-            .as_deref()
-            .is_none_or(|name| ServerName::try_from(name).is_ok()),
+        server_name.is_none_or(|name| ServerName::try_from(name).is_ok()),
         "server_name",
         "must be a host name or an IP address, without scheme or port",
     )?;
@@ -328,10 +285,8 @@ fn reaches(backend: &Url, listener: SocketAddr) -> bool {
         _ => return false,
     };
     let local = ip.is_loopback() || ip == listener.ip();
-    local
-        && backend
-            .port_or_known_default()
-            .is_some_and(|port| overlap((ip, port).into(), listener))
+    let port = backend.port_or_known_default();
+    local && port.is_some_and(|port| overlap((ip, port).into(), listener))
 }
 
 fn prefetch(prefetch: &Prefetch) -> Result<(), Error> {
@@ -346,9 +301,7 @@ fn prefetch(prefetch: &Prefetch) -> Result<(), Error> {
         "must be a finite number of at least 1; 2 allows twice the fetches of a plain cache",
     )?;
     require(
-        prefetch
-            .threshold
-            .is_none_or(|threshold| (0.0..=1.0).contains(&threshold)),
+        (0.0..=1.0).contains(&prefetch.threshold.unwrap_or(0.0)),
         "threshold",
         "must be a probability from 0 to 1; leave it out to have it set from the origin's load",
     )?;
@@ -376,11 +329,7 @@ fn prefetch(prefetch: &Prefetch) -> Result<(), Error> {
         let cure = "must be above 0 and at most 1, such as 0.25";
         require(share > 0.0 && share <= 1.0, key, cure)?;
     }
-    require(
-        prefetch.rules.max_size > 0,
-        "rules.max_size",
-        "must be above zero, such as 1MiB",
-    )?;
+    above_zero(prefetch.rules.max_size > 0, "rules.max_size", "1MiB")?;
     require(
         is_share(prefetch.pagerank.damping),
         "pagerank.damping",
@@ -394,25 +343,18 @@ fn prefetch(prefetch: &Prefetch) -> Result<(), Error> {
 }
 
 fn distinct_sites(sites: &[Site]) -> Result<(), Error> {
-    let catch_alls = sites
-        .iter()
-        .enumerate()
-        .filter(|(_, site)| site.hosts.is_empty());
+    let sites = || sites.iter().enumerate();
+    let catch_alls = sites().filter(|(_, site)| site.hosts.is_empty());
     if let Some((first, second)) = repeated(catch_alls.map(|(index, _)| ((), index))) {
         return Err(Error::new(
             format!("sites[{second}].hosts"),
             format!("sites[{first}] already serves any host; give one of the two its `hosts`"),
         ));
     }
-    let hosts = sites
-        .iter()
-        .enumerate()
-        .flat_map(|(site, Site { hosts, .. })| {
-            hosts
-                .iter()
-                .enumerate()
-                .map(move |(index, host)| (host, (site, index, host)))
-        });
+    let hosts = sites().flat_map(|(site, Site { hosts, .. })| {
+        let places = hosts.iter().enumerate();
+        places.map(move |(index, host)| (host, (site, index, host)))
+    });
     if let Some(((first, ..), (second, index, host))) = repeated(hosts) {
         return Err(Error::new(
             format!("sites[{second}].hosts[{index}]"),
@@ -422,16 +364,13 @@ fn distinct_sites(sites: &[Site]) -> Result<(), Error> {
             ),
         ));
     }
-    let names = sites
-        .iter()
-        .enumerate()
-        .map(|(index, site)| (&site.name, index));
-    if let Some((first, second)) = repeated(names) {
+    let names = sites().map(|(index, site)| (&site.name, (index, &site.name)));
+    if let Some(((first, _), (second, name))) = repeated(names) {
         return Err(Error::new(
             format!("sites[{second}].name"),
             format!(
                 "{} is already the name of sites[{first}]; choose another",
-                quoted(&sites[second].name)
+                quoted(name)
             ),
         ));
     }

@@ -30,10 +30,8 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         ));
     }
     // humantime reads `5M` as five months, which would keep pages far longer than meant.
-    if text
-        .split(|c: char| !c.is_alphabetic())
-        .any(|unit| unit == "M")
-    {
+    let mut units = text.split(|c: char| !c.is_alphabetic());
+    if units.any(|unit| unit == "M") {
         return Err(format!(
             "{shown} is ambiguous; write `m` for minutes or `months`"
         ));
@@ -137,19 +135,15 @@ pub(super) fn parse_backend_url(text: &str) -> Result<Url, String> {
     Ok(url)
 }
 
+/// Whether the text is one or more ASCII letters, digits and characters of `punctuation`.
+pub(super) fn is_word(text: &str, punctuation: &str) -> bool {
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || punctuation.contains(c);
+    !text.is_empty() && text.chars().all(is_allowed)
+}
+
 fn is_host_name(name: &str) -> bool {
-    let is_label = |label: &str| {
-        !label.is_empty()
-            && label
-                .bytes()
-                .all(|b| b.is_ascii_alphanumeric() || b"-_".contains(&b))
-    };
-    name.len() <= 253
-        && name
-            .strip_suffix('.')
-            .unwrap_or(name)
-            .split('.')
-            .all(is_label)
+    let mut labels = name.strip_suffix('.').unwrap_or(name).split('.');
+    name.len() <= 253 && labels.all(|label| is_word(label, "-_"))
 }
 
 /// Gives the host as browsers send it: in lower case and Punycode.
@@ -182,15 +176,11 @@ pub(super) fn parse_host(text: &str) -> Result<String, String> {
 }
 
 pub(super) fn parse_range(text: &str) -> Result<IpNet, String> {
-    let text = text.trim();
-    text.parse()
-        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
-        .map_err(|_| {
-            format!(
-                "{} is not an IP address or range; write one such as 10.0.0.1 or 10.0.0.0/8",
-                quoted(text)
-            )
-        })
+    let (text, shown) = (text.trim(), quoted(text.trim()));
+    let single = |_| text.parse::<IpAddr>().map(IpNet::from);
+    text.parse().or_else(single).map_err(|_| {
+        format!("{shown} is not an IP address or range; write one such as 10.0.0.1 or 10.0.0.0/8")
+    })
 }
 
 /// Percent-encodes the pattern, since the URLs that it must match are encoded.
@@ -235,15 +225,9 @@ pub(super) fn parse_name(text: &str) -> Result<String, String> {
 }
 
 pub(super) fn parse_header_name(text: &str) -> Result<HeaderName, String> {
-    text.parse()
-        .ok()
-        .filter(|_| !text.contains('*'))
-        .ok_or_else(|| {
-            format!(
-                "{} is not a header name; write each in full, such as X-Api-Key",
-                quoted(text)
-            )
-        })
+    let (name, shown) = (text.parse().ok(), quoted(text));
+    let cure = || format!("{shown} is not a header name; write each in full, such as X-Api-Key");
+    name.filter(|_| !text.contains('*')).ok_or_else(cure)
 }
 
 fn socket_url(path: &str) -> Result<Url, String> {

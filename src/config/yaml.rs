@@ -39,9 +39,8 @@ pub fn parse(text: &str) -> Result<(Config, Lines), Error> {
 fn odd_space(text: &str) -> Option<Error> {
     (1..).zip(text.lines()).find_map(|(line, source)| {
         let unquoted = source.split(['#', '"', '\'']).next()?;
-        let blank = unquoted
-            .chars()
-            .find(|c| c.is_whitespace() && !c.is_ascii())?;
+        let is_odd = |c: &char| c.is_whitespace() && !c.is_ascii();
+        let blank = unquoted.chars().find(is_odd)?;
         let message = format!(
             "this line has a special blank (U+{:04X}); type a plain space in its place",
             u32::from(blank)
@@ -137,11 +136,8 @@ impl<'de> Visitor<'de> for Outline {
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
         while let Some(item) = items.next_element::<Spanned<Self>>()? {
-            self.0.push((
-                format!("[{}]", self.0.len()),
-                item.referenced.line(),
-                item.value,
-            ));
+            let step = format!("[{}]", self.0.len());
+            self.0.push((step, item.referenced.line(), item.value));
         }
         Ok(self)
     }
@@ -164,18 +160,13 @@ fn cause(error: &YamlError) -> &YamlError {
 }
 
 fn line_of(error: &YamlError) -> Option<u64> {
-    error
-        .location()
-        .map(|at| at.line())
-        .filter(|&line| line > 0)
+    Some(error.location()?.line()).filter(|&line| line > 0)
 }
 
 /// The parser's own words, less the place that they end with.
 fn parser_message(error: &YamlError) -> String {
-    use serde_saphyr::MessageFormatter;
-    serde_saphyr::UserMessageFormatter
-        .format_message(error)
-        .into_owned()
+    use serde_saphyr::{MessageFormatter, UserMessageFormatter};
+    UserMessageFormatter.format_message(error).into_owned()
 }
 
 fn syntax_error(error: &YamlError, text: &str) -> Error {
@@ -208,12 +199,9 @@ fn syntax_error(error: &YamlError, text: &str) -> Error {
 
 fn value_error(error: &YamlError, path: &str, lines: &Lines) -> Error {
     let path = path.trim_end_matches(['?', '.']);
-    let child = |key: &str| {
-        if path.is_empty() {
-            key.into()
-        } else {
-            format!("{path}.{key}")
-        }
+    let child = |key: &str| match path {
+        "" => key.into(),
+        _ => format!("{path}.{key}"),
     };
     let message = match cause(error) {
         YamlError::DuplicateMappingKey { key, .. } => {
@@ -221,11 +209,8 @@ fn value_error(error: &YamlError, path: &str, lines: &Lines) -> Error {
             return Error::new(key, "this key is given twice; keep one").on_line(line_of(error));
         }
         YamlError::SerdeMissingField { field, .. } => {
-            return Error::new(
-                child(field),
-                format!("this key is required; add `{field}:`"),
-            )
-            .on_line(lines.find(path));
+            let cure = format!("this key is required; add `{field}:`");
+            return Error::new(child(field), cure).on_line(lines.find(path));
         }
         YamlError::SerdeUnknownField {
             field, expected, ..
@@ -233,11 +218,8 @@ fn value_error(error: &YamlError, path: &str, lines: &Lines) -> Error {
         YamlError::SerdeUnknownVariant {
             variant, expected, ..
         } => {
-            format!(
-                "{} is unknown; {}",
-                quoted(variant),
-                choices(variant, expected, "values")
-            )
+            let cure = choices(variant, expected, "values");
+            format!("{} is unknown; {cure}", quoted(variant))
         }
         YamlError::SerdeInvalidType { expected, .. }
         | YamlError::SerdeInvalidValue { expected, .. } => {

@@ -9,7 +9,7 @@ use indicatif::ProgressBar;
 
 use super::format::{split_url, wire_form};
 use super::input::{Input, Next};
-use super::summary::excerpt;
+use crate::config::shortened;
 use crate::links::{Anchor, Asset, AssetKind, Links, Region, Relation};
 use crate::observation::Kind;
 use crate::target::{MAX_TARGET_BYTES, Target};
@@ -51,7 +51,7 @@ impl LinkTable {
                 links += 1;
             } else {
                 unreadable += 1;
-                first_fault.get_or_insert_with(|| format!("line {number}: {}", excerpt(&text)));
+                first_fault.get_or_insert_with(|| format!("line {number}: {}", shortened(&text)));
             }
             if links > MAX_LINKS {
                 bail!("{name} has more than {MAX_LINKS} links");

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::format::{Fault, Format};
+use crate::config::shortened;
 
 const MAX_EXAMPLES: usize = 5;
-const MAX_EXCERPT_CHARS: usize = 100;
 
 #[derive(Debug, Default)]
 pub struct Summary {
@@ -55,15 +55,8 @@ impl Summary {
 }
 
 pub fn example(number: u64, fault: Fault, text: &str) -> String {
-    match excerpt(text) {
+    match shortened(text) {
         excerpt if excerpt.is_empty() => format!("line {number}: {fault}"),
         excerpt => format!("line {number}: {fault}: {excerpt}"),
-    }
-}
-
-pub fn excerpt(text: &str) -> String {
-    match text.char_indices().nth(MAX_EXCERPT_CHARS) {
-        Some((end, _)) => format!("{}…", &text[..end]),
-        None => text.into(),
     }
 }
