@@ -233,6 +233,11 @@ pub struct BackendMetrics {
     pub duration: Histogram,
 }
 
+/// The series of a metric that has one label.
+pub fn series<B: MetricVecBuilder>(metric: &MetricVec<B>, label: impl Into<&'static str>) -> B::M {
+    metric.with_label_values(&[label.into()])
+}
+
 /// One site's series of a metric whose other label is an enum, looked up once.
 pub struct ByLabel<L, M = IntCounter> {
     series: Vec<M>,

@@ -22,7 +22,7 @@ use strum::IntoEnumIterator;
 
 use crate::cache::Store;
 use crate::cache::rooms::Room;
-use crate::metrics::Metrics;
+use crate::metrics::{Metrics, series};
 use crate::proxy::{Proxy, PurgeOrder};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
@@ -90,9 +90,7 @@ async fn answer<T: Serialize, F: Future<Output = Result<T, String>>>(
 
 async fn status(State(admin): State<Arc<Admin>>, asked: Asked) -> Response {
     answer(asked, |Question { site, .. }| async move {
-        admin
-            .status(site.as_deref())
-            .ok_or("there is no site".into())
+        Ok(admin.status(site.as_deref()).ok_or("there is no site")?)
     })
     .await
 }
@@ -117,18 +115,12 @@ async fn explain(State(admin): State<Arc<Admin>>, asked: Asked) -> Response {
 }
 
 async fn metrics(State(admin): State<Arc<Admin>>) -> Response {
+    let Admin { metrics, store, .. } = &*admin;
     for room in Room::iter() {
-        let gauge = admin
-            .metrics
-            .cache_bytes
-            .with_label_values::<&str>(&[room.into()]);
-        gauge.set(admin.store.bytes(room) as i64);
+        series(&metrics.cache_bytes, room).set(store.bytes(room) as i64);
     }
-    admin
-        .metrics
-        .waiting_limit
-        .set(admin.store.waiting_limit() as i64);
-    match admin.metrics.render() {
+    metrics.waiting_limit.set(store.waiting_limit() as i64);
+    match metrics.render() {
         Ok(body) => ([(CONTENT_TYPE, prometheus::TEXT_FORMAT)], body).into_response(),
         Err(error) => failure(StatusCode::INTERNAL_SERVER_ERROR, error),
     }
@@ -152,11 +144,8 @@ async fn purge(
         Ok(count) => {
             let mut answer = json!({ "purged": count });
             if let Some(fleet) = &admin.proxy.fleet {
-                answer["fleet"] = json!(if fleet.flush_purges().await {
-                    "sent"
-                } else {
-                    "waiting"
-                });
+                let is_sent = fleet.flush_purges().await;
+                answer["fleet"] = json!(if is_sent { "sent" } else { "waiting" });
             }
             Json(answer).into_response()
         }

@@ -14,7 +14,7 @@ use tokio::time::timeout;
 
 use super::connection::{Connection, Connector};
 use crate::config::{self, printable};
-use crate::metrics::Metrics;
+use crate::metrics::{Metrics, series};
 use crate::time::Timestamp;
 
 /// Allows for name resolution, TLS and asking a sentinel.
@@ -37,21 +37,17 @@ pub enum Fault {
 /// Makes every series exist from start-up.
 pub fn declare(metrics: &Metrics) {
     for fault in Fault::iter() {
-        metrics
-            .fleet_faults
-            .with_label_values::<&str>(&[fault.into()]);
+        series(&metrics.fleet_faults, fault);
     }
     for event in super::copies::Event::iter() {
-        metrics
-            .fleet_copies
-            .with_label_values::<&str>(&[event.into()]);
+        series(&metrics.fleet_copies, event);
     }
     for direction in ["sent", "received"] {
-        metrics.fleet_events.with_label_values(&[direction]);
-        metrics.fleet_purges.with_label_values(&[direction]);
+        series(&metrics.fleet_events, direction);
+        series(&metrics.fleet_purges, direction);
     }
     for source in ["computed", "shared"] {
-        metrics.fleet_rankings.with_label_values(&[source]);
+        series(&metrics.fleet_rankings, source);
     }
 }
 
@@ -93,10 +89,8 @@ impl Client {
     }
 
     pub async fn connect(&self) -> anyhow::Result<Connection> {
-        let connecting = timeout(CONNECT_TIMEOUT, self.connector.connect());
-        connecting
-            .await
-            .map_err(|_| anyhow!("no answer within {CONNECT_TIMEOUT:?}"))?
+        let answer = timeout(CONNECT_TIMEOUT, self.connector.connect()).await;
+        answer.map_err(|_| anyhow!("no answer within {CONNECT_TIMEOUT:?}"))?
     }
 
     /// Lets calls use `connection`. The future ends with the cause if one of them finds it broken.
@@ -107,10 +101,8 @@ impl Client {
         log::info!("joined the fleet at {}", self.address);
         self.joined.send_replace(Some(true));
         async move {
-            causes
-                .recv()
-                .await
-                .unwrap_or_else(|| anyhow!("it was closed"))
+            let cause = causes.recv().await;
+            cause.unwrap_or_else(|| anyhow!("it was closed"))
         }
     }
 
@@ -119,11 +111,8 @@ impl Client {
         self.metrics.fleet_joined.set(0);
         self.count(Fault::Unreachable);
         if *self.joined.borrow() != Some(false) {
-            let cause = printable(&cause.to_string());
-            log::warn!(
-                "going on alone until Redis at {} answers: {cause}",
-                self.address
-            );
+            let (address, cause) = (&self.address, printable(&cause.to_string()));
+            log::warn!("going on alone until Redis at {address} answers: {cause}");
         }
         self.joined.send_replace(Some(false));
     }
@@ -155,10 +144,8 @@ impl Client {
         command: impl FnOnce(Connection) -> F,
     ) -> Option<T> {
         let open = self.open.load_full()?;
-        let answer = self
-            .with_timeout(Duration::ZERO, command(open.connection.clone()))
-            .await;
-        let cause = match answer {
+        let reply = command(open.connection.clone());
+        let cause = match self.with_timeout(Duration::ZERO, reply).await {
             Ok(answer) => return Some(answer),
             Err(cause) => cause,
         };
@@ -191,9 +178,6 @@ impl Client {
     }
 
     pub fn count(&self, fault: Fault) {
-        self.metrics
-            .fleet_faults
-            .with_label_values::<&str>(&[fault.into()])
-            .inc();
+        series(&self.metrics.fleet_faults, fault).inc();
     }
 }

@@ -32,20 +32,19 @@ pub enum Connection {
 fn info(url: &RedisUrl, password: Option<&str>) -> RedisResult<ConnectionInfo> {
     let info = url.0.as_str().into_connection_info()?;
     let info = info.set_tcp_settings(redis::io::tcp::TcpSettings::default().set_nodelay(true));
-    let login = password.map(|password| info.redis_settings().clone().set_password(password));
-    Ok(login
-        .into_iter()
-        .fold(info, ConnectionInfo::set_redis_settings))
+    let Some(password) = password else {
+        return Ok(info);
+    };
+    let login = info.redis_settings().clone().set_password(password);
+    Ok(info.set_redis_settings(login))
 }
 
 impl Connector {
     pub fn new(config: &config::Fleet) -> anyhow::Result<Self> {
         config::crypto_provider()?;
         let password = config.password()?;
-        let servers = config
-            .redis
-            .iter()
-            .map(|url| info(url, password.as_deref()));
+        let server = |url| info(url, password.as_deref());
+        let servers = config.redis.iter().map(server);
         Ok(Self {
             servers: servers.collect::<Result<_, _>>().context("fleet.redis")?,
             certificates: config.ca_certs()?.map(|pem| TlsCertificates {
@@ -77,55 +76,31 @@ impl Connector {
         let settings = AsyncConnectionConfig::new()
             .set_response_timeout(None)
             .set_connection_timeout(None);
-        Ok(Connection::Single(
-            client
-                .get_multiplexed_async_connection_with_config(&settings)
-                .await?,
-        ))
+        let connecting = client.get_multiplexed_async_connection_with_config(&settings);
+        Ok(Connection::Single(connecting.await?))
     }
 
     /// The sentinels all take the first one's credentials.
     async fn master(&self, server: &ConnectionInfo) -> anyhow::Result<Client> {
-        let (url, first) = self
-            .config
-            .redis
-            .first()
-            .zip(self.config.sentinels.first())
-            .context("no sentinel")?;
-        let sentinels = self
-            .config
-            .sentinels
-            .iter()
-            .map(|url| info(url, None).map(|info| info.addr().clone()));
+        let url = self.config.redis.first().context("no server")?;
+        let first = self.config.sentinels.first().context("no sentinel")?;
+        let address = |url| info(url, None).map(|info| info.addr().clone());
+        let sentinels: RedisResult<Vec<_>> = self.config.sentinels.iter().map(address).collect();
         let name = url.0.host_str().unwrap_or_default();
-        let mut builder = SentinelClientBuilder::new(
-            sentinels.collect::<RedisResult<Vec<_>>>()?,
-            name,
-            SentinelServerType::Master,
-        )?;
+        let mut builder = SentinelClientBuilder::new(sentinels?, name, SentinelServerType::Master)?;
         let (own, theirs) = (server.redis_settings(), info(first, None)?);
         builder = builder.set_client_to_redis_db(own.db());
-        type Setter = fn(SentinelClientBuilder, String) -> SentinelClientBuilder;
-        let credentials: [(_, Setter); 4] = [
-            (
-                own.username(),
-                SentinelClientBuilder::set_client_to_redis_username,
-            ),
-            (
-                own.password(),
-                SentinelClientBuilder::set_client_to_redis_password,
-            ),
-            (
-                theirs.redis_settings().username(),
-                SentinelClientBuilder::set_client_to_sentinel_username,
-            ),
-            (
-                theirs.redis_settings().password(),
-                SentinelClientBuilder::set_client_to_sentinel_password,
-            ),
-        ];
-        for (value, set) in credentials {
-            builder = value.map(String::from).into_iter().fold(builder, set);
+        if let Some(username) = own.username() {
+            builder = builder.set_client_to_redis_username(username);
+        }
+        if let Some(password) = own.password() {
+            builder = builder.set_client_to_redis_password(password);
+        }
+        if let Some(username) = theirs.redis_settings().username() {
+            builder = builder.set_client_to_sentinel_username(username);
+        }
+        if let Some(password) = theirs.redis_settings().password() {
+            builder = builder.set_client_to_sentinel_password(password);
         }
         if url.has_tls() {
             builder = builder.set_client_to_redis_tls_mode(TlsMode::Secure);

@@ -8,11 +8,13 @@ use http::{HeaderMap, HeaderName};
 use parking_lot::Mutex;
 use redis::Script;
 use strum::{EnumIter, IntoStaticStr};
+use tokio::time::timeout;
 
 use super::client::Fault;
 use super::shared_copy::{self, SharedCopy};
 use super::{Fleet, Position};
 use crate::cache::{Audience, Entry, Key, stable_id, stable_url};
+use crate::metrics::series;
 use crate::time::Timestamp;
 
 /// The delay between polls for another node's copy doubles within this range.
@@ -114,21 +116,15 @@ impl Fleet {
         has_arrived: impl Fn() -> Option<T>,
         take: impl Fn(SharedCopy) -> Option<T>,
     ) -> Answer<T> {
-        let CopyRequest {
-            key,
-            request,
-            will_fetch,
-            will_wait,
-        } = wanted;
+        let CopyRequest { key, request, .. } = wanted;
+        let wait_millis = self.config.wait.as_millis() as u64;
         let (deadline, mut pause) = (Timestamp::now() + self.config.wait, POLL_RANGE.0);
         let (mut names, mut vary, mut has_waited) = (String::new(), Vec::new(), false);
         let mut id = stable_id(key, request, Audience::Anonymous, &vary);
         let flight = self.flight(id);
         let mut turn = flight.turn.try_lock().ok();
-        if turn.is_none() && will_wait {
-            turn = tokio::time::timeout(self.config.wait, flight.turn.lock())
-                .await
-                .ok();
+        if turn.is_none() && wanted.will_wait {
+            turn = timeout(self.config.wait, flight.turn.lock()).await.ok();
         }
         if let Some(copy) = has_arrived() {
             return Answer::Copy(copy, false);
@@ -143,15 +139,10 @@ impl Fleet {
                 break None;
             }
             let mut script = LOOKUP.key(&keys);
-            let lease = if will_fetch {
-                self.config.wait.as_millis() as u64
-            } else {
-                0
-            };
             script
                 .arg(&names)
                 .arg(self.id)
-                .arg(lease)
+                .arg(if wanted.will_fetch { wait_millis } else { 0 })
                 .arg(u8::from(is_rejected));
             let lookup = self.client.run::<(String, Vec<u8>, i64)>(&script);
             let Some((found, value, ttl_left)) = lookup.await else {
@@ -160,21 +151,15 @@ impl Fleet {
             match found.as_str() {
                 "vary" if vary_retries.next().is_some() => {
                     names = String::from_utf8(value).unwrap_or_default();
-                    vary = names
-                        .split(',')
-                        .filter_map(|name| HeaderName::try_from(name).ok())
-                        .collect();
+                    vary = names.split(',').flat_map(HeaderName::try_from).collect();
                     id = stable_id(key, request, Audience::Anonymous, &vary);
                 }
-                "copy" => match SharedCopy::read(&value, ttl_left)
-                    .or_else(|| {
+                "copy" => {
+                    let copy = SharedCopy::read(&value, ttl_left);
+                    if copy.is_none() {
                         self.client.count(Fault::Unreadable);
-                        None
-                    })
-                    .filter(|copy| copy.id == id)
-                    .and_then(&take)
-                {
-                    Some(copy) => {
+                    }
+                    if let Some(copy) = copy.filter(|copy| copy.id == id).and_then(&take) {
                         self.count(if has_waited {
                             Event::Awaited
                         } else {
@@ -182,19 +167,19 @@ impl Fleet {
                         });
                         return Answer::Copy(copy, has_waited);
                     }
-                    None => is_rejected = true,
-                },
+                    is_rejected = true;
+                }
                 "leased" => {
                     let [.., lease] = keys;
                     flight.leases.lock().push(lease);
                     break Some(Event::Missed);
                 }
                 "held"
-                    if will_fetch
+                    if wanted.will_fetch
                         && value != HIT_FOR_MISS.as_bytes()
                         && value != self.id.to_string().as_bytes() =>
                 {
-                    if !will_wait {
+                    if !wanted.will_wait {
                         return Answer::Taken;
                     }
                     if Timestamp::now() >= deadline {
@@ -206,7 +191,7 @@ impl Fleet {
                     tokio::time::sleep(pause).await;
                     (pause, has_waited, is_rejected) = (POLL_RANGE.1.min(2 * pause), true, false);
                 }
-                _ => break will_fetch.then_some(Event::Missed),
+                _ => break wanted.will_fetch.then_some(Event::Missed),
             }
         };
         event.into_iter().for_each(|event| self.count(event));
@@ -232,29 +217,24 @@ impl Fleet {
 
     /// Deletes purged copies from Redis to free its memory.
     pub fn discard(self: &Arc<Self>, entries: &[Arc<Entry>]) {
-        let keys = entries
-            .iter()
-            .map(|entry| self.keys(&entry.key, entry.stable_id));
-        let (fleet, keys) = (
-            Arc::clone(self),
-            keys.map(|[copy, ..]| copy).collect::<Vec<_>>(),
-        );
+        let copy_key = |entry: &Arc<Entry>| {
+            let [copy, ..] = self.keys(&entry.key, entry.stable_id);
+            copy
+        };
+        let keys: Vec<_> = entries.iter().map(copy_key).collect();
+        let fleet = Arc::clone(self);
         tokio::spawn(async move {
             for keys in keys.chunks(256) {
-                fleet
-                    .client
-                    .query::<()>(redis::cmd("UNLINK").arg(keys))
-                    .await;
+                let mut unlink = redis::cmd("UNLINK");
+                fleet.client.query::<()>(unlink.arg(keys)).await;
             }
         });
     }
 
     fn release(self: &Arc<Self>, lease: &str, marker: &str) {
         let (fleet, mut script) = (Arc::clone(self), RELEASE.key(lease));
-        script
-            .arg(self.id)
-            .arg(marker)
-            .arg(self.config.wait.as_millis() as u64);
+        let ttl = self.config.wait.as_millis() as u64;
+        script.arg(self.id).arg(marker).arg(ttl);
         tokio::spawn(async move { fleet.client.run::<()>(&script).await });
     }
 
@@ -281,10 +261,7 @@ impl Fleet {
     }
 
     fn count(&self, event: Event) {
-        self.metrics
-            .fleet_copies
-            .with_label_values::<&str>(&[event.into()])
-            .inc();
+        series(&self.metrics.fleet_copies, event).inc();
     }
 }
 
@@ -310,24 +287,12 @@ impl Claim {
     }
 
     async fn put(&self, entry: &Entry, prefetched: bool) -> Option<()> {
-        let (fleet, (value, ttl)) = (
-            &self.flight.fleet,
-            shared_copy::write(entry, self.since, prefetched)?,
-        );
+        let fleet = &self.flight.fleet;
+        let (value, ttl) = shared_copy::write(entry, self.since, prefetched)?;
         let [copy, vary, _] = fleet.keys(&entry.key, entry.stable_id);
-        let names: Vec<&str> = entry
-            .policy
-            .vary
-            .names()
-            .iter()
-            .map(HeaderName::as_str)
-            .collect();
+        let names = entry.policy.vary.names().join(",");
         let mut script = PUT.key(&[&copy, &vary, &self.lease]);
-        script
-            .arg(value)
-            .arg(names.join(","))
-            .arg(ttl)
-            .arg(fleet.id);
+        script.arg(value).arg(names).arg(ttl).arg(fleet.id);
         fleet.client.run::<()>(&script).await?;
 
         fleet.count(Event::Stored);
@@ -338,10 +303,7 @@ impl Claim {
 impl Drop for Flight {
     fn drop(&mut self) {
         let mut flights = self.fleet.flights.0.lock();
-        if flights
-            .get(&self.id)
-            .is_some_and(|flight| flight.strong_count() == 0)
-        {
+        if flights.get(&self.id).map(Weak::strong_count) == Some(0) {
             flights.remove(&self.id);
         }
         for lease in self.leases.get_mut() {

@@ -1,7 +1,6 @@
 //! The event stream: each node's observations, prefetches and load, in batches.
 
 use std::convert::Infallible;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -16,6 +15,7 @@ use super::purges::{APPEND, Entries};
 use super::records::{LocalEvent, Record};
 use super::wire::{self, Raw};
 use super::{Fleet, Node};
+use crate::metrics::series;
 use crate::time::Timestamp;
 
 const KEPT_FOR: Duration = Duration::from_secs(30);
@@ -169,10 +169,7 @@ impl Fleet {
             .arg(wire::encode(&batch))
             .arg(MAX_ENTRIES)
             .arg(KEPT_FOR.as_millis() as u64);
-        self.metrics
-            .fleet_events
-            .with_label_values(&["sent"])
-            .inc_by(records.len() as u64);
+        series(&self.metrics.fleet_events, "sent").inc_by(records.len() as u64);
         self.client
             .with_timeout(Duration::ZERO, script.invoke_async(redis))
             .await
@@ -187,20 +184,13 @@ impl Fleet {
         let mut has_warned = false;
         loop {
             let mut read = redis::cmd("XREAD");
-            read.arg("COUNT")
-                .arg(ENTRIES_PER_READ)
-                .arg("BLOCK")
-                .arg(BLOCK.as_millis() as u64);
+            read.arg("COUNT").arg(ENTRIES_PER_READ);
+            read.arg("BLOCK").arg(BLOCK.as_millis() as u64);
             read.arg("STREAMS").arg(self.key("news", 0)).arg(&after);
-            let streams: Option<Vec<(String, Entries)>> = self
-                .client
-                .with_timeout(2 * BLOCK, read.query_async(redis))
-                .await?;
-            let entries: Entries = streams
-                .into_iter()
-                .flatten()
-                .flat_map(|(_, entries)| entries)
-                .collect();
+            let reply = self.client.with_timeout(2 * BLOCK, read.query_async(redis));
+            let streams: Option<Vec<(String, Entries)>> = reply.await?;
+            let streams = streams.into_iter().flatten();
+            let entries: Entries = streams.flat_map(|(_, entries)| entries).collect();
             let is_behind = entries.len() == ENTRIES_PER_READ;
             for (id, fields) in entries {
                 after = id;
@@ -233,10 +223,7 @@ impl Fleet {
         if batch.has_purged {
             self.purges.wake.notify_one();
         }
-        self.metrics
-            .fleet_events
-            .with_label_values(&["received"])
-            .inc_by(batch.records.len() as u64);
+        series(&self.metrics.fleet_events, "received").inc_by(batch.records.len() as u64);
         let local_time = |micros| {
             let theirs = Timestamp::from_micros(micros);
             now + theirs.since(sent) - sent.since(theirs)
@@ -262,15 +249,12 @@ impl Fleet {
             let peer_load = self.peers.lock().load(Timestamp::now(), &site);
             pool.set_peer_load(&peer_load);
         }
-        self.metrics
-            .fleet_nodes
-            .set(self.peers.lock().nodes().into());
+        let nodes = self.peers.lock().nodes();
+        self.metrics.fleet_nodes.set(nodes.into());
     }
 }
 
 fn report(node: &dyn Node) -> Report {
-    let usage = |(site, pool): (Arc<str>, Arc<crate::origin::Pool>)| (site, pool.usage());
-    Report {
-        sites: node.pools().into_iter().map(usage).collect(),
-    }
+    let pools = node.pools().into_iter();
+    pools.map(|(site, pool)| (site, pool.usage())).collect()
 }

@@ -51,25 +51,23 @@ impl History {
 
     pub fn add(&mut self, at: Position, purge: &Purge) {
         match &purge.scope {
-            Scope::Url(target) => drop(
-                self.urls
-                    .insert(stable_url(&purge.site, purge.host.as_deref(), target), at),
-            ),
+            Scope::Url(target) => {
+                let url = stable_url(&purge.site, purge.host.as_deref(), target);
+                self.urls.insert(url, at);
+            }
             _ => self.broad.push_back((at, purge.clone())),
         }
         let url = (self.urls.len() > MAX_URLS).then(|| Some(self.urls.pop_front()?.1));
         let broad = (self.broad.len() > MAX_BROAD).then(|| Some(self.broad.pop_front()?.0));
-        self.horizon = self
-            .horizon
-            .max(url.or(broad).flatten().unwrap_or_default());
+        let forgotten = url.or(broad).flatten().unwrap_or_default();
+        self.horizon = self.horizon.max(forgotten);
     }
 
     /// Whether a response whose fetch began at `since` may have been purged.
     pub fn covers(&self, since: Position, key: &Key, response: &HeaderMap) -> bool {
         let is_named = |host| {
-            self.urls
-                .get(&stable_url(&key.site, host, &key.target))
-                .is_some_and(|at| *at > since)
+            let url = stable_url(&key.site, host, &key.target);
+            self.urls.get(&url).is_some_and(|at| *at > since)
         };
         let mut later = self.broad.iter().rev().take_while(|(at, _)| *at > since);
         since < self.horizon
@@ -94,13 +92,8 @@ mod tests {
     }
 
     fn covers(history: &History, since: u64, target: &str) -> bool {
-        let key = Key::new(
-            "site".into(),
-            true,
-            "a.test:8443".into(),
-            target.into(),
-            &HeaderMap::new(),
-        );
+        let (site, host) = ("site".into(), "a.test:8443".into());
+        let key = Key::new(site, true, host, target.into(), &HeaderMap::new());
         history.covers(Position(since, 0), &key, &headers(&[("cache-tag", "news")]))
     }
 
@@ -117,11 +110,8 @@ mod tests {
         for (purge, expected) in purges {
             let mut history = History::beginning_at(Position(1, 0));
             history.add(Position(5, 0), &purge);
-            assert_eq!(
-                [0, 4, 5].map(|since| covers(&history, since, "/page")),
-                [true, expected, false],
-                "{purge:?}"
-            );
+            let covered = [0, 4, 5].map(|since| covers(&history, since, "/page"));
+            assert_eq!(covered, [true, expected, false], "{purge:?}");
         }
     }
 
@@ -131,9 +121,7 @@ mod tests {
         for at in 1..=MAX_BROAD as u64 + 2 {
             history.add(Position(at, 0), &purge(None, Scope::Tag("other".into())));
         }
-        assert_eq!(
-            [1, 2].map(|since| covers(&history, since, "/")),
-            [true, false]
-        );
+        let covered = [1, 2].map(|since| covers(&history, since, "/"));
+        assert_eq!(covered, [true, false]);
     }
 }

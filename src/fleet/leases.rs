@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use redis::Script;
 use tokio::sync::oneshot;
+use tokio::time::timeout;
 
 use super::Fleet;
 use super::client::Fault;
@@ -57,19 +58,13 @@ impl Fleet {
     /// are what makes that limit exact. Without Redis it succeeds, and the pool keeps to this
     /// node's share.
     pub async fn slot(self: &Arc<Self>, site: &str, lease: &Lease) -> Option<Slot> {
-        let key = self.key(
-            "prefetches",
-            stable_digest([site, &lease.backend().name].map(str::as_bytes)),
-        );
-        let (name, mut retries) = (
-            format!("{:x}:{:x}", self.id, fastrand::u64(..)),
-            0..SLOT_RETRIES,
-        );
+        let backend = stable_digest([site, &lease.backend().name].map(str::as_bytes));
+        let key = self.key("prefetches", backend);
+        let name = format!("{:x}:{:x}", self.id, fastrand::u64(..));
+        let mut retries = 0..SLOT_RETRIES;
         loop {
-            match self
-                .take_slot(&key, &name, lease.room_for_prefetches())
-                .await
-            {
+            let room = lease.room_for_prefetches();
+            match self.take_slot(&key, &name, room).await {
                 Some(true) => break,
                 Some(false) => retries.next()?,
                 None => return Some(Slot { _held: None }),
@@ -78,16 +73,11 @@ impl Fleet {
         }
         let ((held, mut dropped), fleet) = (oneshot::channel(), Arc::clone(self));
         tokio::spawn(async move {
-            while tokio::time::timeout(SLOT_TTL / 3, &mut dropped)
-                .await
-                .is_err()
-            {
+            while timeout(SLOT_TTL / 3, &mut dropped).await.is_err() {
                 fleet.take_slot(&key, &name, u32::MAX).await;
             }
-            fleet
-                .client
-                .query::<()>(redis::cmd("ZREM").arg(key).arg(name))
-                .await
+            let mut remove = redis::cmd("ZREM");
+            fleet.client.query::<()>(remove.arg(key).arg(name)).await
         });
         Some(Slot { _held: Some(held) })
     }
@@ -117,36 +107,22 @@ impl SharedValue {
 
     /// Returns `None` without Redis, and `Some(None)` if the value is missing or unreadable.
     pub async fn get(&self) -> Option<Option<Vec<u8>>> {
-        let key = &self.key;
-        let value = match self
-            .fleet
-            .client
-            .query(redis::cmd("STRLEN").arg(key))
-            .await?
-        {
+        let (client, key) = (&self.fleet.client, &self.key);
+        let value: Option<Vec<u8>> = match client.query(redis::cmd("STRLEN").arg(key)).await? {
             0 => return Some(None),
-            length => {
-                self.transfer::<Option<Vec<u8>>>(redis::cmd("GET").arg(key), length)
-                    .await?
-            }
+            length => self.transfer(redis::cmd("GET").arg(key), length).await?,
         };
-        let read = value
-            .as_deref()
-            .and_then(wire::decode)
-            .map(|Raw(bytes)| bytes.to_vec());
+        let read = value.as_deref().and_then(wire::decode);
         if value.is_some() && read.is_none() {
-            self.fleet.client.count(Fault::Unreadable);
+            client.count(Fault::Unreadable);
         }
-        Some(read)
+        Some(read.map(|Raw(bytes)| bytes.to_vec()))
     }
 
     pub async fn put(&self, value: &[u8], ttl: Duration) -> Option<()> {
         let mut command = redis::cmd("SET");
-        command
-            .arg(&self.key)
-            .arg(wire::encode(&Raw(value)))
-            .arg("PX")
-            .arg(ttl.as_millis() as u64);
+        command.arg(&self.key).arg(wire::encode(&Raw(value)));
+        command.arg("PX").arg(ttl.as_millis() as u64);
         self.transfer(&command, value.len()).await
     }
 
@@ -160,16 +136,10 @@ impl SharedValue {
         if length as u64 <= self.fleet.config.max_object_size {
             return client.query(command).await;
         }
-        let answer = client
-            .with_timeout(
-                TRANSFER_TIMEOUT,
-                command.query_async(&mut client.connect().await.ok()?),
-            )
-            .await;
-        if answer
-            .as_ref()
-            .is_err_and(|cause| !client.is_error_reply(cause))
-        {
+        let mut connection = client.connect().await.ok()?;
+        let reply = command.query_async(&mut connection);
+        let answer = client.with_timeout(TRANSFER_TIMEOUT, reply).await;
+        if matches!(&answer, Err(cause) if !client.is_error_reply(cause)) {
             client.count(Fault::Unreachable);
         }
         answer.ok()

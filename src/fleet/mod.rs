@@ -34,6 +34,7 @@ use crate::cache::Purge;
 use crate::config::{self, Config};
 use crate::metrics::Metrics;
 use crate::origin::Pool;
+use crate::time::Timestamp;
 
 const REJOIN_DELAY: Duration = Duration::from_millis(500);
 /// Serving begins after this long, whether or not Redis has answered.
@@ -89,10 +90,7 @@ impl Fleet {
             loop {
                 let Err(cause) = fleet.run_session(&node).await;
                 fleet.client.mark_down(&cause);
-                fleet
-                    .peers
-                    .lock()
-                    .disconnected(crate::time::Timestamp::now());
+                fleet.peers.lock().disconnected(Timestamp::now());
                 fleet.update_pools(&*node);
                 tokio::time::sleep(REJOIN_DELAY.mul_f64(0.5 + fastrand::f64())).await;
             }

@@ -4,8 +4,6 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use crate::origin::{PeerLoad, Usage};
 use crate::time::Timestamp;
 
@@ -20,10 +18,8 @@ const MISSED_BEATS: u32 = 3;
 /// After Redis comes back, nodes known from before are assumed to exist for this long.
 const EXPECTED_FOR: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Report {
-    pub sites: Vec<(Arc<str>, Usage)>,
-}
+/// One node's use of the origin, by site.
+pub type Report = Vec<(Arc<str>, Usage)>;
 
 #[derive(Default)]
 pub struct Peers {
@@ -49,18 +45,11 @@ impl Peers {
     }
 
     pub fn update(&mut self, now: Timestamp, node: u64, report: Report) {
-        let previous = self.reports.remove(&node);
-        for ((site, usage), (same, earlier)) in report
-            .sites
-            .iter()
-            .zip(previous.iter().flat_map(|(_, report)| &report.sites))
-        {
+        let (_, previous) = self.reports.remove(&node).unwrap_or_default();
+        for ((site, usage), (same, earlier)) in report.iter().zip(&previous) {
             if let Some(total) = self.requests.get_mut(site).filter(|_| site == same) {
-                *total = total.saturating_add(
-                    usage
-                        .visitor_requests
-                        .saturating_sub(earlier.visitor_requests),
-                );
+                let (before, after) = (earlier.visitor_requests, usage.visitor_requests);
+                *total = total.saturating_add(after.saturating_sub(before));
             }
         }
         if self.reports.len() < MAX_NODES {
@@ -98,7 +87,7 @@ impl Peers {
             ..PeerLoad::default()
         };
         for (at, report) in self.reports.values() {
-            for (_, usage) in report.sites.iter().filter(|(name, _)| name == site) {
+            for (_, usage) in report.iter().filter(|(name, _)| name == site) {
                 peer_load.add(*at, usage);
             }
         }
@@ -110,20 +99,14 @@ impl Peers {
 mod tests {
     use super::*;
 
-    fn at(seconds: u64) -> Timestamp {
-        Timestamp::default() + Duration::from_secs(seconds)
-    }
+    use crate::model::tests::at;
 
     fn report(visitor_requests: u64) -> Report {
-        Report {
-            sites: vec![(
-                "site".into(),
-                Usage {
-                    visitor_requests,
-                    ..Usage::default()
-                },
-            )],
-        }
+        let usage = Usage {
+            visitor_requests,
+            ..Usage::default()
+        };
+        vec![("site".into(), usage)]
     }
 
     #[test]

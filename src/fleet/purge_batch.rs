@@ -50,15 +50,8 @@ impl From<&Purge> for WirePurge {
 }
 
 impl From<WirePurge> for Purge {
-    fn from(
-        WirePurge {
-            site,
-            host,
-            soft,
-            scope,
-        }: WirePurge,
-    ) -> Self {
-        let scope = match scope {
+    fn from(wire: WirePurge) -> Self {
+        let scope = match wire.scope {
             WireScope::Url(target) => Scope::Url(target.as_str().into()),
             WireScope::Prefix(prefix) => Scope::Prefix(prefix),
             WireScope::Pattern(text) => Scope::pattern(&text).unwrap_or(Scope::All),
@@ -66,10 +59,10 @@ impl From<WirePurge> for Purge {
             WireScope::All => Scope::All,
         };
         Self {
-            site,
-            host,
+            site: wire.site,
+            host: wire.host,
             scope,
-            soft,
+            soft: wire.soft,
         }
     }
 }

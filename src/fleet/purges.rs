@@ -19,6 +19,7 @@ use super::history::{History, Position};
 use super::purge_batch::{Batch, WirePurge};
 use super::{Fleet, Node, wire};
 use crate::cache::{Key, Purge, Scope};
+use crate::metrics::series;
 use crate::time::Timestamp;
 
 /// A purge announced on the event stream is read without waiting for this.
@@ -84,18 +85,11 @@ impl Fleet {
     pub fn purge(&self, purge: &Purge) {
         let mut unsent = self.purges.unsent.lock();
         // Drop a duplicate, unless the earlier one may already be in flight.
-        if unsent
-            .iter()
-            .skip(MAX_PER_ENTRY)
-            .any(|waiting| waiting == purge)
-        {
+        if unsent.iter().skip(MAX_PER_ENTRY).any(|p| p == purge) {
             return;
         } else if unsent.len() < MAX_UNSENT {
             unsent.push(purge.clone());
-        } else if !unsent[MAX_UNSENT..]
-            .iter()
-            .any(|last| last.site == purge.site)
-        {
+        } else if !unsent[MAX_UNSENT..].iter().any(|p| p.site == purge.site) {
             unsent.push(everything(Arc::clone(&purge.site)));
         }
         self.metrics.fleet_unsent_purges.set(unsent.len() as i64);
@@ -104,9 +98,8 @@ impl Fleet {
 
     /// Gives this node's purges a moment to reach Redis. False if some have not.
     pub async fn flush_purges(&self) -> bool {
-        let (deadline, is_done) = (Timestamp::now() + 2 * self.client.timeout, || {
-            self.purges.unsent.lock().is_empty()
-        });
+        let deadline = Timestamp::now() + 2 * self.client.timeout;
+        let is_done = || self.purges.unsent.lock().is_empty();
         while !is_done() && self.is_joined() && Timestamp::now() < deadline {
             tokio::time::sleep(PAUSE / 2).await;
         }
@@ -119,31 +112,16 @@ impl Fleet {
     }
 
     fn last_read(&self) -> Position {
-        self.purges
-            .state
-            .read()
-            .last
-            .as_ref()
-            .map(|(position, ..)| *position)
-            .unwrap_or_default()
+        let state = self.purges.state.read();
+        state.last.as_ref().map(|last| last.0).unwrap_or_default()
     }
 
     /// Whether a response whose fetch began at `since` may have been purged.
     pub fn is_purged(&self, since: Position, key: &Key, response: &HeaderMap) -> bool {
+        let Log { unsent, state, .. } = &self.purges;
         // Check `unsent` first, since a purge moves from there to the history.
-        let is_unsent = self
-            .purges
-            .unsent
-            .lock()
-            .iter()
-            .any(|purge| purge.covers(key, response));
-        is_unsent
-            || self
-                .purges
-                .state
-                .read()
-                .history
-                .covers(since, key, response)
+        let is_unsent = unsent.lock().iter().any(|p| p.covers(key, response));
+        is_unsent || state.read().history.covers(since, key, response)
     }
 
     pub(super) async fn follow_purges(
@@ -166,14 +144,10 @@ impl Fleet {
     ) -> anyhow::Result<bool> {
         // Reading comes first, since an entry of our own would hide that the log was lost.
         while self.read_purges(redis, node).await? {}
-        let purges: Vec<WirePurge> = self
-            .purges
-            .unsent
-            .lock()
-            .iter()
-            .take(MAX_PER_ENTRY)
-            .map(WirePurge::from)
-            .collect();
+        let purges: Vec<WirePurge> = {
+            let unsent = self.purges.unsent.lock();
+            unsent.iter().take(MAX_PER_ENTRY).map(Into::into).collect()
+        };
         let sent = purges.len();
         let is_quiet = |(.., at): &(_, _, Timestamp)| Timestamp::now().since(*at) > KEEPALIVE_EVERY;
         if sent == 0 && !self.purges.state.read().last.as_ref().is_some_and(is_quiet) {
@@ -184,10 +158,7 @@ impl Fleet {
         while self.read_purges(redis, node).await? {}
         let mut unsent = self.purges.unsent.lock();
         unsent.drain(..sent);
-        self.metrics
-            .fleet_purges
-            .with_label_values(&["sent"])
-            .inc_by(sent as u64);
+        series(&self.metrics.fleet_purges, "sent").inc_by(sent as u64);
         self.metrics.fleet_unsent_purges.set(unsent.len() as i64);
         Ok(!unsent.is_empty())
     }
@@ -217,23 +188,14 @@ impl Fleet {
         count: usize,
     ) -> anyhow::Result<Vec<(Position, Vec<u8>)>> {
         let mut command = redis::cmd("XRANGE");
-        command
-            .arg(self.key("purges", 0))
-            .arg(from.to_string())
-            .arg("+")
-            .arg("COUNT")
-            .arg(count);
-        let entries: Entries = self
-            .client
-            .with_timeout(Duration::ZERO, command.query_async(redis))
-            .await?;
+        command.arg(self.key("purges", 0)).arg(from.to_string());
+        command.arg("+").arg("COUNT").arg(count);
+        let reply = command.query_async(redis);
+        let entries: Entries = self.client.with_timeout(Duration::ZERO, reply).await?;
         let read =
             |(id, mut fields): (String, Vec<Vec<u8>>)| Some((Position::parse(&id)?, fields.pop()?));
-        entries
-            .into_iter()
-            .map(read)
-            .collect::<Option<_>>()
-            .context("the log of purges is not Foresail's")
+        let entries: Option<_> = entries.into_iter().map(read).collect();
+        entries.context("the log of purges is not Foresail's")
     }
 
     /// True if there may be more.
@@ -242,23 +204,14 @@ impl Fleet {
         redis: &mut Connection,
         node: &Arc<dyn Node>,
     ) -> anyhow::Result<bool> {
-        let mut entries = self
-            .range(redis, self.last_read(), ENTRIES_PER_READ)
-            .await?;
+        let from = self.last_read();
+        let mut entries = self.range(redis, from, ENTRIES_PER_READ).await?;
         let has_more = entries.len() == ENTRIES_PER_READ;
-        let is_unbroken = |(position, value, _): &(Position, Vec<u8>, _)| {
-            entries
-                .first()
-                .is_some_and(|first| (first.0, &first.1) == (*position, value))
+        let is_unbroken = match (&self.purges.state.read().last, entries.first()) {
+            (Some((position, value, _)), Some(first)) => (*position, value) == (first.0, &first.1),
+            _ => false,
         };
-        if !self
-            .purges
-            .state
-            .read()
-            .last
-            .as_ref()
-            .is_some_and(is_unbroken)
-        {
+        if !is_unbroken {
             return self.reset(redis, node).await.map(|()| true);
         }
         let mut theirs = Vec::new();
@@ -282,10 +235,7 @@ impl Fleet {
             }
             state.last = Some((position, value, Timestamp::now()));
         }
-        self.metrics
-            .fleet_purges
-            .with_label_values(&["received"])
-            .inc_by(theirs.len() as u64);
+        series(&self.metrics.fleet_purges, "received").inc_by(theirs.len() as u64);
         apply(node, theirs).await?;
         let read = self.last_read();
         self.purges.state.write().applied = read;
@@ -296,34 +246,21 @@ impl Fleet {
     async fn reset(&self, redis: &mut Connection, node: &Arc<dyn Node>) -> anyhow::Result<()> {
         // No copy may be taken while the log is read again.
         anyhow::ensure!(!self.is_joined(), "it has lost purges");
-        let (known, mut first) = (
-            self.last_read(),
-            self.range(redis, Position::default(), 1).await?.pop(),
-        );
+        let known = self.last_read();
+        let mut first = self.range(redis, Position::default(), 1).await?.pop();
         // If older entries are there and ours is not, the log was rolled back.
-        if first
-            .as_ref()
-            .is_none_or(|(position, _)| *position <= known)
-        {
+        if first.as_ref().is_none_or(|(at, _)| *at <= known) {
             self.append(redis, true, Vec::new()).await?;
             first = self.range(redis, Position::default(), 1).await?.pop();
         }
         let (position, value) = first.context("it drops the log of purges at once")?;
-        let (history, last) = (
-            History::beginning_at(position),
-            Some((position, value, Timestamp::now())),
-        );
-        if std::mem::replace(
-            &mut *self.purges.state.write(),
-            State {
-                history,
-                last,
-                ..State::default()
-            },
-        )
-        .last
-        .is_some()
-        {
+        let state = State {
+            history: History::beginning_at(position),
+            applied: Position::default(),
+            last: Some((position, value, Timestamp::now())),
+        };
+        let old = std::mem::replace(&mut *self.purges.state.write(), state);
+        if old.last.is_some() {
             log::warn!(
                 "emptying the cache, since Redis no longer has all the purges that this node may have missed"
             );

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
 
 use crate::links::Links;
@@ -36,21 +35,24 @@ pub struct Record {
 
 #[derive(Serialize, Deserialize)]
 enum Event {
-    Seen {
-        at: u64,
-        visitor: u64,
-        agent: Agent,
-        referrer: Option<Target>,
-        kind: Kind,
-        status: u16,
-        served: Served,
-    },
+    Seen(WireSeen),
     Stored(Kind),
     Redirected,
     Useless(Duration),
     Failed(Duration),
     Disallowed,
     NotSent,
+}
+
+#[derive(Serialize, Deserialize)]
+struct WireSeen {
+    at: u64,
+    visitor: u64,
+    agent: Agent,
+    referrer: Option<Target>,
+    kind: Kind,
+    status: u16,
+    served: Served,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -66,60 +68,39 @@ struct WireCopy {
 impl Record {
     /// A copy's links are included only if `needs_sending` returns true for them.
     pub fn of(local: LocalEvent<'_>, needs_sending: impl Fn(u64, &Links) -> bool) -> Self {
-        let (target, variant, (event, location, copy)) = match local {
+        let (target, variant) = match local {
+            LocalEvent::Seen(seen) => (&seen.target, &*seen.variant),
+            LocalEvent::Prefetched(target, variant, _) => (target, variant),
+        };
+        let (event, location, copy) = match local {
             LocalEvent::Seen(seen) => {
-                let Observation {
-                    agent,
-                    kind,
-                    status,
-                    served,
-                    ..
-                } = *seen;
-                let (at, visitor, referrer) =
-                    (seen.at.micros(), seen.visitor.0, seen.referrer.clone());
-                let event = Event::Seen {
-                    at,
-                    visitor,
-                    agent,
-                    referrer,
-                    kind,
-                    status,
-                    served,
-                };
-                (
-                    &seen.target,
-                    &*seen.variant,
-                    (event, seen.location.clone(), seen.copy.as_ref()),
-                )
+                let event = Event::Seen(WireSeen {
+                    at: seen.at.micros(),
+                    visitor: seen.visitor.0,
+                    agent: seen.agent,
+                    referrer: seen.referrer.clone(),
+                    kind: seen.kind,
+                    status: seen.status,
+                    served: seen.served,
+                });
+                (event, seen.location.clone(), seen.copy.as_ref())
             }
-            LocalEvent::Prefetched(target, variant, outcome) => (
-                target,
-                variant,
-                match outcome {
-                    Prefetched::Stored { kind, copy } => (Event::Stored(*kind), None, Some(copy)),
-                    Prefetched::Redirected { location, copy } => {
-                        (Event::Redirected, location.clone(), copy.as_ref())
-                    }
-                    Prefetched::Useless { origin_time } => {
-                        (Event::Useless(*origin_time), None, None)
-                    }
-                    Prefetched::Failed { origin_time } => (Event::Failed(*origin_time), None, None),
-                    Prefetched::Disallowed => (Event::Disallowed, None, None),
-                    Prefetched::NotSent => (Event::NotSent, None, None),
-                },
-            ),
+            LocalEvent::Prefetched(.., outcome) => match outcome {
+                Prefetched::Stored { kind, copy } => (Event::Stored(*kind), None, Some(copy)),
+                Prefetched::Redirected { location, copy } => {
+                    (Event::Redirected, location.clone(), copy.as_ref())
+                }
+                Prefetched::Useless { origin_time } => (Event::Useless(*origin_time), None, None),
+                Prefetched::Failed { origin_time } => (Event::Failed(*origin_time), None, None),
+                Prefetched::Disallowed => (Event::Disallowed, None, None),
+                Prefetched::NotSent => (Event::NotSent, None, None),
+            },
         };
         // The model takes no links from a bot's request.
-        let is_read = !matches!(
-            event,
-            Event::Seen {
-                agent: Agent::Bot | Agent::Speculative,
-                ..
-            } | Event::Seen {
-                kind: Kind::Data,
-                ..
-            }
-        );
+        let is_read = match &event {
+            Event::Seen(seen) => seen.agent == Agent::Person && seen.kind != Kind::Data,
+            _ => true,
+        };
         let to_wire = |copy: &CopyInfo| WireCopy {
             id: copy.id,
             size: copy.size.try_into().unwrap_or(u32::MAX),
@@ -153,27 +134,17 @@ impl Record {
         now: Timestamp,
         local_time: impl Fn(u64) -> Timestamp,
     ) -> Option<PeerEvent> {
-        let Self {
-            target,
-            https,
-            host,
-            headers,
-            location,
-            copy,
-            event,
-        } = self;
-        let field = |(name, value): (String, Vec<u8>)| {
-            Some((
-                HeaderName::try_from(name).ok()?,
-                HeaderValue::try_from(value).ok()?,
-            ))
-        };
+        let mut headers = Vec::new();
+        for (name, value) in self.headers {
+            headers.push((name.try_into().ok()?, value.try_into().ok()?));
+        }
         let variant = Arc::new(Variant {
-            https,
-            host,
-            headers: headers.into_iter().map(field).collect::<Option<_>>()?,
+            https: self.https,
+            host: self.host,
+            headers,
         });
-        let copy = copy.map(|copy| CopyInfo {
+        let (target, location) = (self.target, self.location);
+        let copy = self.copy.map(|copy| CopyInfo {
             id: copy.id,
             size: copy.size.into(),
             lifetime: Duration::from_millis(copy.lifetime),
@@ -182,28 +153,19 @@ impl Record {
             links: copy.links,
         });
         let bounded = |time: Duration| time.min(Duration::from_micros(u32::MAX.into()));
-        let outcome = match event {
-            Event::Seen {
-                at,
-                visitor,
-                agent,
-                referrer,
-                kind,
-                status,
-                served,
-            } => {
-                let (at, visitor) = (local_time(at).min(now), VisitorId(visitor));
+        let outcome = match self.event {
+            Event::Seen(seen) => {
                 return Some(PeerEvent::Seen(Observation {
-                    at,
+                    at: local_time(seen.at).min(now),
                     target,
                     variant,
-                    visitor,
-                    agent,
-                    referrer,
-                    kind,
-                    status,
+                    visitor: VisitorId(seen.visitor),
+                    agent: seen.agent,
+                    referrer: seen.referrer,
+                    kind: seen.kind,
+                    status: seen.status,
                     location,
-                    served,
+                    served: seen.served,
                     copy,
                 }));
             }

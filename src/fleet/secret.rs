@@ -34,10 +34,8 @@ impl Secret {
 
     /// The key that hashes visitors during the given period.
     pub fn visitor_key(&self, period: u64) -> [u8; 16] {
-        derive(
-            &self.key,
-            &[&b"visitors"[..], &period.to_le_bytes()].concat(),
-        )
+        let purpose = [&b"visitors"[..], &period.to_le_bytes()].concat();
+        derive(&self.key, &purpose)
     }
 }
 

@@ -54,6 +54,8 @@ pub fn write(entry: &Entry, since: Position, prefetched: bool) -> Option<(Vec<u8
     let (freshness, now) = (entry.freshness(), Timestamp::now());
     // A copy must not outlive the purge log that it is checked against.
     let ttl = freshness.fresh_until().since(now).min(KEPT_FOR).as_millis() as u64;
+    let headers = entry.head.headers.iter();
+    let headers = headers.map(|(name, value)| (name.as_str(), Raw(value.as_bytes())));
     let shared = Shared {
         id: entry.stable_id,
         since,
@@ -64,12 +66,7 @@ pub fn write(entry: &Entry, since: Position, prefetched: bool) -> Option<(Vec<u8
         initial_age: freshness.initial_age,
         lifetime: freshness.lifetime,
         status: entry.head.status.as_u16(),
-        headers: entry
-            .head
-            .headers
-            .iter()
-            .map(|(name, value)| (name.as_str(), Raw(value.as_bytes())))
-            .collect(),
+        headers: headers.collect(),
         body: Raw(&entry.body),
     };
     (ttl > 0).then(|| (wire::encode(&shared), ttl))
@@ -83,9 +80,8 @@ impl SharedCopy {
             head.append_header(HeaderName::try_from(name).ok()?, value)
                 .ok()?;
         }
-        let in_redis = shared
-            .ttl
-            .checked_sub(Duration::from_millis(ttl_left.try_into().ok()?))?;
+        let ttl_left = Duration::from_millis(ttl_left.try_into().ok()?);
+        let in_redis = shared.ttl.checked_sub(ttl_left)?;
         let age = shared.held.checked_add(in_redis)?;
         let times = [age, shared.origin_time];
         times.iter().all(|time| *time < LONGEST).then_some(())?;
