@@ -212,11 +212,8 @@ mod tests {
             ("gzip;q=0, sdch", Coding::Identity),
             ("", Coding::Identity),
         ] {
-            assert_eq!(
-                Accepted::of(&headers(&[("accept-encoding", accepted)])).preferred(),
-                preferred,
-                "{accepted}"
-            );
+            let request = headers(&[("accept-encoding", accepted)]);
+            assert_eq!(Accepted::of(&request).preferred(), preferred, "{accepted}");
         }
     }
 
@@ -229,10 +226,8 @@ mod tests {
             let (body, size) = (coding.encode(plain.clone()).unwrap(), plain.len() as u64);
             assert_eq!(coding.decode(&body, size).unwrap(), plain);
             assert!(coding.decode(&body, size - 1).is_err(), "{coding:?}");
-            assert!(
-                coding.decode(&body[..body.len() / 2], size).is_err(),
-                "{coding:?}"
-            );
+            let half = &body[..body.len() / 2];
+            assert!(coding.decode(half, size).is_err(), "{coding:?}");
         }
     }
 }

@@ -41,6 +41,21 @@ pub struct Anchor {
     pub count: u16,
 }
 
+impl Anchor {
+    /// One plain link in the page's content.
+    pub fn new(target: Target) -> Self {
+        Self {
+            target,
+            forbidden: false,
+            relation: Relation::None,
+            region: Region::Content,
+            text: 0,
+            style: 0,
+            count: 1,
+        }
+    }
+}
+
 /// Ordered by how strongly each predicts a click, weakest first.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,

@@ -56,11 +56,9 @@ fn visitors_follow_links_and_fetch_what_pages_embed() {
             }
             let assets: Vec<_> = click.assets.iter().flatten().map(|a| &a.target).collect();
             assert!(sources.iter().all(|source| assets.contains(&source)));
-            assert!(
-                assets
-                    .iter()
-                    .all(|a| links.contains(a) || sources.contains(a))
-            );
+            for asset in assets {
+                assert!(links.contains(asset) || sources.contains(asset));
+            }
         }
     }
 }

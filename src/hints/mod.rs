@@ -81,22 +81,14 @@ mod tests {
         });
         let selected = |settings| {
             let Selection { likely, on_hover } = select(choices.to_vec(), &settings);
-            [likely, on_hover].map(|targets| {
-                targets
-                    .iter()
-                    .map(Target::as_str)
-                    .collect::<Vec<_>>()
-                    .join(" ")
-            })
+            [likely, on_hover].map(|targets| targets.join(" "))
         };
         assert_eq!(selected(Hints::default()), ["/a /b", "/c /rare"]);
-        assert_eq!(
-            selected(Hints {
-                min_probability: 0.35,
-                hover: false,
-                ..Hints::default()
-            }),
-            ["/a", ""]
-        );
+        let strict = Hints {
+            min_probability: 0.35,
+            hover: false,
+            ..Hints::default()
+        };
+        assert_eq!(selected(strict), ["/a", ""]);
     }
 }

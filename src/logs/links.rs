@@ -10,14 +10,12 @@ use indicatif::ProgressBar;
 use super::format::{split_url, wire_form};
 use super::input::{Input, Next};
 use crate::config::shortened;
-use crate::links::{Anchor, Asset, AssetKind, Links, Region, Relation};
+use crate::links::{Anchor, Asset, AssetKind, Links};
 use crate::observation::Kind;
+use crate::scan::{MAX_ANCHORS, MAX_ASSETS};
 use crate::target::{MAX_TARGET_BYTES, Target};
 
 const MAX_LINKS: usize = 10_000_000;
-/// As many as the scanner keeps of a page.
-const MAX_ANCHORS: usize = 1000;
-const MAX_ASSETS: usize = 200;
 
 #[derive(Default)]
 pub struct LinkTable {
@@ -92,15 +90,7 @@ impl LinkTable {
         } else if let Some(anchor) = links.anchors.iter_mut().find(|a| a.target == target) {
             anchor.count = anchor.count.saturating_add(1);
         } else if links.anchors.len() < MAX_ANCHORS {
-            links.anchors.push(Anchor {
-                target,
-                forbidden: false,
-                relation: Relation::None,
-                region: Region::Content,
-                text: 0,
-                style: 0,
-                count: 1,
-            });
+            links.anchors.push(Anchor::new(target));
         }
     }
 }

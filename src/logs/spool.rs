@@ -200,24 +200,18 @@ mod tests {
         let mut sorter = Sorter::new(run_bytes);
         for file in files {
             for &(micros, size) in *file {
-                let size = Some(size);
-                sorter
-                    .push(&Entry {
-                        micros,
-                        size,
-                        ..Entry::default()
-                    })
-                    .unwrap();
+                let entry = Entry {
+                    micros,
+                    size: Some(size),
+                    ..Entry::default()
+                };
+                sorter.push(&entry).unwrap();
             }
             sorter.end_file().unwrap();
         }
         let spool = sorter.finish();
-        let pass = || {
-            spool
-                .merge()
-                .map(Result::unwrap)
-                .map(|e| (e.micros, e.size.unwrap()))
-        };
+        let pair = |entry: Entry| (entry.micros, entry.size.unwrap());
+        let pass = || spool.merge().map(Result::unwrap).map(pair);
         assert!(pass().eq(pass()));
         pass().collect()
     }

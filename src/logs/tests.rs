@@ -1,19 +1,16 @@
 use std::fs;
-use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
 
-use flate2::write::GzEncoder;
-
 use super::format::Parser;
 use super::*;
+use crate::coding::Coding;
 use crate::target::Target;
 use crate::time::Timestamp;
 
-fn fixture(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("tests/fixtures/logs")
-        .join(name)
+fn fixture(name: &str) -> String {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/logs");
+    fs::read_to_string(folder.join(name)).unwrap()
 }
 
 fn open(content: impl AsRef<[u8]>) -> anyhow::Result<Log> {
@@ -35,9 +32,7 @@ fn line(client: &str, target: &str, rest: &str) -> String {
 }
 
 fn gzip(text: &[u8]) -> Vec<u8> {
-    let mut encoder = GzEncoder::new(Vec::new(), Default::default());
-    encoder.write_all(text).unwrap();
-    encoder.finish().unwrap()
+    Coding::Gzip.encode(text.into()).unwrap()
 }
 
 /// Each with the fields that it has: host, referrer, agent, duration, size.
@@ -60,7 +55,7 @@ const FIXTURES: [(&str, &str); 13] = [
 #[test]
 fn every_format_gives_the_same_requests() {
     for (name, fields) in FIXTURES {
-        let log = open(fs::read(fixture(name)).unwrap()).unwrap();
+        let log = open(fixture(name)).unwrap();
         assert_eq!(log.summary.warnings(), [""; 0], "{name}");
         let records = records(&log);
         let requests = records
@@ -92,29 +87,24 @@ fn every_format_gives_the_same_requests() {
                 .is_some_and(|time| time < Duration::from_millis(30)),
             first.size.is_some_and(|bytes| bytes >= 23),
         ];
-        assert_eq!(
-            found,
-            ['h', 'r', 'a', 'd', 's'].map(|f| fields.contains(f)),
-            "{name}"
-        );
+        let expected = ['h', 'r', 'a', 'd', 's'].map(|f| fields.contains(f));
+        assert_eq!(found, expected, "{name}");
     }
 }
 
 #[test]
 fn a_referrer_log_gives_steps_without_visitors() {
-    let records = read(fs::read(fixture("apache-referrer.log")).unwrap());
+    let records = read(fixture("apache-referrer.log"));
     assert_eq!(records.len(), 8);
     assert_eq!(records[4].target.as_str(), "/caf%C3%A9.html");
-    assert_eq!(
-        (&records[0].referrer, &records[2].referrer),
-        (&None, &Some("/".into()))
-    );
+    assert_eq!(records[0].referrer, None);
+    assert_eq!(records[2].referrer, Some("/".into()));
     assert!(records.iter().all(|record| record.visitor.is_none()));
 }
 
 #[test]
 fn the_encoding_and_compression_change_nothing() {
-    let text = fs::read_to_string(fixture("iis.log")).unwrap();
+    let text = fixture("iis.log");
     let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
     let utf16: Vec<_> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
     let (head, tail) = text.as_bytes().split_at(400);
@@ -140,10 +130,8 @@ fn bytes_that_are_not_utf8_stay_distinct() {
         byte => byte,
     });
     let records = read(latin1.collect::<Vec<_>>());
-    assert_eq!(
-        [records[0].target.as_str(), records[1].target.as_str()],
-        ["/caf%E9", "/caf%E8"]
-    );
+    assert_eq!(records[0].target.as_str(), "/caf%E9");
+    assert_eq!(records[1].target.as_str(), "/caf%E8");
 }
 
 #[test]
@@ -171,11 +159,8 @@ fn unreadable_lines_are_counted_and_the_first_few_shown() {
     let good = line("a", "/", "") + &line("b", "/", "");
     let (long, long_url) = ("x".repeat(1 << 20), line("a", &"/a".repeat(5000), ""));
     let bad_time = line("a", "/", "").replace("Mar", "Foo");
-    let log = open(format!(
-        "{good}{long}\n{long_url}{bad_time}{}{good}",
-        "?\n".repeat(7)
-    ))
-    .unwrap();
+    let unknown = "?\n".repeat(7);
+    let log = open(format!("{good}{long}\n{long_url}{bad_time}{unknown}{good}")).unwrap();
     assert_eq!((log.summary.records, log.summary.unreadable), (4, 10));
     let warnings = log.summary.warnings();
     assert_eq!(warnings.len(), 6);
@@ -248,7 +233,7 @@ fn damaged_lines_never_panic_or_give_a_target_that_is_not_a_path() {
     let noise: Vec<_> = "\"\\[]{}|:, \t/é#x-9\r".chars().collect();
     for (name, _) in FIXTURES {
         let mut parser = Parser::default();
-        for text in fs::read_to_string(fixture(name)).unwrap().lines() {
+        for text in fixture(name).lines() {
             parser.parse(text);
             for _ in (0..60).filter(|_| !text.starts_with('#')) {
                 let mut chars: Vec<_> = text.chars().collect();

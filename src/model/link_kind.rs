@@ -149,11 +149,8 @@ mod tests {
             ("/a/b", "/", UrlRelation::Above),
             ("/a/b", "/c/d", UrlRelation::Elsewhere),
         ] {
-            assert_eq!(
-                UrlRelation::of(&page.into(), directory(&page.into()), &target.into()),
-                relation,
-                "{target}"
-            );
+            let found = UrlRelation::of(&page.into(), directory(&page.into()), &target.into());
+            assert_eq!(found, relation, "{target}");
         }
     }
 }

@@ -9,7 +9,7 @@ use super::predictor::{Table, Trainer};
 use super::snapshot::{Index, Merge, Row, SavedDocument, SavedUrl, Snapshot};
 use super::{Model, UrlId, Visitors};
 use crate::config::Prefetch;
-use crate::links::{Anchor, Asset, AssetKind, Links, Region, Relation};
+use crate::links::{Anchor, Asset, AssetKind, Links};
 use crate::time::Timestamp;
 
 /// The most tables that are kept only so that other predictors find them in the saved model.
@@ -130,13 +130,8 @@ fn links(document: &SavedDocument, urls: &[SavedUrl]) -> Links {
     let forbidden: HashSet<&Index> = document.forbidden.iter().collect();
     let anchor = |index| {
         Some(Anchor {
-            target: target(index)?,
             forbidden: forbidden.contains(index),
-            relation: Relation::None,
-            region: Region::Content,
-            text: 0,
-            style: 0,
-            count: 1,
+            ..Anchor::new(target(index)?)
         })
     };
     let asset = |(index, optional)| {

@@ -143,11 +143,8 @@ mod tests {
             free_at[0] = free_at[0].max(now) + service;
             ends.push(free_at[0]);
             let at = Timestamp::default() + Duration::from_secs_f64(now);
-            estimate.record(
-                at,
-                ends.len() as u32,
-                Duration::from_secs_f64(free_at[0] - now),
-            );
+            let latency = Duration::from_secs_f64(free_at[0] - now);
+            estimate.record(at, ends.len() as u32, latency);
         }
     }
 
@@ -161,11 +158,8 @@ mod tests {
         ] {
             let mut estimate = Estimate::new();
             learn(&mut estimate, 0.0, workers, workers as f64 * 0.85, noisy);
-            assert!(
-                expected.contains(&estimate.workers()),
-                "{workers}: {}",
-                estimate.workers()
-            );
+            let found = estimate.workers();
+            assert!(expected.contains(&found), "{workers}: {found}");
         }
     }
 
@@ -183,10 +177,7 @@ mod tests {
         let mut estimate = Estimate::new();
         learn(&mut estimate, 0.0, 8, 6.8, false);
         learn(&mut estimate, 1000.0, 2, 1.8, false);
-        assert!(
-            (2..=3).contains(&estimate.workers()),
-            "{}",
-            estimate.workers()
-        );
+        let found = estimate.workers();
+        assert!((2..=3).contains(&found), "{found}");
     }
 }

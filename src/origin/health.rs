@@ -88,9 +88,7 @@ impl Health {
 mod tests {
     use super::*;
 
-    fn at(seconds: u64) -> Timestamp {
-        Timestamp::default() + Duration::from_secs(seconds)
-    }
+    use crate::model::tests::at;
 
     #[test]
     fn only_failures_in_a_row_take_a_backend_down() {

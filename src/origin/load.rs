@@ -184,13 +184,8 @@ mod tests {
     #[test]
     fn a_status_page_gives_the_workers_and_what_others_use_until_it_fails() {
         let mut load = load(0, 2);
-        load.report(
-            Some(Report {
-                workers: Workers::Exactly(10),
-                busy: 8,
-            }),
-            2,
-        );
+        let (workers, busy) = (Workers::Exactly(10), 8);
+        load.report(Some(Report { workers, busy }), 2);
         assert_eq!(load.idle(Timestamp::default()), 3);
         load.in_flight = 10;
         assert!(!load.admits_visitor());

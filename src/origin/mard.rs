@@ -83,10 +83,7 @@ mod tests {
     #[test]
     fn only_a_large_cluster_splits_by_path() {
         let sizes = [("/wiki/", 5000), ("/blog/", 300), ("/", 20)];
-        let clusters: ClusterMap = sizes
-            .map(|(name, size)| (name.into(), size))
-            .into_iter()
-            .collect();
+        let clusters = ClusterMap::from_iter(sizes.map(|(name, size)| (name.into(), size)));
         for (target, expected) in [
             ("/wiki/a?x", "/wiki/a"),
             ("/blog/a", "/blog/"),
@@ -105,12 +102,8 @@ mod tests {
             assert!(of_three == 2 || of_three == of_two);
             shares[of_three] += 1;
         }
-        assert!(
-            shares
-                .iter()
-                .zip([500, 1500, 1000])
-                .all(|(share, due)| i32::abs(share - due) < 80),
-            "{shares:?}"
-        );
+        for (share, due) in shares.iter().zip([500, 1500, 1000]) {
+            assert!(i32::abs(share - due) < 80, "{shares:?}");
+        }
     }
 }

@@ -81,12 +81,8 @@ mod tests {
         let (mut pause, start) = (Pause::default(), Timestamp::default());
         for (status, after) in responses {
             let status = StatusCode::from_u16(*status).unwrap();
-            pause.response(
-                start,
-                SystemTime::UNIX_EPOCH,
-                status,
-                &headers(&[("retry-after", after)]),
-            );
+            let headers = headers(&[("retry-after", after)]);
+            pause.response(start, SystemTime::UNIX_EPOCH, status, &headers);
         }
         (0..)
             .take_while(|s| pause.holds(start + Duration::from_secs(*s)))
@@ -105,9 +101,7 @@ mod tests {
     fn errors_pause_only_when_they_are_several_and_common() {
         assert_eq!(paused_for(&[(500, ""); 2]), 0);
         assert_eq!(paused_for(&[(500, ""); 3]), 5);
-        assert_eq!(
-            paused_for(&[&[(200, ""); 100][..], &[(500, ""); 3]].concat()),
-            0
-        );
+        let mostly_good = [&[(200, ""); 100][..], &[(500, ""); 3]].concat();
+        assert_eq!(paused_for(&mostly_good), 0);
     }
 }

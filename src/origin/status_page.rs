@@ -78,13 +78,8 @@ mod tests {
     #[test]
     fn workers_that_apache_has_not_started_are_idle() {
         let page = b"BusyWorkers: 3\r\nIdleWorkers: 1\r\nScoreboard: WR_K....\r\n";
-        assert_eq!(
-            parse(page),
-            Some(Report {
-                workers: Workers::Exactly(8),
-                busy: 2
-            })
-        );
+        let Report { workers, busy } = parse(page).unwrap();
+        assert_eq!((workers, busy), (Workers::Exactly(8), 2));
     }
 
     #[test]
@@ -100,13 +95,8 @@ mod tests {
         assert_eq!(workers(page("ondemand", 0)), Workers::AtLeast(3));
         assert_eq!(workers(page("dynamic", 1)), Workers::Exactly(3));
         let json = br#"{"process manager":"static","active processes":2,"listen queue":4,"total processes":5}"#;
-        assert_eq!(
-            parse(json),
-            Some(Report {
-                workers: Workers::Exactly(5),
-                busy: 6
-            })
-        );
+        let Report { workers, busy } = parse(json).unwrap();
+        assert_eq!((workers, busy), (Workers::Exactly(5), 6));
     }
 
     #[test]

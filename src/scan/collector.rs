@@ -109,11 +109,6 @@ impl Collector {
         }
     }
 
-    /// A `Link` header, which `<base>` does not govern. Call it before the body is read.
-    pub fn header_link(&mut self, reference: &str, link: Link) {
-        self.merge_link(reference, link);
-    }
-
     pub fn link(&mut self, reference: String, link: Link) {
         match &mut self.before_base {
             Some(waiting) if waiting.len() < MAX_ANCHORS => waiting.push((reference, link)),
@@ -162,7 +157,8 @@ impl Collector {
         }
     }
 
-    fn merge_link(&mut self, reference: &str, link: Link) {
+    /// Does not wait for a `<base>`, and so suits a `Link` header, which none governs.
+    pub fn merge_link(&mut self, reference: &str, link: Link) {
         if self.base.is_none() && is_only_fragment(reference) {
             return;
         }
@@ -194,13 +190,9 @@ impl Collector {
         self.anchor_index
             .insert(target.clone(), self.links.anchors.len());
         self.links.anchors.push(Anchor {
-            target,
-            forbidden: false,
-            relation: Relation::None,
             region: Region::Head,
-            text: 0,
-            style: 0,
             count: 0,
+            ..Anchor::new(target)
         });
         self.links.anchors.last_mut()
     }
@@ -242,10 +234,8 @@ impl Collector {
         }
         let encoding = self.encoding;
         let encode: &dyn Fn(&str) -> Cow<'_, [u8]> = &|query| encode_query(encoding, query);
-        options
-            .encoding_override(Some(encode))
-            .parse(reference)
-            .ok()
+        let options = options.encoding_override(Some(encode));
+        options.parse(reference).ok()
     }
 }
 
@@ -264,8 +254,6 @@ fn encode_query(encoding: &'static Encoding, query: &str) -> Cow<'static, [u8]> 
 }
 
 fn is_only_fragment(reference: &str) -> bool {
-    matches!(
-        reference.trim_ascii_start().bytes().next(),
-        None | Some(b'#')
-    )
+    let reference = reference.trim_ascii_start();
+    reference.is_empty() || reference.starts_with('#')
 }

@@ -32,7 +32,7 @@ pub fn collect(headers: &HeaderMap, collector: &mut Collector) {
                 collector.canonical(reference);
             }
             if let Some(link) = Link::invisible(&rel) {
-                collector.header_link(reference, link);
+                collector.merge_link(reference, link);
             }
             rest = after;
         }

@@ -24,6 +24,7 @@ use url::Url;
 use crate::links::Links;
 use crate::target::IgnoredParams;
 use collector::Collector;
+pub use collector::{MAX_ANCHORS, MAX_ASSETS};
 use decompress::Decompressor;
 use document::Document;
 

@@ -9,10 +9,7 @@ const HTML: (&str, &str) = ("content-type", "text/html");
 const CSS: (&str, &str) = ("content-type", "text/css");
 
 fn scanner(headers: &[(&'static str, &str)]) -> Option<Scanner> {
-    let mut map = HeaderMap::new();
-    for (name, value) in headers {
-        map.append(*name, value.parse().unwrap());
-    }
+    let map = crate::fields::headers(headers);
     let url = Url::parse("http://example.com/docs/page").unwrap();
     Scanner::new(url, &map, IgnoredParams::default())
 }

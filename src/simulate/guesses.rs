@@ -91,14 +91,10 @@ mod tests {
         guesses.request(VisitorId(4), &a, Some(&b));
         guesses.request(VisitorId(5), &b, None);
         let rates = guesses.rates();
-        assert_eq!(
-            (rates.success_rate, rates.wrong_rate),
-            (1.0 / 27.0, 3.0 / 27.0)
-        );
-        assert_eq!(
-            (rates.success_rate_10, rates.wrong_rate_10),
-            (2.0 / 27.0, 2.0 / 27.0)
-        );
+        assert_eq!(rates.success_rate, 1.0 / 27.0);
+        assert_eq!(rates.wrong_rate, 3.0 / 27.0);
+        assert_eq!(rates.success_rate_10, 2.0 / 27.0);
+        assert_eq!(rates.wrong_rate_10, 2.0 / 27.0);
         assert_eq!((rates.accuracy, rates.accuracy_10), (0.25, 0.5));
     }
 }

@@ -12,7 +12,7 @@ use foldhash::quality::FixedState;
 
 use super::{JobResult, Model, Url};
 use crate::config::{PredictorName, Prefetch};
-use crate::links::{Anchor, Asset, AssetKind, Links, Region, Relation};
+use crate::links::{Anchor, Asset, AssetKind, Links, Relation};
 use crate::observation::{Agent, CopyInfo, Kind, Observation, Served, VisitorId};
 use crate::time::Timestamp;
 
@@ -25,13 +25,8 @@ pub fn at(seconds: u64) -> Timestamp {
 /// A plain link whose text is its target.
 pub fn anchor(target: &str) -> Anchor {
     Anchor {
-        target: target.into(),
-        forbidden: false,
-        relation: Relation::None,
-        region: Region::Content,
         text: FixedState::default().hash_one(target) as u32,
-        style: 0,
-        count: 1,
+        ..Anchor::new(target.into())
     }
 }
 
@@ -92,6 +87,11 @@ impl Observation {
         self
     }
 
+    pub fn with(mut self, change: impl FnOnce(&mut Self)) -> Self {
+        change(&mut self);
+        self
+    }
+
     pub fn redirecting(mut self, location: &str) -> Self {
         self.status = 301;
         self.location = Some(location.into());
@@ -99,11 +99,26 @@ impl Observation {
     }
 }
 
-fn model(predictor: PredictorName) -> Model {
-    Model::new(&Prefetch {
+pub fn model(predictor: PredictorName) -> Model {
+    model_with(predictor, |_| {})
+}
+
+fn model_with(predictor: PredictorName, change: impl FnOnce(&mut Prefetch)) -> Model {
+    let mut settings = Prefetch {
         predictor,
         ..Prefetch::default()
-    })
+    };
+    change(&mut settings);
+    Model::new(&settings)
+}
+
+/// Each of the visitors asks for the pages in order.
+pub fn walk(model: &mut Model, visitors: impl IntoIterator<Item = u64>, pages: &[&str]) {
+    for visitor in visitors {
+        for page in pages {
+            model.observe(&get(visitor, page));
+        }
+    }
 }
 
 impl Model {
@@ -134,9 +149,6 @@ impl Model {
 
 #[track_caller]
 fn assert_near<const N: usize>(found: [f32; N], expected: [f32; N]) {
-    let near = found
-        .iter()
-        .zip(expected)
-        .all(|(f, e)| (f - e).abs() < 1e-3);
+    let near = std::iter::zip(found, expected).all(|(f, e)| (f - e).abs() < 1e-3);
     assert!(near, "{found:?} is not {expected:?}");
 }

@@ -19,13 +19,8 @@ fn target(letter: char) -> String {
 }
 
 fn site(predictor: PredictorName, change: impl FnOnce(&mut Prefetch)) -> Site {
-    let mut settings = Prefetch {
-        predictor,
-        ..Prefetch::default()
-    };
-    change(&mut settings);
     Site {
-        model: Model::new(&settings),
+        model: model_with(predictor, change),
         visitor: 0,
         now: 0,
     }

@@ -3,25 +3,17 @@
 use super::*;
 use crate::config::PredictorName::{Blend, Dps, Pagerank};
 
-fn walk(model: &mut Model, visitor: u64, pages: &[&str]) {
-    for page in pages {
-        model.observe(&get(visitor, page));
-    }
-}
-
 #[test]
 fn dps_prefers_the_longer_context_and_falls_back_without_one() {
     let mut model = model(Dps);
-    for visitor in 0..3 {
-        walk(&mut model, visitor, &["/a", "/hub", "/x"]);
-    }
-    walk(&mut model, 3, &["/b", "/hub", "/y"]);
+    walk(&mut model, 0..3, &["/a", "/hub", "/x"]);
+    walk(&mut model, [3], &["/b", "/hub", "/y"]);
     // First order: 3 and 1 of 4 views, with an escape of 3.
-    walk(&mut model, 4, &["/elsewhere"]);
+    walk(&mut model, [4], &["/elsewhere"]);
     let found = model.chances(get(4, "/hub"), ["/x", "/y"]);
     assert_near(found, [3.0 / 7.0, 1.0 / 7.0]);
     // Second order: 0 and 1 of 1 view, with an escape of 2.5 to what are now 3/8 and 1/8.
-    walk(&mut model, 5, &["/b"]);
+    walk(&mut model, [5], &["/b"]);
     let found = model.chances(get(5, "/hub"), ["/x", "/y"]);
     assert_near(found, [2.5 * 0.375 / 3.5, (1.0 + 2.5 * 0.125) / 3.5]);
 }
@@ -47,9 +39,7 @@ fn dps_starts_from_the_scanned_assets_and_learns_which_are_asked_for() {
 fn blend_remembers_a_quiet_page_until_new_clicks_displace_the_old() {
     const WEEK: u64 = 7 * 24 * 3600;
     let mut model = model(Blend);
-    for visitor in 0..500 {
-        walk(&mut model, visitor, &["/a", "/old"]);
-    }
+    walk(&mut model, 0..500, &["/a", "/old"]);
     let found = model.chances(get(500, "/a").when(50 * WEEK), ["/old"]);
     assert_near(found, [128.0 / 130.5]);
     for week in 51..151 {
@@ -63,14 +53,10 @@ fn blend_remembers_a_quiet_page_until_new_clicks_displace_the_old() {
 #[test]
 fn counts_halve_in_a_week() {
     let mut model = model(Dps);
-    for visitor in 0..8 {
-        walk(&mut model, visitor, &["/a", "/old"]);
-    }
+    walk(&mut model, 0..8, &["/a", "/old"]);
     let week = 7 * 24 * 3600;
-    assert_near(
-        model.chances(get(8, "/a").when(week), ["/old"]),
-        [4.0 / 6.5],
-    );
+    let found = model.chances(get(8, "/a").when(week), ["/old"]);
+    assert_near(found, [4.0 / 6.5]);
     model.observe(&get(8, "/new").when(week));
     let found = model.chances(get(9, "/a").when(week), ["/old", "/new"]);
     assert_near(found, [4.0 / 8.0, 1.0 / 8.0]);
@@ -79,10 +65,9 @@ fn counts_halve_in_a_week() {
 #[test]
 fn a_context_keeps_its_64_commonest_followers() {
     let mut model = model(Dps);
-    walk(&mut model, 1000, &["/a", "/common"]);
-    walk(&mut model, 1001, &["/a", "/common"]);
+    walk(&mut model, [1000, 1001], &["/a", "/common"]);
     for visitor in 0..200 {
-        walk(&mut model, visitor, &["/a", &format!("/{visitor}")]);
+        walk(&mut model, [visitor], &["/a", &format!("/{visitor}")]);
     }
     assert_eq!(model.observe(&get(2000, "/a")).len(), 64);
     assert!(model.chances(get(2001, "/a"), ["/common"])[0] > 0.0);
@@ -93,8 +78,7 @@ fn pagerank_scores_by_rank_times_requests() {
     let mut model = model(Pagerank);
     let view = |visitor| get(visitor, "/a").showing(links(&["/b", "/c"], &[]));
     model.observe(&view(0));
-    walk(&mut model, 1, &["/b"]);
-    walk(&mut model, 2, &["/b"]);
+    walk(&mut model, [1, 2], &["/b"]);
     model.rank(0);
     // The two have one rank, so their scores are as 3 to 1.
     assert_near(model.chances(view(3), ["/b", "/c"]), [0.75, 0.25]);

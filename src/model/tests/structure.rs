@@ -136,15 +136,9 @@ fn bots_speculative_requests_and_data_teach_nothing() {
         (Agent::Speculative, Kind::Page),
         (Agent::Person, Kind::Data),
     ] {
-        let seen = get(1, "/p").showing(links(&["/a"], &[]));
-        assert_eq!(
-            model.observe(&Observation {
-                agent,
-                kind,
-                ..seen
-            }),
-            []
-        );
+        let mut seen = get(1, "/p").showing(links(&["/a"], &[]));
+        (seen.agent, seen.kind) = (agent, kind);
+        assert_eq!(model.observe(&seen), []);
     }
     assert_eq!((model.urls(), model.visits()), (0, 0));
 }
@@ -174,12 +168,7 @@ fn a_dangling_page_spreads_its_rank_evenly() {
 
 #[test]
 fn only_changed_clusters_are_ranked_one_job_at_a_time() {
-    let mut settings = Prefetch {
-        predictor: Pagerank,
-        ..Prefetch::default()
-    };
-    settings.pagerank.cluster_size = 2;
-    let mut model = Model::new(&settings);
+    let mut model = model_with(Pagerank, |s| s.pagerank.cluster_size = 2);
     let x = get(1, "/x/a").showing(links(&["/x/b", "/y/b"], &[]));
     model.observe(&x);
     model.observe(&get(1, "/y/a").showing(links(&["/y/b"], &[])));

@@ -10,8 +10,7 @@ use super::*;
 use crate::config::Site;
 use crate::links::Links;
 use crate::model::tests::{LIFETIME, at, copy, get, links};
-use crate::observation::Prefetched;
-use crate::observation::Served;
+use crate::observation::{Prefetched, Served};
 
 const MAX_OBJECT_SIZE: u64 = 1 << 20;
 
@@ -58,6 +57,10 @@ impl Rig {
         self.planner.observe(&seen, &mut self.shadow, &self.cache)
     }
 
+    fn finish(&mut self, plan: Plan, outcome: Prefetched) {
+        self.planner.finished(self.now, plan, outcome, &self.cache);
+    }
+
     fn next(&mut self) -> Option<Plan> {
         self.planner.next(self.now, &self.cache)
     }
@@ -74,17 +77,14 @@ impl Rig {
                 self.cache.0.insert(target.into(), self.now + LIFETIME);
             }
             fetched.push(target.to_owned());
-            self.planner.finished(self.now, plan, outcome, &self.cache);
+            self.finish(plan, outcome);
         }
         fetched
     }
 
     fn skipped(&mut self, reason: Skip) -> u64 {
-        let skips = self.planner.take_skips();
-        skips
-            .filter(|(skip, _)| *skip == reason)
-            .map(|(_, n)| n)
-            .sum()
+        let found = self.planner.take_skips().find(|(skip, _)| *skip == reason);
+        found.map_or(0, |(_, count)| count)
     }
 }
 
@@ -93,6 +93,13 @@ fn stored(target: &str, links: Links) -> Prefetched {
         kind: Kind::of(None, None, target),
         copy: copy(target, Some(links)),
     }
+}
+
+fn variant(host: &str) -> Arc<Variant> {
+    Arc::new(Variant {
+        host: host.into(),
+        ..Variant::default()
+    })
 }
 
 /// A view of `/p`, which has these links.

@@ -41,13 +41,8 @@ impl Stepped {
             *expiry = now + self.lifetime;
         }
         (seen.at, seen.copy) = (now, Some(self.copy(&seen.target)));
-        let Rig {
-            planner,
-            shadow,
-            cache,
-            ..
-        } = &mut self.rig;
-        planner.observe(&seen, shadow, cache).wait
+        let rig = &mut self.rig;
+        rig.planner.observe(&seen, &mut rig.shadow, &rig.cache).wait
     }
 
     fn step(&mut self, steps: u32) {
@@ -59,13 +54,7 @@ impl Stepped {
                 self.refreshed
                     .push((plan.target.to_string(), Arc::clone(&plan.variant)));
                 let (kind, copy) = (plan.kind, self.copy(&plan.target));
-                let Rig {
-                    planner,
-                    now,
-                    cache,
-                    ..
-                } = &mut self.rig;
-                planner.finished(*now, plan, Prefetched::Stored { kind, copy }, cache);
+                self.rig.finish(plan, Prefetched::Stored { kind, copy });
             }
         }
     }
@@ -79,9 +68,7 @@ impl Stepped {
     ) -> usize {
         let arrive = |_: &usize| {
             self.visitors += 1;
-            let mut seen = get(self.visitors, target);
-            change(&mut seen);
-            let waited = self.serve(seen);
+            let waited = self.serve(get(self.visitors, target).with(&change));
             self.step(11);
             waited
         };
@@ -131,12 +118,6 @@ fn a_page_that_is_no_longer_wanted_is_dropped_while_the_site_stays_busy() {
 #[test]
 fn a_refresh_has_the_variant_of_its_copy() {
     let mut site = Stepped::new(LIFETIME, |_| {});
-    let variant = |host: &str| {
-        Arc::new(Variant {
-            host: host.into(),
-            ..Variant::default()
-        })
-    };
     site.arrivals(3, "/a", |seen| seen.variant = variant("a.test"));
     site.arrivals(3, "/b", |seen| seen.variant = variant("b.test"));
     let found: HashSet<_> = site.refreshed.into_iter().collect();

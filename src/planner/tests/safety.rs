@@ -12,10 +12,8 @@ fn a_forbidden_link_is_never_fetched_however_popular() {
         rig.observe(get(visitor, "/p").showing(shown.clone()));
         rig.observe(get(visitor, "/vote").after("/p"));
     }
-    assert_eq!(
-        rig.prefetches(get(5, "/p").showing(shown).when(400)),
-        NOTHING
-    );
+    let forbidding = get(5, "/p").showing(shown).when(400);
+    assert_eq!(rig.prefetches(forbidding), NOTHING);
     let plain = get(6, "/q").showing(links(&["/vote"], &[])).when(400);
     assert_eq!(rig.prefetches(plain), NOTHING);
     // Seven views predicted it, and it was due for a refresh.
@@ -123,49 +121,33 @@ fn a_backoff_lasts_for_its_duration() {
         size: MAX_OBJECT_SIZE + 1,
         ..copy("/terms", None)
     };
-    let kind = Kind::Page;
+    let (kind, long) = (Kind::Page, 6 * 3600);
+    let too_large = Prefetched::Stored { kind, copy: large };
     for (outcome, skip, duration) in [
-        (Prefetched::Useless { origin_time }, Skip::Useless, 6 * 3600),
-        (
-            Prefetched::Stored { kind, copy: large },
-            Skip::TooLarge,
-            6 * 3600,
-        ),
+        (Prefetched::Useless { origin_time }, Skip::Useless, long),
+        (too_large, Skip::TooLarge, long),
         (Prefetched::Disallowed, Skip::Disallowed, 3600),
         (Prefetched::Failed { origin_time }, Skip::Failed, 30),
     ] {
         let mut rig = Rig::new();
         rig.origin.insert("/terms", outcome);
-        assert_eq!(rig.prefetches(page(0, &["/terms"])), ["/terms"]);
-        assert_eq!(
-            rig.prefetches(page(1, &["/terms"]).when(duration - 1)),
-            NOTHING
-        );
+        let view = |visitor, time| page(visitor, &["/terms"]).when(time);
+        assert_eq!(rig.prefetches(view(0, 0)), ["/terms"]);
+        assert_eq!(rig.prefetches(view(1, duration - 1)), NOTHING);
         assert_eq!(rig.skipped(skip), 1);
-        assert_eq!(
-            rig.prefetches(page(2, &["/terms"]).when(duration)),
-            ["/terms"]
-        );
+        assert_eq!(rig.prefetches(view(2, duration)), ["/terms"]);
     }
 }
 
 #[test]
 fn what_is_missing_on_one_host_is_still_fetched_on_another() {
     let mut rig = Rig::new();
-    let made_up = Arc::new(Variant {
-        host: "made-up".into(),
-        ..Variant::default()
-    });
-    let on_it = |seen| Observation {
-        variant: Arc::clone(&made_up),
-        ..seen
-    };
+    let on_it = |seen: Observation| seen.with(|s| s.variant = variant("made-up"));
     rig.observe(on_it(page(0, &["/a"])));
     let plan = rig.next().unwrap();
-    assert_eq!(plan.variant, made_up);
+    assert_eq!(plan.variant, variant("made-up"));
     let origin_time = Duration::ZERO;
-    rig.planner
-        .finished(at(0), plan, Prefetched::Useless { origin_time }, &rig.cache);
+    rig.finish(plan, Prefetched::Useless { origin_time });
     assert_eq!(rig.prefetches(on_it(page(1, &["/a"]))), NOTHING);
     assert_eq!(rig.prefetches(page(2, &["/a"])), ["/a"]);
 }
@@ -173,10 +155,7 @@ fn what_is_missing_on_one_host_is_still_fetched_on_another() {
 #[test]
 fn a_visitors_uncacheable_response_is_remembered_until_a_good_one() {
     let mut rig = Rig::new();
-    rig.observe(Observation {
-        copy: None,
-        ..get(0, "/a")
-    });
+    rig.observe(get(0, "/a").with(|seen| seen.copy = None));
     assert_eq!(rig.prefetches(page(1, &["/a"])), NOTHING);
     rig.observe(get(2, "/a"));
     assert_eq!(rig.prefetches(page(3, &["/a"]).when(400)), ["/a"]);

@@ -40,27 +40,17 @@ fn each_way_of_serving_is_tallied_against_the_shadow() {
         plain_wait,
         fetch,
     };
-    let none = Tally::default();
+    let (none, removed) = (Tally::default(), tally(false, true, false));
+    let (joined, fetched) = (tally(true, true, false), tally(true, true, true));
     for (served, on_miss, on_hit) in [
-        (Served::Hit, tally(false, true, false), none),
-        (Served::Prefetched, tally(false, true, false), none),
-        (
-            Served::Joined,
-            tally(true, true, false),
-            tally(true, false, false),
-        ),
-        (Served::Stale, tally(true, true, true), none),
-        (
-            Served::Fetched,
-            tally(true, true, true),
-            tally(true, false, true),
-        ),
+        (Served::Hit, removed, none),
+        (Served::Prefetched, removed, none),
+        (Served::Joined, joined, tally(true, false, false)),
+        (Served::Stale, fetched, none),
+        (Served::Fetched, fetched, tally(true, false, true)),
     ] {
         let mut rig = Rig::new();
-        let seen = Observation {
-            served,
-            ..get(0, "/a")
-        };
+        let seen = get(0, "/a").with(|seen| seen.served = served);
         assert_eq!(rig.observe(seen.clone()), on_miss);
         assert_eq!(rig.observe(seen), on_hit);
     }
@@ -69,21 +59,10 @@ fn each_way_of_serving_is_tallied_against_the_shadow() {
 #[test]
 fn bots_and_uncacheable_responses_neither_earn_nor_spend() {
     let mut rig = Rig::new();
-    let (agent, copy) = (Agent::Bot, None);
-    assert_eq!(
-        rig.observe(Observation {
-            agent,
-            ..get(0, "/a")
-        }),
-        Tally::default()
-    );
-    assert_eq!(
-        rig.observe(Observation {
-            copy,
-            ..get(1, "/b")
-        }),
-        Tally::default()
-    );
+    let by_bot = get(0, "/a").with(|seen| seen.agent = Agent::Bot);
+    assert_eq!(rig.observe(by_bot), Tally::default());
+    let uncacheable = get(1, "/b").with(|seen| seen.copy = None);
+    assert_eq!(rig.observe(uncacheable), Tally::default());
     assert_eq!(rig.planner.stats().tokens, 10.0);
     assert!(!rig.observe(get(2, "/a")).plain_wait);
 }
@@ -98,8 +77,7 @@ fn a_copy_is_planned_once_and_refunded_if_not_sent() {
     assert!(rig.next().is_none());
     assert_eq!(rig.skipped(Skip::Pending), 2);
     let before = rig.planner.stats().tokens;
-    rig.planner
-        .finished(at(0), plan, Prefetched::NotSent, &rig.cache);
+    rig.finish(plan, Prefetched::NotSent);
     assert_eq!(rig.planner.stats().tokens, before + 1.0);
 }
 

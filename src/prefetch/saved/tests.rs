@@ -6,18 +6,11 @@ use super::format::{Unknown, Unreadable, from_bytes, to_bytes};
 use crate::coding::crc32;
 use crate::config::{PredictorName, Prefetch, Site};
 use crate::model::Model;
-use crate::model::snapshot::{Merge, Row, SavedDocument, Snapshot};
-use crate::model::tests::{anchor, at, get, links};
+use crate::model::snapshot::{Merge, Row, SavedDocument, SavedUrl, Snapshot};
+use crate::model::tests::{at, get, links, model, walk};
 
 /// Every later version has to read this file as it is.
 const VERSION_1: &[u8] = include_bytes!("../../../tests/fixtures/version-1.model");
-
-fn model(predictor: PredictorName) -> Model {
-    Model::new(&Prefetch {
-        predictor,
-        ..Prefetch::default()
-    })
-}
 
 fn saved(model: &mut Model, seconds: u64) -> Snapshot {
     let snapshot = model.snapshot(at(seconds));
@@ -37,14 +30,6 @@ fn targets(snapshot: &Snapshot) -> Vec<&str> {
     targets
 }
 
-fn walk(model: &mut Model, visitors: std::ops::Range<u64>, pages: &[&str]) {
-    for visitor in visitors {
-        for page in pages {
-            model.observe(&get(visitor, page));
-        }
-    }
-}
-
 fn sealed(mut bytes: Vec<u8>) -> Vec<u8> {
     bytes.truncate(bytes.len().saturating_sub(4));
     bytes.extend(crc32(&bytes).to_le_bytes());
@@ -54,14 +39,9 @@ fn sealed(mut bytes: Vec<u8>) -> Vec<u8> {
 #[test]
 fn a_version_1_file_holds_what_it_always_held() {
     let (snapshot, unknown) = from_bytes(VERSION_1).unwrap();
+    let flags = |u: &SavedUrl| [u.three_visitors, u.linked, u.forbidden];
     let urls: Vec<_> = (snapshot.urls.iter())
-        .map(|u| {
-            (
-                u.target.as_str(),
-                [u.three_visitors, u.linked, u.forbidden],
-                u.requests,
-            )
-        })
+        .map(|u| (u.target.as_str(), flags(u), u.requests))
         .collect();
     let expected = [
         ("/", [true, false, false], 8.0),
@@ -120,12 +100,9 @@ fn nonsense_with_a_good_checksum_is_refused_or_harmless() {
         if let Ok((snapshot, _)) = from_bytes(&sealed(bytes)) {
             accepted += 1;
             let mut model = loaded(PredictorName::Dps, &snapshot, 0);
-            let candidates = model.observe(&get(1, "/"));
-            assert!(
-                candidates
-                    .iter()
-                    .all(|c| (0.0..=1.0).contains(&c.probability))
-            );
+            for candidate in model.observe(&get(1, "/")) {
+                assert!((0.0..=1.0).contains(&candidate.probability));
+            }
             saved(&mut model, 0);
         }
     }
@@ -146,8 +123,7 @@ fn only_urls_that_are_linked_or_have_three_visitors_and_are_not_denied_are_saved
 #[test]
 fn what_an_unsaved_page_forbade_stays_forbidden() {
     let mut model = model(PredictorName::Blend);
-    let mut page = links(&[], &[]);
-    page.anchors.push(anchor("/vote"));
+    let mut page = links(&["/vote"], &[]);
     page.anchors[0].forbidden = true;
     model.observe(&get(0, "/once").showing(page));
     let model = loaded(PredictorName::Blend, &saved(&mut model, 0), 0);
@@ -175,10 +151,8 @@ fn every_predictor_that_learns_from_others_predicts_from_a_model_thirty_years_ol
         let mut model = loaded(name, &snapshot, later);
         let candidates = model.observe(&get(9, "/a").when(later));
         let next = model.url(candidates[0].url).unwrap();
-        assert_eq!(
-            (next.target.as_str(), next.requests.at(at(later))),
-            ("/b", 5.0)
-        );
+        assert_eq!(next.target.as_str(), "/b");
+        assert_eq!(next.requests.at(at(later)), 5.0);
         assert!(candidates[0].probability > 0.5, "{name}");
     }
 }
@@ -192,10 +166,8 @@ fn merging_sums_or_takes_the_larger_and_keeps_other_predictors_tables() {
         let mut model = loaded(PredictorName::Dps, &snapshot, 0);
         model.merge(at(0), &snapshot, how);
         let (name, rows) = saved(&mut model, 0).tables.pop().unwrap();
-        assert_eq!(
-            (&*name, rows[0].seen, rows[0].followers[0].1),
-            ("requests", count, count)
-        );
+        assert_eq!(name, "requests");
+        assert_eq!((rows[0].seen, rows[0].followers[0].1), (count, count));
     }
 }
 

@@ -1,10 +1,10 @@
 //! Charsets, content codings, chunks and damage.
 
-use std::io::Write;
+use std::io::{Read, Write};
 
 use encoding_rs::{SHIFT_JIS, WINDOWS_1251, WINDOWS_1252};
 use flate2::Compression;
-use flate2::write::{DeflateEncoder, GzEncoder, ZlibEncoder};
+use flate2::read::{DeflateEncoder, GzEncoder, ZlibEncoder};
 
 use super::*;
 use crate::scan::charset::SNIFF_BYTES;
@@ -12,33 +12,18 @@ use crate::scan::document::MAX_PAGE_BYTES;
 
 /// `body` in every content coding, with the coding's name.
 fn encodings(body: &[u8]) -> [(&'static str, Vec<u8>); 6] {
-    fn written<W: Write>(mut encoder: W, body: &[u8]) -> W {
-        encoder.write_all(body).unwrap();
-        encoder
+    fn read(mut encoder: impl Read) -> Vec<u8> {
+        let mut encoded = Vec::new();
+        encoder.read_to_end(&mut encoded).unwrap();
+        encoded
     }
     let fast = Compression::fast();
-    let brotli = brotli::CompressorWriter::new(Vec::new(), 4096, 1, 22);
     [
         ("identity", body.to_vec()),
-        (
-            "gzip",
-            written(GzEncoder::new(Vec::new(), fast), body)
-                .finish()
-                .unwrap(),
-        ),
-        (
-            "deflate",
-            written(ZlibEncoder::new(Vec::new(), fast), body)
-                .finish()
-                .unwrap(),
-        ),
-        (
-            "deflate",
-            written(DeflateEncoder::new(Vec::new(), fast), body)
-                .finish()
-                .unwrap(),
-        ),
-        ("br", written(brotli, body).into_inner()),
+        ("gzip", read(GzEncoder::new(body, fast))),
+        ("deflate", read(ZlibEncoder::new(body, fast))),
+        ("deflate", read(DeflateEncoder::new(body, fast))),
+        ("br", read(brotli::CompressorReader::new(body, 4096, 1, 22))),
         ("zstd", zstd::encode_all(body, 1).unwrap()),
     ]
 }
@@ -102,11 +87,8 @@ fn a_style_is_read_wherever_a_chunk_ends() {
         for chunk in [&padding, &html[..at], &html[at..]] {
             scanner.write(chunk.as_bytes());
         }
-        assert_eq!(
-            assets(&scanner.finish()),
-            ["Image [/a]", "Image [/b]"],
-            "{at}"
-        );
+        let links = scanner.finish();
+        assert_eq!(assets(&links), ["Image [/a]", "Image [/b]"], "{at}");
     }
 }
 
@@ -148,10 +130,8 @@ fn a_window_larger_than_browsers_take_is_refused() {
     let mut zstd = zstd::Encoder::new(Vec::new(), 1).unwrap();
     zstd.window_log(24).unwrap();
     zstd.write_all(b"<a href=/a>").unwrap();
-    assert_eq!(
-        scan_encoded("zstd", &zstd.finish().unwrap()),
-        Links::default()
-    );
+    let encoded = zstd.finish().unwrap();
+    assert_eq!(scan_encoded("zstd", &encoded), Links::default());
 
     let params = brotli::enc::BrotliEncoderParams {
         large_window: true,
@@ -167,13 +147,9 @@ fn a_window_larger_than_browsers_take_is_refused() {
 #[test]
 fn the_path_is_sent_in_utf8_and_the_query_in_the_documents_charset() {
     let header = ("content-type", "text/html; charset=\"ISO-8859-1\"");
-    let body = WINDOWS_1252
-        .encode("<meta charset=utf-8><a href='/é?é&#26085;'>")
-        .0;
-    assert_eq!(
-        anchors(&scan(&[header], body)),
-        ["/%C3%A9?%E9%26%2326085%3B"]
-    );
+    let html = "<meta charset=utf-8><a href='/é?é&#26085;'>";
+    let links = scan(&[header], WINDOWS_1252.encode(html).0);
+    assert_eq!(anchors(&links), ["/%C3%A9?%E9%26%2326085%3B"]);
 }
 
 #[test]
@@ -184,14 +160,10 @@ fn a_document_may_name_its_own_charset() {
         "<?xml version='1.0' encoding='windows-1251'?>",
     ] {
         let html = format!("{opening}<a href=/я?я>");
-        assert_eq!(
-            anchors(&scan(&[HTML], WINDOWS_1251.encode(&html).0)),
-            ["/%D1%8F?%FF"]
-        );
+        let links = scan(&[HTML], WINDOWS_1251.encode(&html).0);
+        assert_eq!(anchors(&links), ["/%D1%8F?%FF"]);
     }
-    let css = SHIFT_JIS
-        .encode("@charset \"shift_jis\"; a { b: url(/表) }")
-        .0;
+    let (css, ..) = SHIFT_JIS.encode("@charset \"shift_jis\"; a { b: url(/表) }");
     assert_eq!(assets(&scan(&[CSS], css)), ["Image [/%E8%A1%A8]"]);
     assert_eq!(anchors(&page("<meta charset=utf-16><a href=/a>")), ["/a"]);
 }
@@ -212,8 +184,6 @@ fn a_byte_order_mark_overrides_the_header() {
 
 #[test]
 fn a_url_in_an_unknown_charset_is_not_guessed() {
-    assert_eq!(
-        anchors(&scan(&[HTML], b"<a href=/caf\xe9><a href=/b>\xe9")),
-        ["/b"]
-    );
+    let links = scan(&[HTML], b"<a href=/caf\xe9><a href=/b>\xe9");
+    assert_eq!(anchors(&links), ["/b"]);
 }

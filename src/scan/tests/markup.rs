@@ -1,7 +1,7 @@
 //! What HTML means.
 
 use super::*;
-use crate::links::{Region, Relation};
+use crate::links::{Anchor, Region, Relation};
 use crate::scan::collector::{MAX_ANCHORS, MAX_ASSETS, MAX_KEPT_BYTES};
 use crate::scan::html::MAX_ELEMENTS;
 
@@ -85,14 +85,9 @@ fn links_to_one_target_are_merged() {
     let [a, up, b, c] = &links.anchors[..] else {
         panic!("{links:?}");
     };
-    assert_eq!(
-        (a.relation, a.region, a.count),
-        (Relation::Next, Region::Navigation, 2)
-    );
-    assert_eq!(
-        (up.relation, up.region, up.count),
-        (Relation::Up, Region::Head, 0)
-    );
+    let merged = |anchor: &Anchor| (anchor.relation, anchor.region, anchor.count);
+    assert_eq!(merged(a), (Relation::Next, Region::Navigation, 2));
+    assert_eq!(merged(up), (Relation::Up, Region::Head, 0));
     assert_eq!((a.text, a.style), (b.text, b.style));
     assert!(a.text != 0 && a.style != 0);
     assert_eq!((c.text, c.style), (0, 0));
@@ -169,10 +164,8 @@ fn every_choice_of_a_responsive_image_is_optional() {
 fn a_link_past_the_limit_still_forbids() {
     let many = (0..2 * MAX_ANCHORS).map(|n| format!("<a href=/{n}><img src=/{n}.png></a>"));
     let links = page(&(many.collect::<String>() + "<a href=/0 rel=nofollow>"));
-    assert_eq!(
-        (links.anchors.len(), links.assets.len()),
-        (MAX_ANCHORS, MAX_ASSETS)
-    );
+    assert_eq!(links.anchors.len(), MAX_ANCHORS);
+    assert_eq!(links.assets.len(), MAX_ASSETS);
     assert_eq!(anchors(&links)[..2], ["/0!", "/1"]);
 }
 
