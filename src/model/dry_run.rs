@@ -1,6 +1,6 @@
 //! What the model would predict for a page, and on what grounds, without learning anything.
 
-use super::predictor::Known;
+use super::predictor::{ASSETS, Known, PAGES};
 use super::{Candidate, Model};
 use crate::observation::Kind;
 use crate::target::Target;
@@ -22,54 +22,25 @@ impl Model {
         let (Some(predictor), Some(page)) = (&mut self.predictor, self.pool.find(page)) else {
             return Vec::new();
         };
-        let (page, known) = (
-            self.pool.page(page),
-            Known {
-                now,
-                pool: &self.pool,
-                graph: &self.graph,
-            },
-        );
-        let candidates = [
-            predictor.pages(&[page], known),
-            predictor.assets(page, known),
-        ]
-        .concat();
-        let assets = self
-            .graph
-            .get(page)
-            .into_iter()
-            .flat_map(|document| &document.assets)
-            .map(|asset| asset.url);
-        let linked: foldhash::HashSet<_> = self
-            .graph
-            .links(page)
-            .iter()
-            .map(|link| link.url)
-            .chain(assets)
-            .collect();
+        let (pool, graph) = (&self.pool, &self.graph);
+        let (page, known) = (pool.page(page), Known { now, pool, graph });
+        let mut candidates = predictor.pages(&[page], known);
+        candidates.extend(predictor.assets(page, known));
+        let mut linked: foldhash::HashSet<_> = graph.links(page).iter().map(|l| l.url).collect();
+        linked.extend(graph.assets(page).iter().map(|asset| asset.url));
         let tables = predictor.tables();
         let with_evidence = |candidate: Candidate| {
-            let name = if candidate.kind == Kind::Page {
-                super::predictor::PAGES
-            } else {
-                super::predictor::ASSETS
+            let is_page = candidate.kind == Kind::Page;
+            let name = if is_page { PAGES } else { ASSETS };
+            let table = tables.iter().find(|table| table.0 == name);
+            let followers = table.and_then(|(_, table)| table.get(&[page]));
+            let (count, views) = followers.map_or((0.0, 0.0), |row| row.record(candidate.url));
+            let evidence = Evidence {
+                count,
+                views,
+                linked: linked.contains(&candidate.url),
             };
-            let followers = tables
-                .iter()
-                .find(|table| table.0 == name)
-                .and_then(|(_, table)| table.get(&[page]));
-            let (count, views) = followers
-                .map(|followers| followers.record(candidate.url))
-                .unwrap_or_default();
-            (
-                candidate,
-                Evidence {
-                    count,
-                    views,
-                    linked: linked.contains(&candidate.url),
-                },
-            )
+            (candidate, evidence)
         };
         candidates.into_iter().map(with_evidence).collect()
     }

@@ -100,6 +100,10 @@ impl Graph {
         self.get(page).map_or(&[], |document| &document.links)
     }
 
+    pub fn assets(&self, page: UrlId) -> &[Embed] {
+        self.get(page).map_or(&[], |document| &document.assets)
+    }
+
     pub fn documents(&self) -> impl ExactSizeIterator<Item = (&UrlId, &Document)> {
         self.documents.iter()
     }

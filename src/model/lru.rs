@@ -19,11 +19,13 @@ struct Node {
 /// A URL's node is at its slot number in the pool, plus one for the sentinel.
 pub struct LruList(Vec<Node>);
 
-impl LruList {
-    pub fn new() -> Self {
+impl Default for LruList {
+    fn default() -> Self {
         Self(vec![Node::default()])
     }
+}
 
+impl LruList {
     /// Oldest first.
     pub fn iter(&self) -> impl Iterator<Item = UrlId> {
         let next = |node: &Node| (node.newer != END).then(|| self.0[node.newer as usize]);
@@ -69,7 +71,7 @@ mod tests {
     fn the_order_is_that_of_a_plain_list() {
         let mut slots = slotmap::SlotMap::<UrlId, ()>::with_key();
         let ids = [(); 6].map(|()| slots.insert(()));
-        let (mut lru, mut list) = (LruList::new(), Vec::new());
+        let (mut lru, mut list) = (LruList::default(), Vec::new());
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..1000 {
             if let Some(&id) = ids.get(random.usize(..9)) {

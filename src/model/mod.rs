@@ -210,15 +210,11 @@ impl Model {
 
     /// Passes the request to the predictors that use only the order of requests.
     fn stream(&mut self, url: UrlId, seen: &Observation) -> Option<Vec<Candidate>> {
-        let predictor = self
-            .predictor
-            .as_mut()
-            .filter(|_| !is_redirect(seen.status))?;
+        let is_content = !is_redirect(seen.status);
+        let predictor = self.predictor.as_mut().filter(|_| is_content)?;
         let (now, pool, graph) = (seen.at, &self.pool, &self.graph);
-        let (visit, requests) = self
-            .visits
-            .resume(seen.visitor, now)
-            .request(pool.page(url))?;
+        let visit = self.visits.resume(seen.visitor, now);
+        let (visit, requests) = visit.request(pool.page(url))?;
         let stream = Stream {
             visit,
             requests,
@@ -251,13 +247,8 @@ impl Model {
                 Referrer::Unknown => None,
             };
             if let Some(document) = parent {
-                predictor.learn(
-                    Event::Asset {
-                        document,
-                        asset: url,
-                    },
-                    known,
-                );
+                let asset = url;
+                predictor.learn(Event::Asset { document, asset }, known);
             }
             if graph.get(document).is_none() {
                 return candidates;

@@ -85,6 +85,7 @@ impl Visitors {
     }
 }
 
+#[derive(Default)]
 pub struct Pool {
     urls: SlotMap<UrlId, Url>,
     index: Index,
@@ -101,16 +102,9 @@ pub struct Pool {
 impl Pool {
     pub fn new(cluster_size: usize, max_urls: usize) -> Self {
         Self {
-            urls: SlotMap::with_key(),
-            index: Index::default(),
-            lru: LruList::new(),
-            aliases: HashMap::default(),
-            text_bytes: 0,
-            evictions: 0,
-            directories: HashMap::default(),
-            clusters: HashSet::default(),
             cluster_size,
             max_urls,
+            ..Self::default()
         }
     }
 

@@ -36,6 +36,7 @@ impl Clusters {
 }
 
 /// Decides when to rank, and what.
+#[derive(Default)]
 pub struct Ranking {
     damping: f64,
     clusters: Clusters,
@@ -71,10 +72,7 @@ impl Ranking {
     pub fn new(damping: f64) -> Self {
         Self {
             damping,
-            clusters: Clusters::default(),
-            outstanding: false,
-            not_before: Timestamp::default(),
-            postponed: Vec::new(),
+            ..Self::default()
         }
     }
 

@@ -57,28 +57,19 @@ impl Model {
     ) -> Vec<ClusterSummary> {
         self.ranked_until = now + RANKED_FOR;
         let (pool, graph, map) = (&self.pool, &self.graph, self.pool.clusters());
-        let tables = self
-            .predictor
-            .as_mut()
-            .map(|p| p.tables())
-            .unwrap_or_default();
-        let table = tables
-            .iter()
-            .find(|(name, _)| [PAGES, REQUESTS].contains(name));
+        let mut tables = self.predictor.iter_mut().flat_map(|p| p.tables());
+        let table = tables.find(|(name, _)| [PAGES, REQUESTS].contains(name));
         let public = |id: UrlId| pool.get(id).filter(|url| is_public_page(url));
         let mut members: HashMap<&str, Vec<(f32, UrlId, &Url)>> = HashMap::new();
-        for (id, url) in graph
-            .documents()
-            .filter_map(|(id, _)| Some((*id, public(*id)?)))
-        {
+        for (&id, _) in graph.documents() {
+            let Some(url) = public(id) else { continue };
             let weight = url.requests.at(now) + url.rank;
-            members
-                .entry(map.cluster_of(url.target.path()))
-                .or_default()
-                .push((weight, id, url));
+            let cluster = map.cluster_of(url.target.path());
+            members.entry(cluster).or_default().push((weight, id, url));
         }
         let mut members: Vec<_> = members.into_iter().collect();
         members.sort_by_key(|(name, pages)| (std::cmp::Reverse(pages.len()), *name));
+        members.truncate(MAX_CLUSTERS);
         let summary = |(name, mut pages): (&str, Vec<(f32, UrlId, &Url)>)| {
             if pages.len() > MAX_PAGES {
                 pages.select_nth_unstable_by(MAX_PAGES, |a, b| b.0.total_cmp(&a.0));
@@ -93,7 +84,7 @@ impl Model {
                 for to in graph.links(*id).iter().filter_map(|link| place(link.url)) {
                     clicks[to] = Some(0);
                 }
-                let followers = table.and_then(|(_, table)| table.get(&[*id]));
+                let followers = table.as_ref().and_then(|(_, table)| table.get(&[*id]));
                 for &(next, count) in followers.map_or(&[][..], |row| row.counts()) {
                     let count = count.round() as u32;
                     if let Some(to) = place(next) {
@@ -128,10 +119,6 @@ impl Model {
                 paths: paths.take(MAX_PATHS).map(path).collect(),
             }
         };
-        members
-            .into_iter()
-            .take(MAX_CLUSTERS)
-            .map(summary)
-            .collect()
+        members.into_iter().map(summary).collect()
     }
 }

@@ -107,12 +107,8 @@ impl Controller {
             Served::Hit | Served::Stale => self.current.weighing_hits += 1.0,
             Served::Prefetched | Served::Joined => {
                 self.current.waiting_hits += 1.0;
-                smooth(
-                    &mut self.residence,
-                    seen.at
-                        .since(copy.fresh_until - copy.lifetime)
-                        .as_secs_f64(),
-                );
+                let waited = seen.at.since(copy.fresh_until - copy.lifetime);
+                smooth(&mut self.residence, waited.as_secs_f64());
             }
             Served::Fetched => {}
         }
@@ -166,10 +162,8 @@ impl Controller {
             (saturation, Limit::Capacity),
             (eviction, Limit::Cache),
         ];
-        self.limit = terms
-            .into_iter()
-            .max_by(|a, b| a.0.total_cmp(&b.0))
-            .map_or(Limit::None, |term| term.1);
+        let largest = terms.into_iter().max_by(|a, b| a.0.total_cmp(&b.0));
+        self.limit = largest.map_or(Limit::None, |term| term.1);
     }
 
     /// Returns rates per second, from the window with the most misses. Two standard deviations are

@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::backoff::Backoff;
-use super::queue::Task;
 use super::{CacheView, MAX_DEPTH, Plan, Planner};
 use crate::model::{Candidate, UrlId};
-use crate::observation::{Kind, Prefetched, Variant};
+use crate::observation::{Prefetched, Variant};
 use crate::target::Target;
 use crate::time::Timestamp;
 
@@ -24,26 +23,16 @@ impl Planner {
         outcome: Prefetched,
         cache: &impl CacheView,
     ) {
-        let Task {
-            candidate, depth, ..
-        } = plan.task;
+        let (candidate, depth) = (plan.task.candidate, plan.task.depth);
         self.advance(now);
         self.in_flight.remove(&plan.task.key());
         let is_redirect = matches!(outcome, Prefetched::Redirected { .. });
         self.budget.refund(plan.charged);
-        let mut following = self.settle(
-            now,
-            (candidate.url, &plan.target),
-            &plan.variant,
-            outcome,
-            plan.charged,
-        );
+        let url = (candidate.url, &plan.target);
+        let mut following = self.settle(now, url, &plan.variant, outcome, plan.charged);
         for next in &mut following {
             if is_redirect {
-                *next = Candidate {
-                    url: next.url,
-                    ..candidate
-                };
+                (next.kind, next.probability) = (candidate.kind, candidate.probability);
             } else {
                 next.probability *= candidate.probability * ASSET_DISCOUNT;
             }
@@ -71,11 +60,7 @@ impl Planner {
             }
             Prefetched::Redirected { location, copy } => {
                 let to = self.model.redirected(url, location.as_ref());
-                following.extend(to.map(|url| Candidate {
-                    url,
-                    kind: Kind::Page,
-                    probability: 1.0,
-                }));
+                following.extend(to.map(|url| Candidate::page(url, 1.0)));
                 match copy {
                     Some(copy) => (Some(copy.origin_time), self.backoff_for(&copy)),
                     None => (Some(expected), Some(Backoff::Useless)),

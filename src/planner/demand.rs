@@ -96,13 +96,10 @@ impl Demand {
         if seen.kind == Kind::Page {
             self.traffic.add_view(now);
         }
-        let (probability, at) = self.urls.get(url).map(|u| u.predicted).unwrap_or_default();
-        let predicted = (probability, at);
-        let recent = UrlDemand {
-            copy: copy.id,
-            predicted,
-        };
+        let mut recent = self.urls.get(url).copied().unwrap_or_default();
+        recent.copy = copy.id;
         self.urls.insert(url, recent);
+        let (probability, at) = recent.predicted;
         let in_time = matches!(seen.served, Served::Hit | Served::Prefetched);
         let mut weight = 1.0;
         if in_time && now.since(at) < lifetime {
@@ -185,11 +182,8 @@ impl Demand {
         /// Keeps the refreshes from overflowing the queue or expiring in it together.
         const SPACING: Duration = Duration::from_millis(20);
         let chance = |id: &u64| Some((self.copies.get(id)?.chance(now, &self.traffic), *id));
-        let mut popular: Vec<_> = copies
-            .iter()
-            .filter_map(chance)
-            .filter(|(chance, _)| *chance >= MIN_CHANCE)
-            .collect();
+        let mut popular: Vec<_> = copies.iter().filter_map(chance).collect();
+        popular.retain(|(chance, _)| *chance >= MIN_CHANCE);
         popular.sort_by(|a, b| b.0.total_cmp(&a.0));
         for (place, (_, id)) in (0..).zip(popular) {
             self.set_timer(id, now + SPACING * place);

@@ -1,7 +1,6 @@
 //! Queries to the planner, for hints and for the operator.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::queue::Task;
 use super::{CacheView, Plan, Planner, Skip};
@@ -36,21 +35,15 @@ impl Planner {
         let mut predicted = self.model.predict(now, page);
         predicted.sort_by(|a, b| b.0.probability.total_cmp(&a.0.probability));
         let prediction = |(candidate, evidence): (Candidate, Evidence)| {
-            let Candidate {
-                url,
-                kind,
-                probability,
-            } = candidate;
-            let skip = self.check(now, &Task::new(candidate, variant), cache).err();
-            let skip = if probability < super::MIN_PROBABILITY && !skip.is_some_and(Skip::is_ban) {
-                Some(Skip::Unlikely)
-            } else {
-                skip
-            };
+            let task = Task::new(candidate, variant, 0);
+            let mut skip = self.check(now, &task, cache).err();
+            if candidate.probability < super::MIN_PROBABILITY && !skip.is_some_and(Skip::is_ban) {
+                skip = Some(Skip::Unlikely);
+            }
             Some(Prediction {
-                target: self.model.url(url)?.target.clone(),
-                kind,
-                probability,
+                target: self.model.url(candidate.url)?.target.clone(),
+                kind: candidate.kind,
+                probability: candidate.probability,
                 evidence,
                 skip,
             })
@@ -85,22 +78,7 @@ impl Planner {
         cache: &impl CacheView,
     ) -> Option<Plan> {
         self.advance(now);
-        let candidate = Candidate {
-            url: self.model.find(target)?,
-            kind: Kind::Page,
-            probability: HINTED_PROBABILITY,
-        };
-        self.plan(now, Task::new(candidate, variant), cache)
-    }
-}
-
-impl Task {
-    fn new(candidate: Candidate, variant: &Arc<Variant>) -> Self {
-        Self {
-            candidate,
-            variant: Arc::clone(variant),
-            depth: 0,
-            lead: Duration::ZERO,
-        }
+        let candidate = Candidate::page(self.model.find(target)?, HINTED_PROBABILITY);
+        self.plan(now, Task::new(candidate, variant, 0), cache)
     }
 }

@@ -166,21 +166,17 @@ impl Planner {
         }
         let tally = tally.unwrap_or_default();
         self.advance(seen.at);
-        let candidates = self.model.observe(seen);
+        let mut candidates = self.model.observe(seen);
         self.predicted = [Kind::Page, Kind::Asset]
             .map(|kind| likeliest(candidates.iter().filter(|c| c.kind == kind)));
         if let Some(copy) = &seen.copy {
             self.account(seen, copy, tally);
         }
         self.update_backoff(seen);
-        (
-            tally,
-            if self.model.starts_prefetches(seen) {
-                candidates
-            } else {
-                Vec::new()
-            },
-        )
+        if !self.model.starts_prefetches(seen) {
+            candidates.clear();
+        }
+        (tally, candidates)
     }
 
     /// Takes the best prefetch that the budget affords, and charges the budget for it.
@@ -361,17 +357,7 @@ impl Planner {
             demand.boost(now, &mut candidates);
         }
         for candidate in candidates {
-            let variant = Arc::clone(variant);
-            self.offer(
-                now,
-                Task {
-                    candidate,
-                    variant,
-                    depth,
-                    lead: Duration::ZERO,
-                },
-                cache,
-            );
+            self.offer(now, Task::new(candidate, variant, depth), cache);
         }
     }
 
@@ -384,10 +370,8 @@ impl Planner {
         // A redirect that need not be fetched may still lead to something that does.
         if matches!(skip, Skip::Cached | Skip::Useless)
             && task.depth < MAX_DEPTH
-            && let Some(to) = self
-                .model
-                .url(task.candidate.url)
-                .and_then(|url| url.redirect)
+            && let Some(url) = self.model.url(task.candidate.url)
+            && let Some(to) = url.redirect
         {
             task.candidate.url = to;
             task.depth += 1;
@@ -403,9 +387,7 @@ impl Planner {
         task: &Task,
         cache: &impl CacheView,
     ) -> Result<(Target, Duration), Skip> {
-        let Task {
-            candidate, variant, ..
-        } = task;
+        let (candidate, variant) = (task.candidate, &task.variant);
         let url = self.model.url(candidate.url).ok_or(Skip::Unlikely)?;
         self.eligibility.check(candidate.url, url)?;
         self.backoffs.check(now, &url.target, variant)?;

@@ -31,6 +31,15 @@ pub struct Task {
 }
 
 impl Task {
+    pub fn new(candidate: Candidate, variant: &Arc<Variant>, depth: u8) -> Self {
+        Self {
+            candidate,
+            variant: Arc::clone(variant),
+            depth,
+            lead: Duration::ZERO,
+        }
+    }
+
     pub fn key(&self) -> Key {
         (self.candidate.url, Arc::clone(&self.variant))
     }

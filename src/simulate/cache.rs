@@ -70,11 +70,7 @@ impl Cache {
             && expiry + copy.lifetime < now
         {
             expiries.pop();
-            if self
-                .rooms
-                .get(&id)
-                .is_some_and(|f| f.value.fresh_until == expiry)
-            {
+            if self.rooms.get(&id).map(|found| found.value.fresh_until) == Some(expiry) {
                 self.rooms.remove(&id);
             }
         }

@@ -30,8 +30,8 @@ pub struct Guesses {
     within_ten: u64,
 }
 
-impl Guesses {
-    pub fn new() -> Self {
+impl Default for Guesses {
+    fn default() -> Self {
         Self {
             open: LruCache::new(MAX_VISITORS),
             requests: 0,
@@ -40,7 +40,9 @@ impl Guesses {
             within_ten: 0,
         }
     }
+}
 
+impl Guesses {
     /// Settles earlier guesses by this request, and opens the one that it led to.
     pub fn request(&mut self, visitor: VisitorId, target: &Target, guess: Option<&Target>) {
         let mut open = self.open.remove(&visitor).unwrap_or_default();
@@ -78,7 +80,7 @@ mod tests {
 
     #[test]
     fn a_guess_counts_for_its_own_visitor_and_for_ten_requests() {
-        let mut guesses = Guesses::new();
+        let mut guesses = Guesses::default();
         let [a, b, other] = ["/a", "/b", "/other"].map(Target::from);
         // The guessed page comes first, tenth and eleventh; the fourth visitor leaves.
         for (visitor, between) in [(1, 0), (2, 9), (3, 10)] {

@@ -51,7 +51,7 @@ impl<'a> Run<'a> {
             cache: Cache::new(setup.cache_size, trace.waiting_room),
             catalogue: Catalogue::new(),
             waiting_limit,
-            score: Score::new(),
+            score: Score::default(),
             scoring: false,
             now: trace.first,
         }

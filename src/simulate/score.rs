@@ -39,14 +39,14 @@ impl Waits {
     }
 
     fn removed(&self) -> f64 {
-        self.removed_leaving(self.waits)
+        1.0 - self.relative(self.waits)
     }
 
-    fn removed_leaving(&self, waits: u64) -> f64 {
-        if self.plain_waits == 0 {
-            0.0
-        } else {
-            1.0 - share(waits, self.plain_waits)
+    /// `amount` as a multiple of the plain cache's waits, or 1 if that had none.
+    fn relative(&self, amount: u64) -> f64 {
+        match self.plain_waits {
+            0 => 1.0,
+            plain => share(amount, plain),
         }
     }
 
@@ -59,6 +59,7 @@ impl Waits {
     }
 }
 
+#[derive(Default)]
 pub struct Score {
     requests: Waits,
     pages: Waits,
@@ -109,21 +110,6 @@ pub struct Outcome {
 }
 
 impl Score {
-    pub fn new() -> Self {
-        Self {
-            requests: Waits::default(),
-            pages: Waits::default(),
-            bytes: Waits::default(),
-            directories: HashMap::default(),
-            prefetches: 0,
-            prefetched_bytes: 0,
-            prefetches_used: 0,
-            unavoidable: 0,
-            guesses: Guesses::new(),
-            page_guesses: Guesses::new(),
-        }
-    }
-
     pub fn request(&mut self, seen: &Observation, bytes: u64, tally: Tally) {
         self.requests.add(1, tally);
         self.pages.add(u64::from(seen.kind == Kind::Page), tally);
@@ -132,27 +118,13 @@ impl Score {
         if self.directories.len() >= MAX_DIRECTORIES && !self.directories.contains_key(directory) {
             directory = REMAINDER;
         }
-        self.directories
-            .entry(directory.into())
-            .or_default()
-            .add(1, tally);
+        let counts = self.directories.entry(directory.into()).or_default();
+        counts.add(1, tally);
     }
 
     /// `clusters` are the model's at the end of the run.
     pub fn outcome(&self, setup: Setup, clusters: &ClusterMap) -> Outcome {
-        let Self {
-            requests,
-            pages,
-            bytes,
-            ..
-        } = self;
-        let load = |fetched, plain| {
-            if plain == 0 {
-                1.0
-            } else {
-                share(fetched, plain)
-            }
-        };
+        let (requests, pages, bytes) = (self.requests, self.pages, self.bytes);
         Outcome {
             predictor: setup.predictor.to_string(),
             max_origin_load: setup.max_origin_load,
@@ -163,8 +135,8 @@ impl Score {
             page_waits: pages.waits,
             plain_page_waits: pages.plain_waits,
             page_waits_removed: pages.removed(),
-            origin_load: load(requests.waits + self.prefetches, requests.plain_waits),
-            foresight_waits_removed: requests.removed_leaving(self.unavoidable),
+            origin_load: requests.relative(requests.waits + self.prefetches),
+            foresight_waits_removed: 1.0 - requests.relative(self.unavoidable),
             prefetches: self.prefetches,
             prefetches_used: self.prefetches_used,
             precision: share(self.prefetches_used, self.prefetches),
@@ -172,7 +144,7 @@ impl Score {
             plain_hit_rate: requests.plain_hit_rate(),
             byte_hit_rate: bytes.hit_rate(),
             plain_byte_hit_rate: bytes.plain_hit_rate(),
-            traffic_overhead: load(bytes.waits + self.prefetched_bytes, bytes.plain_waits) - 1.0,
+            traffic_overhead: bytes.relative(bytes.waits + self.prefetched_bytes) - 1.0,
             clusters: self.by_cluster(clusters),
             appleton: self.guesses.rates(),
             appleton_pages: self.page_guesses.rates(),

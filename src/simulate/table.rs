@@ -110,23 +110,17 @@ pub fn facts(trace: &Trace, results: &[Outcome]) -> Vec<(&'static str, String)> 
     facts.extend((!left_out.is_empty()).then_some(("left out", left_out)));
     let (kept, scored) = (trace.requests, trace.requests - trace.warm_up());
     let (kept, scored) = (HumanCount(kept), HumanCount(scored));
-    facts.push((
-        "kept",
-        format!("{kept}, of which the last {scored} are scored"),
-    ));
+    let kept = format!("{kept}, of which the last {scored} are scored");
+    facts.push(("kept", kept));
     if let Some(outcome) = results.first() {
         let size = outcome.cache_size.map(|bytes| ByteSize(bytes).to_string());
         let size = size.unwrap_or("unbounded".into());
         let ttl = humantime::format_duration(trace.ttl());
         facts.push(("cache", format!("{size}, with copies fresh for {ttl}")));
-        let (waits, hits) = (
-            HumanCount(outcome.plain_waits),
-            percent(outcome.plain_hit_rate),
-        );
-        facts.push((
-            "baseline",
-            format!("a plain cache has {waits} waits and a hit rate of {hits}"),
-        ));
+        let waits = HumanCount(outcome.plain_waits);
+        let hits = percent(outcome.plain_hit_rate);
+        let baseline = format!("a plain cache has {waits} waits and a hit rate of {hits}");
+        facts.push(("baseline", baseline));
     }
     facts
 }

@@ -107,8 +107,7 @@ impl Predictor for Dps {
                 REQUIRED_ASSET
             },
         };
-        let scanned = known.graph.get(document).map_or(&[][..], |d| &d.assets);
-        let mut candidates = scanned.iter().map(prior).collect();
+        let mut candidates = known.graph.assets(document).iter().map(prior).collect();
         if let Some(followers) = self.within_page.get(&[document]) {
             followers.refine(&mut candidates, 1.0, Kind::Asset, known.now);
         }

@@ -64,10 +64,7 @@ impl Followers {
             let rarest = counts.min_by(|a, b| a.1.total_cmp(b.1));
             self.counts.remove(rarest.map_or(0, |(at, _)| at));
         }
-        let at = self.position(url).unwrap_or_else(|at| {
-            self.counts.insert(at, (url, 0.0));
-            at
-        });
+        let at = self.position_or_insert(url);
         self.counts[at].1 += 1.0;
         // A click can come from a view that was not counted, as when the browser had the page
         // cached.
@@ -86,10 +83,7 @@ impl Followers {
     pub fn merge(&mut self, seen: f32, counts: impl Iterator<Item = (UrlId, f32)>, how: Merge) {
         self.seen = how.of(self.seen, seen);
         for (url, count) in counts {
-            let at = self.position(url).unwrap_or_else(|at| {
-                self.counts.insert(at, (url, 0.0));
-                at
-            });
+            let at = self.position_or_insert(url);
             self.counts[at].1 = how.of(self.counts[at].1, count);
             self.seen = self.seen.max(self.counts[at].1);
         }
@@ -125,6 +119,13 @@ impl Followers {
     fn position(&self, url: UrlId) -> Result<usize, usize> {
         self.counts
             .binary_search_by_key(&order(url), |(id, _)| order(*id))
+    }
+
+    fn position_or_insert(&mut self, url: UrlId) -> usize {
+        self.position(url).unwrap_or_else(|at| {
+            self.counts.insert(at, (url, 0.0));
+            at
+        })
     }
 
     fn scale(&mut self, factor: f32) {
@@ -181,10 +182,8 @@ impl Table {
         change: impl FnOnce(&mut Followers),
     ) {
         let touch = |followers: &mut Followers| {
-            if let Some(factor) = followers
-                .decay
-                .advance(now, followers.seen, followers.floor)
-            {
+            let (seen, floor) = (followers.seen, followers.floor);
+            if let Some(factor) = followers.decay.advance(now, seen, floor) {
                 followers.scale(factor);
             }
             change(followers);

@@ -23,6 +23,7 @@ pub struct Step {
     at: Timestamp,
 }
 
+#[derive(Default)]
 pub struct History {
     /// A step is indexed by this many of the last URLs in its `before`.
     keys: usize,
@@ -35,9 +36,7 @@ impl History {
     pub fn new(keys: usize) -> Self {
         Self {
             keys,
-            steps: VecDeque::new(),
-            numbers: HashMap::default(),
-            added: 0,
+            ..Self::default()
         }
     }
 

@@ -74,14 +74,11 @@ impl<'a> Choice<'a> {
             page.map_or(0.0, |page| page.requests.at(known.now) + 1.0)
         };
         let scores: Vec<f32> = links.iter().map(score).collect();
+        let total_count: f32 = links.iter().map(|link| f32::from(link.count)).sum();
         Self {
             links,
             total_score: scores.iter().sum::<f32>().max(f32::EPSILON),
-            total_count: links
-                .iter()
-                .map(|l| f32::from(l.count))
-                .sum::<f32>()
-                .max(1.0),
+            total_count: total_count.max(1.0),
             scores,
             came_from: trail.iter().rev().nth(1).copied(),
         }
@@ -128,13 +125,10 @@ impl LinkKinds {
 
     fn weights(&self, choice: &Choice) -> Vec<f32> {
         let weight = |at| {
-            let Parts {
-                slots,
-                shares,
-                priors,
-            } = choice.parts(at);
-            let tallies: [Tally; KINDS] = from_fn(|n| self.tallies[slots[n]]);
-            let weights: [f32; KINDS] = from_fn(|n| tallies[n].weight(shares[n], priors[n]));
+            let parts = choice.parts(at);
+            let tallies: [Tally; KINDS] = from_fn(|n| self.tallies[parts.slots[n]]);
+            let weights: [f32; KINDS] =
+                from_fn(|n| tallies[n].weight(parts.shares[n], parts.priors[n]));
             weights.iter().sum()
         };
         (0..choice.links.len()).map(weight).collect()
@@ -158,14 +152,10 @@ impl LinkKinds {
         let weights = self.weights(&choice);
         let total: f32 = weights.iter().sum();
         let probability = self.click_rate() * weights[clicked] / total;
-        let Parts {
-            slots,
-            shares,
-            priors,
-        } = choice.parts(clicked);
+        let parts = choice.parts(clicked);
         for n in 0..KINDS {
-            let tally = &mut self.tallies[slots[n]];
-            tally.credit += tally.weight(shares[n], priors[n]) / weights[clicked];
+            let tally = &mut self.tallies[parts.slots[n]];
+            tally.credit += tally.weight(parts.shares[n], parts.priors[n]) / weights[clicked];
         }
         for at in 0..weights.len() {
             let Parts { slots, shares, .. } = choice.parts(at);

@@ -56,7 +56,7 @@ impl Candidate {
         }
     }
 
-    fn page(url: UrlId, probability: f32) -> Self {
+    pub fn page(url: UrlId, probability: f32) -> Self {
         Self {
             url,
             kind: Kind::Page,

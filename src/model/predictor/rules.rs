@@ -20,6 +20,7 @@ pub use mining::{Mining, RuleTree};
 
 const MAX_PAGES_PER_VISIT: usize = 32;
 
+#[derive(Default)]
 pub struct Rules {
     settings: config::Rules,
     /// By the visit's number, oldest first, with the time that it began.
@@ -35,12 +36,7 @@ impl Rules {
     pub fn new(settings: &config::Rules) -> Self {
         Self {
             settings: settings.clone(),
-            visits: LinkedHashMap::new(),
-            too_large: SecondaryMap::new(),
-            tree: RuleTree::default(),
-            new_views: 0,
-            mined_views: 0,
-            is_mining: false,
+            ..Self::default()
         }
     }
 

@@ -59,12 +59,8 @@ pub fn report(
         }
         runs.sort_by(|a, b| a.origin_load.total_cmp(&b.origin_load));
     }
-    Ok(page(
-        trace,
-        results,
-        &load_plot(&by_load),
-        &size_plot(&by_size, &sizes),
-    ))
+    let (by_load, by_size) = (load_plot(&by_load), size_plot(&by_size, &sizes));
+    Ok(page(trace, results, &by_load, &by_size))
 }
 
 /// The cache sizes to plot. The largest is four times the working set of the busiest lifetime.
@@ -92,10 +88,7 @@ fn sizes(trace: &Trace) -> anyhow::Result<[u64; SIZES as usize]> {
 
 fn lines(runs: &[Vec<Outcome>], x: impl Fn(&Outcome) -> f64) -> Vec<Line> {
     let line = |runs: &Vec<Outcome>| Line {
-        name: runs
-            .first()
-            .map(|run| run.predictor.clone())
-            .unwrap_or_default(),
+        name: runs.first().map_or("", |run| &run.predictor).into(),
         points: runs.iter().map(|run| (x(run), run.waits_removed)).collect(),
     };
     runs.iter().map(line).collect()
@@ -120,10 +113,8 @@ fn load_plot(runs: &[Vec<Outcome>]) -> Plot {
 fn size_plot(runs: &[Vec<Outcome>], sizes: &[u64]) -> Plot {
     let x = |run: &Outcome| (run.cache_size.unwrap_or(1) as f64).log2();
     let tick = |&size: &u64| {
-        (
-            (size as f64).log2(),
-            ByteSize(size).to_string().replace(".0", ""),
-        )
+        let label = ByteSize(size).to_string().replace(".0", "");
+        ((size as f64).log2(), label)
     };
     let bound = runs.iter().take(1).flatten();
     Plot {
@@ -139,20 +130,16 @@ fn size_plot(runs: &[Vec<Outcome>], sizes: &[u64]) -> Plot {
 fn page(trace: &Trace, results: &[Outcome], by_load: &Plot, by_size: &Plot) -> String {
     let best = best(results);
     let tiles = best.into_iter().flat_map(|best| {
+        let pages = percent(best.page_waits_removed);
+        let load = format!("{:.2}×", best.origin_load);
         [
             (percent(best.waits_removed), "of waits removed"),
-            (
-                percent(best.page_waits_removed),
-                "of waits for pages removed",
-            ),
-            (
-                format!("{:.2}×", best.origin_load),
-                "a plain cache's origin load",
-            ),
+            (pages, "of waits for pages removed"),
+            (load, "a plain cache's origin load"),
         ]
     });
     let tiles = tiles.map(|(figure, what)| format!("<p><b>{figure}</b>{what}</p>"));
-    let verdict = best.map(verdict).unwrap_or_default();
+    let verdict = best.into_iter().flat_map(verdict);
     let mut facts = facts(trace, results);
     facts.extend(trace.log.summary.notes().map(|note| ("note", note)));
     let facts = facts
@@ -161,10 +148,7 @@ fn page(trace: &Trace, results: &[Outcome], by_load: &Plot, by_size: &Plot) -> S
     format!(
         include_str!("page.html"),
         style = include_str!("style.css"),
-        verdict = verdict
-            .iter()
-            .map(|line| element("p", line))
-            .collect::<String>(),
+        verdict = verdict.map(|line| element("p", &line)).collect::<String>(),
         tiles = tiles.collect::<String>(),
         by_load = by_load.html(),
         by_size = by_size.html(),
@@ -185,10 +169,8 @@ fn clusters(outcome: &Outcome) -> String {
             percent(cluster.hit_rate),
         ]
     });
-    table(
-        ["cluster", "requests", "plain cache", &outcome.predictor],
-        rows,
-    )
+    let columns = ["cluster", "requests", "plain cache", &outcome.predictor];
+    table(columns, rows)
 }
 
 fn table<const N: usize>(columns: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {

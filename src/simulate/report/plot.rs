@@ -31,15 +31,11 @@ impl Plot {
             r#"<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="Waits removed. {name}">"#
         );
         svg += &self.axes();
-        svg += &format!(
-            r#"<polyline class="bound" points="{}"/>"#,
-            self.path(&self.bound)
-        );
+        let points = self.path(&self.bound);
+        svg += &format!(r#"<polyline class="bound" points="{points}"/>"#);
         for (index, line) in self.lines.iter().enumerate().rev() {
-            svg += &format!(
-                r#"<g class="line{index}"><polyline points="{}"/>"#,
-                self.path(&line.points)
-            );
+            let points = self.path(&line.points);
+            svg += &format!(r#"<g class="line{index}"><polyline points="{points}"/>"#);
             for &(x, y) in &line.points {
                 let title = element("title", &format!("{}: {}", line.name, percent(y)));
                 let (x, y) = (self.x(x), self.y(y));
@@ -47,17 +43,12 @@ impl Plot {
             }
             svg += "</g>";
         }
-        let keys = self.lines.iter().enumerate().map(|(index, line)| {
-            format!(
-                r#"<li class="line{index}">{}</li>"#,
-                element("span", &line.name)
-            )
-        });
-        let bound = r#"<li class="bound"><span>perfect foresight</span></li>"#;
-        format!(
-            r#"{svg}</svg><ul class="keys">{}{bound}</ul>"#,
-            keys.collect::<String>()
-        )
+        svg += r#"</svg><ul class="keys">"#;
+        for (index, line) in self.lines.iter().enumerate() {
+            let name = element("span", &line.name);
+            svg += &format!(r#"<li class="line{index}">{name}</li>"#);
+        }
+        svg + r#"<li class="bound"><span>perfect foresight</span></li></ul>"#
     }
 
     fn axes(&self) -> String {
