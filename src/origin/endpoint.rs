@@ -43,20 +43,13 @@ impl Endpoint {
         let certificates = backend.ca_certs()?;
         let own = url.host() == backend.url.host();
         let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+        let server_name = backend.server_name.as_deref().filter(|_| own);
+        let parse = |der| WrappedX509::new(der, parse_x509);
         Ok(Self {
             url: url.clone(),
-            server_name: backend
-                .server_name
-                .as_deref()
-                .filter(|_| own)
-                .unwrap_or(host)
-                .into(),
+            server_name: server_name.unwrap_or(host).into(),
             trust: foldhash::quality::FixedState::default().hash_one(&certificates),
-            ca_certs: certificates.map(|all| {
-                all.into_iter()
-                    .map(|der| WrappedX509::new(der, parse_x509))
-                    .collect()
-            }),
+            ca_certs: certificates.map(|all| all.into_iter().map(parse).collect()),
             http2: backend.http2 && url == &backend.url,
             timeouts: timeouts.clone(),
             addresses: Mutex::default(),
@@ -68,11 +61,8 @@ impl Endpoint {
             let path = percent_decode_str(self.url.path()).decode_utf8_lossy();
             HttpPeer::new_uds(&path, false, String::new())?
         } else {
-            HttpPeer::new(
-                self.address().await?,
-                self.url.scheme() == "https",
-                self.server_name.clone(),
-            )
+            let is_tls = self.url.scheme() == "https";
+            HttpPeer::new(self.address().await?, is_tls, self.server_name.clone())
         };
         peer.group_key = self.trust ^ u64::from(self.http2);
         peer.options.ca = self.ca_certs.clone();
@@ -110,11 +100,8 @@ impl Endpoint {
             let mut addresses = self.addresses.lock();
             // When the resolver fails, the addresses that it gave last are the best guess.
             if found.is_ok() || addresses.list.is_empty() {
-                addresses.replace(
-                    found
-                        .or_err(ErrorType::ConnectNoRoute, "resolving")?
-                        .collect(),
-                );
+                let found = found.or_err(ErrorType::ConnectNoRoute, "resolving")?;
+                addresses.replace(found.collect());
             }
         }
         let first = self.addresses.lock().list.first().copied();

@@ -40,8 +40,8 @@ pub struct Estimate {
     changed: bool,
 }
 
-impl Estimate {
-    pub fn new() -> Self {
+impl Default for Estimate {
+    fn default() -> Self {
         Self {
             levels: BTreeMap::new(),
             workers: START,
@@ -49,7 +49,9 @@ impl Estimate {
             changed: false,
         }
     }
+}
 
+impl Estimate {
     pub fn workers(&self) -> u32 {
         self.workers
     }
@@ -57,10 +59,8 @@ impl Estimate {
     /// `concurrency` counts the request itself, at the time when it was sent.
     pub fn record(&mut self, now: Timestamp, concurrency: u32, latency: Duration) {
         let coarse = concurrency.max(1).ilog2().saturating_sub(3);
-        let level = self
-            .levels
-            .entry(concurrency.max(1) >> coarse << coarse)
-            .or_default();
+        let step = concurrency.max(1) >> coarse << coarse;
+        let level = self.levels.entry(step).or_default();
         let deviation = (latency.as_secs_f64() + JITTER).ln() - level.mean;
         level.weight = (level.weight + 1.0).min(MAX_WEIGHT);
         let share = 1.0 / level.weight;
@@ -113,12 +113,9 @@ impl Estimate {
     }
 
     fn variance(&self) -> f64 {
-        let squares: f64 = self.levels.values().map(|l| l.weight * l.variance).sum();
-        let freedom: f64 = self
-            .levels
-            .values()
-            .map(|l| (l.weight - 1.0).max(0.0))
-            .sum();
+        let levels = || self.levels.values();
+        let squares: f64 = levels().map(|l| l.weight * l.variance).sum();
+        let freedom: f64 = levels().map(|l| (l.weight - 1.0).max(0.0)).sum();
         ((squares + PRIOR_SPREAD.powi(2)) / (freedom + 1.0)).max(MIN_SPREAD.powi(2))
     }
 }
@@ -156,7 +153,7 @@ mod tests {
             (4, true, 3..=5),
             (24, false, 22..=28),
         ] {
-            let mut estimate = Estimate::new();
+            let mut estimate = Estimate::default();
             learn(&mut estimate, 0.0, workers, workers as f64 * 0.85, noisy);
             let found = estimate.workers();
             assert!(expected.contains(&found), "{workers}: {found}");
@@ -165,7 +162,7 @@ mod tests {
 
     #[test]
     fn it_starts_at_a_handful_and_grows_while_latency_stays_flat() {
-        let mut estimate = Estimate::new();
+        let mut estimate = Estimate::default();
         learn(&mut estimate, 0.0, 1000, 0.01, true);
         assert_eq!(estimate.workers(), START);
         learn(&mut estimate, 40_000.0, 1000, 20.0, true);
@@ -174,7 +171,7 @@ mod tests {
 
     #[test]
     fn it_follows_a_backend_that_loses_workers() {
-        let mut estimate = Estimate::new();
+        let mut estimate = Estimate::default();
         learn(&mut estimate, 0.0, 8, 6.8, false);
         learn(&mut estimate, 1000.0, 2, 1.8, false);
         let found = estimate.workers();

@@ -85,33 +85,28 @@ impl Lease {
 
     /// Records a response head. Only a `comparable` latency feeds the estimate of workers.
     pub fn answered(&self, head: &ResponseHeader, latency: Duration, comparable: bool) {
-        let (now, first) = (
-            Timestamp::now(),
-            !self.answered.swap(true, Ordering::AcqRel),
-        );
-        self.backend().unwatch(self.ticket);
-        self.backend()
-            .metrics
-            .duration
-            .observe(latency.as_secs_f64());
-        self.pool
-            .update_health(self.index, "it keeps answering 502, 503 or 504", |state| {
-                state
-                    .pause
-                    .response(now, SystemTime::now(), head.status, &head.headers);
-                let load = &mut state.loads[self.index];
-                load.unanswered -= u32::from(first);
-                load.silent_since = now;
-                load.set_transferring(self.ticket, Some(now));
-                if comparable {
-                    load.estimate.record(now, self.concurrency, latency);
-                }
-                if matches!(head.status.as_u16(), 502..=504) {
-                    load.health.request_failed(now);
-                } else {
-                    load.health.request_answered(now);
-                }
-            });
+        let now = Timestamp::now();
+        let first = !self.answered.swap(true, Ordering::AcqRel);
+        let backend = self.backend();
+        backend.unwatch(self.ticket);
+        backend.metrics.duration.observe(latency.as_secs_f64());
+        let cause = "it keeps answering 502, 503 or 504";
+        self.pool.update_health(self.index, cause, |state| {
+            let date = SystemTime::now();
+            state.pause.response(now, date, head.status, &head.headers);
+            let load = &mut state.loads[self.index];
+            load.unanswered -= u32::from(first);
+            load.silent_since = now;
+            load.set_transferring(self.ticket, Some(now));
+            if comparable {
+                load.estimate.record(now, self.concurrency, latency);
+            }
+            if matches!(head.status.as_u16(), 502..=504) {
+                load.health.request_failed(now);
+            } else {
+                load.health.request_answered(now);
+            }
+        });
     }
 
     pub fn failed(&self, failure: Failure, cause: &str) {

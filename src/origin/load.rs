@@ -14,6 +14,7 @@ use crate::time::Timestamp;
 /// A transfer stops counting as a worker after this long, or a few slow clients could hold them all.
 const LONGEST_TRANSFER: Duration = Duration::from_secs(3);
 
+#[derive(Default)]
 pub struct Load {
     pub in_flight: u32,
     /// The prefetches among them.
@@ -36,18 +37,9 @@ pub struct Load {
 impl Load {
     pub fn new(backend: &config::Backend, slow_start: Duration) -> Self {
         Self {
-            in_flight: 0,
-            prefetches: 0,
-            peers: BackendPeers::default(),
-            health: Health::default(),
-            estimate: Estimate::new(),
-            unanswered: 0,
-            silent_since: Timestamp::default(),
             configured: backend.workers.map(Into::into),
-            transfers: HashMap::default(),
-            reported: None,
-            others: 0,
             slow_start,
+            ..Self::default()
         }
     }
 
@@ -69,11 +61,8 @@ impl Load {
 
     pub fn expire_transfers(&mut self, now: Timestamp) {
         for since in self.transfers.values_mut() {
-            self.in_flight -= u32::from(
-                since
-                    .take_if(|since| now.since(*since) > LONGEST_TRANSFER)
-                    .is_some(),
-            );
+            let expired = since.take_if(|since| now.since(*since) > LONGEST_TRANSFER);
+            self.in_flight -= u32::from(expired.is_some());
         }
     }
 
@@ -130,19 +119,16 @@ impl Load {
     /// A backend that has work keeps its last idle worker for visitors. Nodes that are missing are
     /// assumed to load it as much as those that report.
     pub fn admits_prefetch(&self, now: Timestamp) -> bool {
-        let BackendPeers {
-            reporting, missing, ..
-        } = self.peers;
-        let taken = u64::from(self.taken() + 1) * u64::from(reporting + 1 + missing)
-            / u64::from(reporting + 1);
+        let reporting = u64::from(self.peers.reporting + 1);
+        let nodes = reporting + u64::from(self.peers.missing);
+        let taken = u64::from(self.taken() + 1) * nodes / reporting;
         taken + u64::from(taken > 1 || self.others > 0) <= self.available(now).into()
     }
 
     /// The limit that `admits_prefetch` implies for the whole fleet's prefetches.
     pub fn room_for_prefetches(&self, now: Timestamp) -> u32 {
-        let visitors = self
-            .taken()
-            .saturating_sub(self.prefetches + self.peers.prefetches);
+        let prefetches = self.prefetches + self.peers.prefetches;
+        let visitors = self.taken().saturating_sub(prefetches);
         let free = self.available(now).saturating_sub(visitors);
         if free == 1 && visitors + self.others == 0 {
             1

@@ -54,25 +54,17 @@ impl Choice {
     /// `None` while the visitor has to wait. With every backend down, they are tried regardless.
     pub fn for_visitor(&self, loads: &[Load], now: Timestamp) -> Option<usize> {
         let is_up = |index: &usize| loads[*index].health.is_up();
-        if let Some(pinned) = self
-            .pinned
-            .filter(|index| is_up(index) && self.order.contains(index))
-        {
+        if let Some(pinned) = self.pinned.filter(|i| is_up(i) && self.order.contains(i)) {
             return loads[pinned].admits_visitor().then_some(pinned);
         }
         let all_down = !self.order.iter().any(is_up);
-        let open = self
-            .order
-            .iter()
-            .copied()
-            .filter(|i| (all_down || is_up(i)) && loads[*i].admits_visitor());
+        let is_open = |i: &usize| (all_down || is_up(i)) && loads[*i].admits_visitor();
+        let open = || self.order.iter().copied().filter(is_open);
         let is_ready =
             |index: &usize| loads[*index].idle(now) > 0 && self.roll < loads[*index].share(now);
-        let least_busy = || {
-            open.clone()
-                .min_by(|a, b| loads[*a].pressure().total_cmp(&loads[*b].pressure()))
-        };
-        open.clone().find(is_ready).or_else(least_busy)
+        let by_pressure =
+            |a: &usize, b: &usize| loads[*a].pressure().total_cmp(&loads[*b].pressure());
+        open().find(is_ready).or_else(|| open().min_by(by_pressure))
     }
 }
 

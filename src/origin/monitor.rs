@@ -68,11 +68,9 @@ impl Monitor {
                 let load = &mut state.loads[self.index];
                 load.estimate.advance(now);
                 let silent = load.unanswered > 0 && now.since(load.silent_since) > timeout;
-                (
-                    silent,
-                    load.health.has_cooled_down(now) && pool.site.health_check.is_none(),
-                    timeout,
-                )
+                let cooled_down =
+                    load.health.has_cooled_down(now) && pool.site.health_check.is_none();
+                (silent, cooled_down, timeout)
             };
             pool.publish();
             if pool.backends.len() == 1 || !(silent || cooled_down) {
@@ -104,12 +102,8 @@ impl Monitor {
         let mut pause = Duration::ZERO;
         while let Some(pool) = self.after(pause).await {
             pause = check.interval;
-            let host = pool
-                .site
-                .hosts
-                .iter()
-                .find(|host| !host.starts_with('*'))
-                .map(String::as_str);
+            let mut hosts = pool.site.hosts.iter().map(String::as_str);
+            let host = hosts.find(|host| !host.starts_with('*'));
             let endpoint = &pool.backends[self.index].endpoint;
             let fault = match probe(endpoint, Method::GET, &check.path, host, check.timeout).await {
                 Ok((status, _)) if status.is_success() || status.is_redirection() => None,
@@ -192,10 +186,8 @@ async fn probe(
         let mut status = StatusCode::CONTINUE;
         while status.is_informational() {
             session.read_response_header().await?;
-            status = session
-                .response_header()
-                .or_err(ErrorType::ReadError, "no response")?
-                .status;
+            let head = session.response_header();
+            status = head.or_err(ErrorType::ReadError, "no response")?.status;
         }
         let mut body = Vec::new();
         while body.len() < MAX_PAGE_BYTES

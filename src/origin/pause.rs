@@ -64,12 +64,8 @@ impl Pause {
 fn retry_after(headers: &HeaderMap, date: SystemTime) -> Option<Duration> {
     let value = text(headers, RETRY_AFTER)?;
     let seconds = value.parse().ok().map(Duration::from_secs);
-    seconds.or_else(|| {
-        httpdate::parse_http_date(value)
-            .ok()?
-            .duration_since(date)
-            .ok()
-    })
+    let until = || httpdate::parse_http_date(value).ok();
+    seconds.or_else(|| until()?.duration_since(date).ok())
 }
 
 #[cfg(test)]

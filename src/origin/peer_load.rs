@@ -33,15 +33,12 @@ pub struct PeerLoad {
 impl PeerLoad {
     pub fn add(&mut self, at: Timestamp, usage: &Usage) {
         self.reporting += 1;
-        self.paused_until = self
-            .paused_until
-            .max(at + Duration::from_secs(usage.paused_for.into()));
+        let until = at + Duration::from_secs(usage.paused_for.into());
+        self.paused_until = self.paused_until.max(until);
         for (token, in_flight, prefetches) in &usage.backends {
             let sums = self.backends.entry(token.clone()).or_default();
-            *sums = (
-                sums.0.saturating_add(*in_flight),
-                sums.1.saturating_add(*prefetches),
-            );
+            sums.0 = sums.0.saturating_add(*in_flight);
+            sums.1 = sums.1.saturating_add(*prefetches);
         }
     }
 }
@@ -59,11 +56,8 @@ pub struct BackendPeers {
 impl Pool {
     pub fn usage(&self) -> Usage {
         let state = self.state.lock();
-        let busy = self
-            .backends
-            .iter()
-            .zip(&state.loads)
-            .filter(|(_, load)| load.in_flight > 0);
+        let loads = self.backends.iter().zip(&state.loads);
+        let busy = loads.filter(|(_, load)| load.in_flight > 0);
         let paused_for = state.pause.left(Timestamp::now()).as_secs_f64().ceil() as u16;
         Usage {
             visitor_requests: state.visitor_requests,
@@ -81,15 +75,11 @@ impl Pool {
             state.requests_elsewhere = peer_load.visitor_requests;
             state.pause.elsewhere_until = peer_load.paused_until;
             for (backend, load) in self.backends.iter().zip(&mut state.loads) {
-                let (in_flight, prefetches) = peer_load
-                    .backends
-                    .get(&backend.token)
-                    .copied()
-                    .unwrap_or_default();
-                let (reporting, in_flight) =
-                    (peer_load.reporting.saturating_sub(1), in_flight.min(MOST));
+                let sums = peer_load.backends.get(&backend.token);
+                let (in_flight, prefetches) = sums.copied().unwrap_or_default();
+                let in_flight = in_flight.min(MOST);
                 load.peers = BackendPeers {
-                    reporting,
+                    reporting: peer_load.reporting.saturating_sub(1),
                     missing: peer_load.missing,
                     in_flight,
                     prefetches: prefetches.min(in_flight),

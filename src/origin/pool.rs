@@ -69,26 +69,17 @@ struct Waiter {
 impl Pool {
     /// Starts a monitor for each backend, which ends when the pool is dropped.
     pub fn start(site: &Arc<config::Site>, metrics: &Metrics) -> Result<Arc<Self>, config::Error> {
-        let backend = |config: &config::Backend| {
-            Backend::new(
-                config,
-                &site.timeouts,
-                metrics.backend(&site.name, &config.name()),
-            )
-        };
+        let (mut backends, mut loads) = (Vec::new(), Vec::new());
+        for config in &site.backends {
+            let metrics = metrics.backend(&site.name, &config.name());
+            backends.push(Backend::new(config, &site.timeouts, metrics)?);
+            loads.push(Load::new(config, site.slow_start));
+        }
         let pool = Arc::new(Self {
-            backends: site
-                .backends
-                .iter()
-                .map(backend)
-                .collect::<Result<_, _>>()?,
+            backends,
             site: Arc::clone(site),
             state: Mutex::new(State {
-                loads: site
-                    .backends
-                    .iter()
-                    .map(|b| Load::new(b, site.slow_start))
-                    .collect(),
+                loads,
                 pause: Pause::default(),
                 service_time: Duration::ZERO,
                 queue: Queue::new(site.queue.size),
@@ -141,27 +132,20 @@ impl Pool {
             }
             state.tickets += 1;
             let ticket = state.tickets;
+            let waiter = Waiter {
+                ticket,
+                choice,
+                grant,
+            };
             // Dropping a rejected waiter closes its channel, which wakes it.
-            drop(state.queue.push(
-                ask.address,
-                Waiter {
-                    ticket,
-                    choice,
-                    grant,
-                },
-            ));
+            drop(state.queue.push(ask.address, waiter));
             self.queued.set(state.queue.len() as i64);
             ticket
         };
         // The request leaves the queue when it times out, and also if its caller stops waiting.
         let leaving = scopeguard::guard((), |()| {
-            self.update(|state| {
-                drop(
-                    state
-                        .queue
-                        .leave(ask.address, |waiter| waiter.ticket == ticket),
-                )
-            });
+            let is_ours = |waiter: &Waiter| waiter.ticket == ticket;
+            self.update(|state| drop(state.queue.leave(ask.address, is_ours)));
         });
         if let Ok(Ok(lease)) = tokio::time::timeout(self.site.queue.timeout, granted).await {
             scopeguard::ScopeGuard::into_inner(leaving);
@@ -237,13 +221,13 @@ impl Pool {
         result
     }
 
-    /// Changes a backend's state, and logs if it goes down or comes back. True if it went down.
+    /// Changes a backend's state, and logs if it goes down or comes back.
     pub(super) fn update_health(
         self: &Arc<Self>,
         index: usize,
         cause: &str,
         change: impl FnOnce(&mut State),
-    ) -> bool {
+    ) {
         let (was_up, is_up) = self.update(|state| {
             let was_up = state.loads[index].health.is_up();
             change(state);
@@ -253,10 +237,9 @@ impl Pool {
         match (was_up, is_up) {
             (true, false) => log::warn!("backend {} is down: {cause}", backend.name),
             (false, true) => log::info!("backend {} is answering again", backend.name),
-            _ => return false,
+            _ => return,
         }
         backend.metrics.up.set(is_up.into());
-        was_up
     }
 
     fn preference(&self, target: &Target) -> Vec<usize> {
@@ -264,12 +247,9 @@ impl Pool {
             return vec![0];
         }
         let affinity = mard::affinity(&self.clusters.load(), self.backends.len(), target);
-        mard::preference(
-            affinity,
-            self.backends
-                .iter()
-                .map(|b| (b.name.as_str(), b.config.weight.get())),
-        )
+        let backends = self.backends.iter();
+        let weights = backends.map(|b| (b.name.as_str(), b.config.weight.get()));
+        mard::preference(affinity, weights)
     }
 
     fn take(self: &Arc<Self>, state: &mut State, index: usize, now: Timestamp) -> Lease {

@@ -19,23 +19,17 @@ pub enum Workers {
 /// Takes Apache's `?auto` form, and PHP-FPM's text or JSON.
 pub fn parse(page: &[u8]) -> Option<Report> {
     let text = String::from_utf8_lossy(page);
-    let fields: HashMap<String, String> = match serde_json::from_str::<serde_json::Map<_, _>>(&text)
-    {
-        Ok(json) => {
-            let plain =
-                |value: serde_json::Value| value.as_str().map_or(value.to_string(), String::from);
-            json.into_iter()
-                .map(|(name, value)| (name, plain(value)))
-                .collect()
+    let mut fields: HashMap<String, String> = HashMap::new();
+    if let Ok(json) = serde_json::from_str::<serde_json::Map<_, _>>(&text) {
+        for (name, value) in json {
+            fields.insert(name, value.as_str().map_or(value.to_string(), String::from));
         }
+    } else {
         // Keep each name's first value, since PHP-FPM's `?full` repeats some for each process.
-        Err(_) => {
-            let lines = text.lines().rev().filter_map(|line| line.split_once(':'));
-            lines
-                .map(|(name, value)| (name.trim().into(), value.trim().into()))
-                .collect()
+        for (name, value) in text.lines().rev().filter_map(|line| line.split_once(':')) {
+            fields.insert(name.trim().into(), value.trim().into());
         }
-    };
+    }
     let report = fields
         .get("Scoreboard")
         .map_or_else(|| php_fpm(&fields), |board| apache(board))?;

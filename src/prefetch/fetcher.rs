@@ -83,24 +83,16 @@ impl Fetcher {
     pub async fn carry_out(&self, plan: &Plan, lease: Lease) -> Prefetched {
         let lease = Arc::new(lease);
         if plan.kind == Kind::Page {
-            match self
-                .robots(&plan.variant, || Some(Arc::clone(&lease)))
-                .await
-                .allows(&plan.target)
-            {
+            let rules = self.robots(&plan.variant, || Some(Arc::clone(&lease)));
+            match rules.await.allows(&plan.target) {
                 Some(true) => {}
                 Some(false) => return Prefetched::Disallowed,
                 None => return Prefetched::NotSent,
             }
         }
-        let fetched = self
-            .fetch(
-                plan.target.clone(),
-                Arc::clone(&plan.variant),
-                lease,
-                Purpose::Prefetch { lead: plan.lead() },
-            )
-            .await;
+        let (target, variant) = (plan.target.clone(), Arc::clone(&plan.variant));
+        let purpose = Purpose::Prefetch { lead: plan.lead() };
+        let fetched = self.fetch(target, variant, lease, purpose).await;
         outcome(fetched, &plan.target)
     }
 
@@ -112,11 +104,10 @@ impl Fetcher {
         let Some(robots) = &self.robots else {
             return Rules::Absent;
         };
-        robots
-            .of(variant, lease, |target, variant, lease, limit| {
-                self.fetch(target, variant, lease, Purpose::Read { limit })
-            })
-            .await
+        let read = |target, variant, lease, limit| {
+            self.fetch(target, variant, lease, Purpose::Read { limit })
+        };
+        robots.of(variant, lease, read).await
     }
 
     async fn fetch(

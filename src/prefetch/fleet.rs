@@ -24,20 +24,13 @@ impl Site {
             && seen.kind != Kind::Data
             && self.planner.may_publish(&seen.target);
         if seen.copy.is_some() || is_step {
-            let referrer = seen.referrer.clone().map(|from| {
-                if self.planner.may_publish(&from) {
-                    from
-                } else {
-                    WITHHELD.into()
-                }
-            });
-            fleet.publish(
-                &self.config.name,
-                LocalEvent::Seen(&Observation {
-                    referrer,
-                    ..seen.clone()
-                }),
-            );
+            let mut seen = seen.clone();
+            if let Some(from) = &mut seen.referrer
+                && !self.planner.may_publish(from)
+            {
+                *from = WITHHELD.into();
+            }
+            fleet.publish(&self.config.name, LocalEvent::Seen(&seen));
         }
     }
 

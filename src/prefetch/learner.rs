@@ -22,7 +22,7 @@ use crate::config::Config;
 use crate::fleet::Fleet;
 use crate::metrics::{GaugeGuard, Metrics};
 use crate::observation::{Kind, Observation, Prefetched};
-use crate::planner::{Conditions, JobResult, Plan, Shadow};
+use crate::planner::{Conditions, Plan, Shadow};
 use crate::time::Timestamp;
 
 /// The most observations taken in before plans are made again.
@@ -38,7 +38,6 @@ const TICK: Duration = Duration::from_millis(250);
 
 pub(super) enum Event {
     Prefetched(Arc<Fetcher>, Plan, Prefetched, GaugeGuard),
-    Computed(Arc<Fetcher>, JobResult),
     Query(Arc<Fetcher>, Box<dyn FnOnce(&mut Site) + Send>),
     Sites(Vec<SiteParts>),
     Stop,
@@ -122,11 +121,8 @@ impl Worker {
         let (mut next_tick, mut batch_until) = (Timestamp::default(), Timestamp::default());
         let nothing = crossbeam_channel::never();
         loop {
-            let waiting = !self.held.is_empty()
-                || self
-                    .sites
-                    .values()
-                    .any(|site| site.planner.stats().queued > 0);
+            let has_queue = |site: &Site| site.planner.stats().queued > 0;
+            let waiting = !self.held.is_empty() || self.sites.values().any(has_queue);
             // The gauges fall only after the follow-up prefetches have started.
             let (mut observed, mut _in_flight) = (0, None);
             let (source, timeout) = match batch_until.since(Timestamp::now()) {
@@ -140,11 +136,6 @@ impl Worker {
                             site.finish(plan, outcome);
                         }
                         _in_flight = Some(guard);
-                    }
-                    Ok(Event::Computed(fetcher, result)) => {
-                        if let Some(site) = self.site_of(&fetcher) {
-                            site.planner.apply(result);
-                        }
                     }
                     Ok(Event::Query(fetcher, query)) => {
                         if let Some(site) = self.site_of(&fetcher) {
@@ -231,19 +222,20 @@ impl Worker {
             site.pool.set_clusters(site.planner.clusters());
             if let Some(job) = site.planner.job(now) {
                 let (fetcher, events) = (Arc::clone(&site.fetcher), self.factory.events.clone());
-                let report = move |result| drop(events.send(Event::Computed(fetcher, result)));
+                let report = move |result| {
+                    let apply = |site: &mut Site| site.planner.apply(result);
+                    drop(events.send(Event::Query(fetcher, Box::new(apply))));
+                };
                 let Some(fleet) = site.fleet.clone().filter(|fleet| fleet.is_joined()) else {
                     rayon::spawn(move || report(job.run()));
                     continue;
                 };
-                let SiteFactory {
-                    runtime, metrics, ..
-                } = &self.factory;
+                let runtime = &self.factory.runtime;
                 let ranks = FleetRanks {
                     fleet,
                     site: site.config.name.clone(),
                     runtime: runtime.clone(),
-                    rankings: metrics.fleet_rankings.clone(),
+                    rankings: self.factory.metrics.fleet_rankings.clone(),
                 };
                 let work = site.planner.model_mut().distribute(job, ranks);
                 runtime.spawn_blocking(move || report(work()));

@@ -6,7 +6,7 @@ use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 use super::usage::UsageTracker;
 use crate::config;
 use crate::metrics::{ByLabel, Metrics};
-use crate::observation::{Kind, Observation, Prefetched, Served};
+use crate::observation::{Kind, Observation, PrefetchOutcome, Prefetched, Served};
 use crate::origin::Pool;
 use crate::planner::{Limit, Plan, Planner, Skip, Tally};
 
@@ -17,17 +17,6 @@ enum Cause {
     Prefetch,
 }
 
-#[derive(Clone, Copy, PartialEq, EnumIter, IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-enum Outcome {
-    Stored,
-    Redirected,
-    Useless,
-    Failed,
-    Disallowed,
-    NotSent,
-}
-
 pub struct SiteMetrics {
     pub in_flight: IntGauge,
     pub usage: UsageTracker,
@@ -36,7 +25,7 @@ pub struct SiteMetrics {
     waits: ByLabel<Kind>,
     plain_waits: ByLabel<Kind>,
     fetches: ByLabel<Cause>,
-    outcomes: ByLabel<Outcome>,
+    outcomes: ByLabel<PrefetchOutcome>,
     skips: ByLabel<Skip>,
     waits_removed: Gauge,
     origin_load: Gauge,
@@ -103,15 +92,7 @@ impl SiteMetrics {
         {
             self.usage.prefetched(plan, copy);
         }
-        let label = match outcome {
-            Prefetched::Stored { .. } => Outcome::Stored,
-            Prefetched::Redirected { .. } => Outcome::Redirected,
-            Prefetched::Useless { .. } => Outcome::Useless,
-            Prefetched::Failed { .. } => Outcome::Failed,
-            Prefetched::Disallowed => Outcome::Disallowed,
-            Prefetched::NotSent => Outcome::NotSent,
-        };
-        self.outcomes.get(label).inc();
+        self.outcomes.get(outcome.into()).inc();
     }
 
     /// Brings the gauges and the skips up to date.

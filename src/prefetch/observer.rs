@@ -39,18 +39,14 @@ pub struct Observations(
 impl Observer {
     pub fn new(metrics: &Metrics) -> (Self, Observations) {
         let (queue, observations) = crossbeam_channel::bounded(MAX_BACKLOG);
-        let backlog = metrics.learner_backlog.clone();
-        let shed = metrics.observations_shed.clone();
         let sampler = Arc::new(Sampler::new());
-        (
-            Self {
-                queue,
-                backlog,
-                shed,
-                sampler: Arc::clone(&sampler),
-            },
-            Observations(observations, sampler),
-        )
+        let observer = Self {
+            queue,
+            backlog: metrics.learner_backlog.clone(),
+            shed: metrics.observations_shed.clone(),
+            sampler: Arc::clone(&sampler),
+        };
+        (observer, Observations(observations, sampler))
     }
 
     /// Whether a hit by this visitor is to be observed.
@@ -74,11 +70,7 @@ impl Observer {
         self.send(site, Message::Purged(copies));
     }
 
-    pub(super) fn send_query(&self, site: usize, query: Box<dyn FnOnce(&mut Site) + Send>) {
-        self.send(site, Message::Query(query));
-    }
-
-    fn send(&self, site: usize, message: Message) {
+    pub(super) fn send(&self, site: usize, message: Message) {
         self.backlog.inc();
         if self.queue.try_send((site, message)).is_err() {
             self.backlog.dec();

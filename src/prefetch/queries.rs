@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 
 use super::Observer;
+use super::observer::Message;
 use super::site::Site;
 use crate::model::ClusterSummary;
 use crate::observation::{Kind, Variant};
@@ -35,7 +36,7 @@ impl Observer {
                 drop(reply.send(query(site)));
             }
         };
-        self.send_query(site, Box::new(query));
+        self.send(site, Message::Query(Box::new(query)));
         tokio::time::timeout(TIMEOUT, answer).await.ok()?.ok()
     }
 
@@ -52,39 +53,24 @@ impl Observer {
             let now = Timestamp::now();
             links.retain(|link| site.planner.may_prefetch(now, link, &asked).is_ok());
             let predictions = site.planner.dry_run(now, &page, &asked, &site.view);
-            (
-                DryRun {
-                    predictions,
-                    eligible: links,
-                },
-                Arc::clone(&site.fetcher),
-                Arc::clone(&site.pool),
-            )
+            let (fetcher, pool) = (Arc::clone(&site.fetcher), Arc::clone(&site.pool));
+            (predictions, links, fetcher, pool)
         };
-        let (mut dry_run, fetcher, pool) = self.ask(site, query).await?;
-        let is_page = |prediction: &&mut Prediction| {
-            prediction.kind == Kind::Page && prediction.skip.is_none()
-        };
-        if !dry_run.eligible.is_empty()
-            || dry_run
-                .predictions
-                .iter_mut()
-                .any(|prediction| is_page(&prediction))
-        {
-            let robots = fetcher
-                .robots(variant, || {
-                    pool.lease_spare(&"/robots.txt".into()).map(Arc::new)
-                })
-                .await;
-            dry_run
-                .eligible
-                .retain(|link| robots.allows(link) == Some(true));
-            for prediction in dry_run.predictions.iter_mut().filter(is_page) {
-                prediction.skip =
-                    (robots.allows(&prediction.target) == Some(false)).then_some(Skip::Disallowed);
+        let (mut predictions, mut eligible, fetcher, pool) = self.ask(site, query).await?;
+        let is_page = |next: &Prediction| next.kind == Kind::Page && next.skip.is_none();
+        if !eligible.is_empty() || predictions.iter().any(is_page) {
+            let lease = || pool.lease_spare(&"/robots.txt".into()).map(Arc::new);
+            let robots = fetcher.robots(variant, lease).await;
+            eligible.retain(|link| robots.allows(link) == Some(true));
+            for next in predictions.iter_mut().filter(|next| is_page(next)) {
+                next.skip =
+                    (robots.allows(&next.target) == Some(false)).then_some(Skip::Disallowed);
             }
         }
-        Some(dry_run)
+        Some(DryRun {
+            predictions,
+            eligible,
+        })
     }
 
     /// Keeps the distinct `assets` that may be prefetched and that visitors have requested.
@@ -95,12 +81,11 @@ impl Observer {
         variant: Arc<Variant>,
     ) -> Vec<Target> {
         let query = move |site: &mut Site| {
+            let now = Timestamp::now();
             let (planner, mut seen) = (&mut site.planner, std::collections::HashSet::new());
             assets.retain(|asset| {
                 planner.has_visitors(asset)
-                    && planner
-                        .may_prefetch(Timestamp::now(), asset, &variant)
-                        .is_ok()
+                    && planner.may_prefetch(now, asset, &variant).is_ok()
                     && seen.insert(asset.clone())
             });
             assets

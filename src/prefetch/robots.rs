@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use texting_robots::Robot;
 use tokio::sync::Mutex;
@@ -51,11 +52,7 @@ pub struct Robots(Cache<(bool, Box<str>), Arc<Mutex<Host>>>);
 impl Robots {
     pub fn new() -> Self {
         let builder = Cache::builder().max_capacity(MAX_HOSTS);
-        Self(
-            builder
-                .eviction_policy(moka::policy::EvictionPolicy::lru())
-                .build(),
-        )
+        Self(builder.eviction_policy(EvictionPolicy::lru()).build())
     }
 
     /// Those who ask while the file is being read wait for it. It is not read without a `lease`.
@@ -65,9 +62,8 @@ impl Robots {
         lease: impl FnOnce() -> Option<Arc<Lease>>,
         read: impl Fn(Target, Arc<Variant>, Arc<Lease>, usize) -> F,
     ) -> Rules {
-        let host = self
-            .0
-            .get_with((variant.https, variant.host.clone()), Arc::default);
+        let key = (variant.https, variant.host.clone());
+        let host = self.0.get_with(key, Arc::default);
         let mut host = host.lock().await;
         if host.until <= Timestamp::now()
             && let Some(lease) = lease()

@@ -72,18 +72,12 @@ impl SiteFactory {
                 return old;
             }
             let now = Timestamp::now();
-            planner
-                .model_mut()
-                .merge(now, &old.planner.model_mut().snapshot(now), Merge::Larger);
+            let snapshot = old.planner.model_mut().snapshot(now);
+            planner.model_mut().merge(now, &snapshot, Merge::Larger);
         }
         let metrics = SiteMetrics::new(&self.metrics, &config);
-        let fetcher = Fetcher::new(
-            id,
-            &config.prefetch,
-            Arc::clone(&self.pipeline),
-            metrics.prefetch_counter(),
-        );
-        let fetcher = Arc::new(fetcher);
+        let (pipeline, fetches) = (Arc::clone(&self.pipeline), metrics.prefetch_counter());
+        let fetcher = Arc::new(Fetcher::new(id, &config.prefetch, pipeline, fetches));
         if let Some(fleet) = self.fleet.as_ref().filter(|_| planner.model_mut().learns()) {
             let shared = SharedModel {
                 shared_value: fleet.shared_value("model", &config.name, 0),
@@ -94,12 +88,10 @@ impl SiteFactory {
             };
             self.runtime.spawn(shared.run());
         }
+        let checkpointer = |state| Checkpointer::start(state, &config, &mut planner);
         Site {
             fleet: self.fleet.clone(),
-            checkpointer: self
-                .state
-                .as_ref()
-                .and_then(|state| Checkpointer::start(state, &config, &mut planner)),
+            checkpointer: self.state.as_ref().and_then(checkpointer),
             planner,
             fetcher,
             view: View::new(self.store, &config.name),
@@ -159,15 +151,11 @@ impl Site {
 
     pub fn finish(&mut self, plan: Plan, outcome: Prefetched) {
         self.metrics.ended(&plan, &outcome);
-        if let Some(fleet) = self
-            .fleet
-            .as_ref()
-            .filter(|_| !matches!(outcome, Prefetched::NotSent))
+        if let Some(fleet) = &self.fleet
+            && !matches!(outcome, Prefetched::NotSent)
         {
-            fleet.publish(
-                &self.config.name,
-                LocalEvent::Prefetched(&plan.target, &plan.variant, &outcome),
-            );
+            let event = LocalEvent::Prefetched(&plan.target, &plan.variant, &outcome);
+            fleet.publish(&self.config.name, event);
         }
         for waiter in self.in_flight.remove(&plan.target).unwrap_or_default() {
             waiter.send(()).ok();

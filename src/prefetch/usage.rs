@@ -81,25 +81,20 @@ impl UsageTracker {
     pub fn prefetched(&mut self, plan: &Plan, copy: &CopyInfo) {
         let source = Source::of(plan);
         self.scores[source as usize].made.inc();
-        self.record(copy, State::Unused(source));
+        self.record((copy.fresh_until, copy.id), State::Unused(source));
     }
 
     pub fn first_used(&mut self, copy: &CopyInfo) {
-        self.record(copy, State::UsedEarly);
+        self.record((copy.fresh_until, copy.id), State::UsedEarly);
     }
 
     /// Counts a use on another node.
     pub fn used_elsewhere(&mut self, copy: &CopyInfo) {
-        let mut near = self
-            .open
-            .range((copy.fresh_until - SKEW, 0)..(copy.fresh_until + SKEW, 0));
-        if let Some((&(fresh_until, _), _)) =
-            near.find(|((_, id), open)| *id == copy.id && matches!(open, State::Unused(_)))
-        {
-            self.first_used(&CopyInfo {
-                fresh_until,
-                ..copy.clone()
-            });
+        let near = (copy.fresh_until - SKEW, 0)..(copy.fresh_until + SKEW, 0);
+        let mut near = self.open.range(near);
+        let found = near.find(|((_, id), open)| *id == copy.id && matches!(open, State::Unused(_)));
+        if let Some((&key, _)) = found {
+            self.record(key, State::UsedEarly);
         }
     }
 
@@ -113,8 +108,7 @@ impl UsageTracker {
         }
     }
 
-    fn record(&mut self, copy: &CopyInfo, state: State) {
-        let key = (copy.fresh_until, copy.id);
+    fn record(&mut self, key: (Timestamp, u64), state: State) {
         match (self.open.remove(&key), state) {
             (Some(State::Unused(source)), State::UsedEarly)
             | (Some(State::UsedEarly), State::Unused(source)) => {

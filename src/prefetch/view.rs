@@ -56,10 +56,8 @@ impl CacheView for View {
             (variant.clone(), headers, key)
         });
         let key = key.with_target(target.clone());
-        match self
-            .store
-            .lookup(&key, headers, Audience::Anonymous, Timestamp::now())
-        {
+        let now = Timestamp::now();
+        match self.store.lookup(&key, headers, Audience::Anonymous, now) {
             Lookup::Found(found) => Some(found.entry.freshness().fresh_until()),
             Lookup::Missing | Lookup::Uncacheable => None,
         }

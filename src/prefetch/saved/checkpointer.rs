@@ -78,10 +78,8 @@ impl Checkpointer {
             log::info!("loaded a model of {urls} URLs from {name}");
         }
         worker.report(loaded);
-        let (interval, thread) = (
-            state.interval,
-            thread::Builder::new().name("checkpointer".into()),
-        );
+        let interval = state.interval;
+        let thread = thread::Builder::new().name("checkpointer".into());
         let started = thread.spawn(move || worker.run(interval, &stop));
         let warn = |error: &io::Error| log::warn!("the model will not be saved: {error}");
         started.inspect_err(warn).ok().map(|_| checkpointer)

@@ -145,11 +145,8 @@ impl ModelFile {
 
     fn create(&self, path: &Path) -> io::Result<File> {
         let mut options = OpenOptions::new();
-        let file = options
-            .write(true)
-            .create_new(true)
-            .mode(0o600)
-            .open(path)?;
+        options.write(true).create_new(true).mode(0o600);
+        let file = options.open(path)?;
         // Lets the proxy's user read what `sudo foresail train` wrote. Only root can do this.
         let directory = fs::metadata(&self.directory)?;
         if directory.uid() != file.metadata()?.uid() {

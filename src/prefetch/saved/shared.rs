@@ -10,6 +10,7 @@ use tokio::task::spawn_blocking;
 use super::format::{self, Unknown};
 use crate::config;
 use crate::fleet::SharedValue;
+use crate::model::Model;
 use crate::model::snapshot::Merge;
 use crate::prefetch::fetcher::Fetcher;
 use crate::prefetch::learner::Event;
@@ -48,20 +49,12 @@ impl SharedModel {
             tokio::time::sleep(self.interval.min(POLL)).await;
             self.fetcher.upgrade()?;
             // A new node takes shorter leases, since its model changes fastest.
-            if self
-                .shared_value
-                .lease(self.interval.min(started.elapsed()))
-                .await
-                == Some(true)
-            {
-                let snapshot = self
-                    .ask(|site| site.planner.model_mut().snapshot(Timestamp::now()))
-                    .await?;
+            let term = self.interval.min(started.elapsed());
+            if self.shared_value.lease(term).await == Some(true) {
+                let snapshot = self.ask(|model| model.snapshot(Timestamp::now())).await?;
                 let config = Arc::clone(&self.config);
-                let bytes =
-                    spawn_blocking(move || format::to_bytes(snapshot, &config, &Unknown::new()))
-                        .await
-                        .ok()?;
+                let encode = move || format::to_bytes(snapshot, &config, &Unknown::new());
+                let bytes = spawn_blocking(encode).await.ok()?;
                 if bytes.len() <= format::MAX_BYTES
                     && self.shared_value.put(&bytes, TTL).await.is_some()
                 {
@@ -73,18 +66,12 @@ impl SharedModel {
 
     async fn load(&self, bytes: Vec<u8>) -> Option<()> {
         let name = &self.config.name;
-        match spawn_blocking(move || format::from_bytes(&bytes))
-            .await
-            .ok()?
-        {
+        let decoded = spawn_blocking(move || format::from_bytes(&bytes));
+        match decoded.await.ok()? {
             Ok((snapshot, _)) => {
                 let urls = snapshot.urls.len();
-                self.ask(move |site| {
-                    site.planner
-                        .model_mut()
-                        .merge(Timestamp::now(), &snapshot, Merge::Larger)
-                })
-                .await?;
+                self.ask(move |model| model.merge(Timestamp::now(), &snapshot, Merge::Larger))
+                    .await?;
                 log::info!("site {name}: took the fleet's model of {urls} URLs");
             }
             Err(fault) => log::warn!("site {name}: the fleet's model {fault}, and is left out"),
@@ -94,13 +81,12 @@ impl SharedModel {
 
     async fn ask<T: Send + 'static>(
         &self,
-        query: impl FnOnce(&mut Site) -> T + Send + 'static,
+        query: impl FnOnce(&mut Model) -> T + Send + 'static,
     ) -> Option<T> {
         let (reply, answer) = oneshot::channel();
-        let query = Box::new(|site: &mut Site| drop(reply.send(query(site))));
-        self.learner
-            .send(Event::Query(self.fetcher.upgrade()?, query))
-            .ok()?;
+        let query = Box::new(|site: &mut Site| drop(reply.send(query(site.planner.model_mut()))));
+        let fetcher = self.fetcher.upgrade()?;
+        self.learner.send(Event::Query(fetcher, query)).ok()?;
         answer.await.ok()
     }
 }

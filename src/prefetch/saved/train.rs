@@ -86,15 +86,10 @@ impl<'a> Training<'a> {
     pub fn save(mut self) -> anyhow::Result<Trained> {
         let failed = cannot_save(&self.file);
         let lock = self.file.lock(LOCK_TIMEOUT).context(failed.clone())?;
-        let (mut whole, is_denied) = (
-            Model::for_training(&self.site.prefetch),
-            deny_list(self.site),
-        );
-        if let Some(saved) = self
-            .file
-            .read_if_changed(Some(&lock))
-            .context(failed.clone())?
-        {
+        let mut whole = Model::for_training(&self.site.prefetch);
+        let is_denied = deny_list(self.site);
+        let saved = self.file.read_if_changed(Some(&lock));
+        if let Some(saved) = saved.context(failed.clone())? {
             whole.merge(self.now, &saved, Merge::Sum);
         }
         // Filter first, so that URLs that cannot be saved do not evict others from a full model.
