@@ -72,10 +72,8 @@ impl AccessLog {
 
     /// Writes out the lines that are waiting.
     pub fn close(&self) {
-        if let (Ok(()), Some(writer)) = (
-            self.messages.send(Message::Close),
-            self.writer.lock().take(),
-        ) {
+        let closing = self.messages.send(Message::Close);
+        if let (Ok(()), Some(writer)) = (closing, self.writer.lock().take()) {
             drop(writer.join());
         }
     }
@@ -87,11 +85,7 @@ impl AccessLog {
             LogFormat::Combined => line.combined(time),
             LogFormat::Json => line.json(time),
         };
-        if self
-            .messages
-            .try_send(Message::Line(text.into_bytes()))
-            .is_err()
-        {
+        if self.messages.try_send(Message::Line(text.into())).is_err() {
             self.dropped.inc();
         }
     }
@@ -135,31 +129,17 @@ fn write(file: Box<dyn Write + Send>, inbox: &Receiver<Message>, dropped: &IntCo
 
 impl Line<'_> {
     fn header(&self, name: impl http::header::AsHeaderName) -> &[u8] {
-        let value = self
-            .head
-            .headers
-            .get(name)
-            .map_or(&[][..], |value| value.as_bytes());
+        let value = self.head.headers.get(name);
+        let value = value.map_or(&[][..], |value| value.as_bytes());
         &value[..value.len().min(MAX_VALUE_BYTES)]
     }
 
     fn combined(&self, time: jiff::Timestamp) -> String {
-        let Self {
-            head,
-            address,
-            status,
-            bytes,
-            ..
-        } = self;
-        let (referrer, agent) = (
-            escaped(self.header(REFERER)),
-            escaped(self.header(USER_AGENT)),
-        );
-        let (time, target) = (
-            time.strftime("%d/%b/%Y:%H:%M:%S +0000"),
-            escaped(head.raw_path()),
-        );
-        let (method, version) = (&head.method, head.version);
+        let (address, status, bytes) = (self.address, self.status, self.bytes);
+        let (method, version) = (&self.head.method, self.head.version);
+        let time = time.strftime("%d/%b/%Y:%H:%M:%S +0000");
+        let target = escaped(self.head.raw_path());
+        let [referrer, agent] = [REFERER, USER_AGENT].map(|name| escaped(self.header(name)));
         format!(
             "{address} - - [{time}] \"{method} {target} {version:?}\" {status} {bytes} \"{referrer}\" \"{agent}\"\n"
         )

@@ -9,11 +9,7 @@ pub const REMAINDER: &str = "/";
 
 /// `/docs/` for `/docs/a/b.html`, and [`REMAINDER`] for a path in the root.
 pub fn top_directory(path: &str) -> &str {
-    let second_slash = path
-        .bytes()
-        .enumerate()
-        .filter(|(_, byte)| *byte == b'/')
-        .nth(1);
+    let second_slash = path.match_indices('/').nth(1);
     second_slash.map_or(REMAINDER, |(at, _)| &path[..=at])
 }
 

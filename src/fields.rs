@@ -74,10 +74,8 @@ pub fn write_date(out: &mut impl Write) -> io::Result<()> {
         .map_or(0, |since| since.as_secs());
     LINE.with_borrow_mut(|line| {
         if line.0 != second {
-            *line = (
-                second,
-                format!("Date: {}\r\n", httpdate::fmt_http_date(now)),
-            );
+            let date = httpdate::fmt_http_date(now);
+            *line = (second, format!("Date: {date}\r\n"));
         }
         out.write_all(line.1.as_bytes())
     })

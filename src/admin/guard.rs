@@ -19,20 +19,15 @@ pub async fn guard(State(admin): State<Arc<Admin>>, request: Request, next: Next
     let is_page = request.method() == Method::GET && request.uri().path() == "/";
     let opens_page = is_page && text(headers, "sec-fetch-dest") == Some("document");
     if is_cross_site(headers) && !opens_page {
-        return failure(
-            StatusCode::FORBIDDEN,
-            "requests from other sites are refused",
-        );
+        let cause = "requests from other sites are refused";
+        return failure(StatusCode::FORBIDDEN, cause);
     }
     match admin.token.load().as_deref() {
         // The page holds no data, and asks for the token itself.
         Some(token) if !is_page && !has_token(headers, token) => {
             let cure = "send the token from `admin.token_file` as `Authorization: Bearer TOKEN`";
-            (
-                [(WWW_AUTHENTICATE, "Bearer")],
-                failure(StatusCode::UNAUTHORIZED, cure),
-            )
-                .into_response()
+            let refusal = failure(StatusCode::UNAUTHORIZED, cure);
+            ([(WWW_AUTHENTICATE, "Bearer")], refusal).into_response()
         }
         None if !is_addressed_directly(headers) => failure(
             StatusCode::FORBIDDEN,

@@ -13,6 +13,7 @@ use crate::cache::rooms::Room;
 use crate::metrics::{ByLabel, Metrics};
 use crate::observation::Kind;
 use crate::planner::Limit;
+use crate::prefetch::Cause;
 use crate::proxy::{Outcome, Site};
 use crate::time::Timestamp;
 
@@ -28,12 +29,8 @@ pub type History = HashMap<Arc<str>, [VecDeque<Point>; STEPS.len()]>;
 
 fn point(metrics: &Metrics, site: &str) -> Point {
     let total = |metric| ByLabel::<Kind>::new(metric, site).total();
-    let now = Timestamp::now().since(Timestamp::default());
-    (
-        now.as_millis() as f64 / 1000.0,
-        total(&metrics.waits),
-        total(&metrics.plain_waits),
-    )
+    let now = (Timestamp::now().micros() / 1000) as f64 / 1000.0;
+    (now, total(&metrics.waits), total(&metrics.plain_waits))
 }
 
 /// This runs until the admin port closes.
@@ -70,12 +67,7 @@ impl Admin {
         let site = named.or(live.sites.iter().next())?;
         let (metrics, label) = (&self.metrics, [&*site.name]);
         let (now, waits, plain_waits) = point(metrics, &site.name);
-        let fetches = ["visitor", "prefetch"].map(|cause| {
-            metrics
-                .origin_fetches
-                .with_label_values(&[&*site.name, cause])
-                .get()
-        });
+        let fetches = ByLabel::<Cause>::new(&metrics.origin_fetches, &site.name);
         let limits = ByLabel::<Limit, _>::new(&metrics.limit, &site.name);
         let limit = Limit::iter().find(|limit| limits.get(*limit).get() == 1);
         let time_saved = metrics.time_saved.with_label_values(&label).get()
@@ -90,9 +82,9 @@ impl Admin {
             "errors": site.requests.get(Outcome::Error).get(),
             "waits": waits,
             "plain_waits": plain_waits,
-            "origin_fetches": fetches[0] + fetches[1],
+            "origin_fetches": fetches.total(),
             "time_saved_seconds": time_saved,
-            "prefetches": fetches[1],
+            "prefetches": fetches.get(Cause::Prefetch).get(),
             "prefetches_used": metrics.prefetches_used.with_label_values(&label).get(),
             "limit": limit.map(<&str>::from),
             "cache": {
@@ -120,10 +112,7 @@ impl Admin {
                 "mean_seconds": (answers > 0).then(|| backend.duration.get_sample_sum() / answers as f64),
             })
         };
-        site.config
-            .backends
-            .iter()
-            .map(|backend| describe(backend.name()))
-            .collect()
+        let names = site.config.backends.iter().map(|backend| backend.name());
+        names.map(describe).collect()
     }
 }

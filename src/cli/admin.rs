@@ -4,13 +4,14 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{anyhow, bail};
 use http::{Method, StatusCode};
 use serde_json::Value;
 
 use crate::config::{Admin, parse_address};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
+pub const NOT_FORESAIL: &str = "the answer is not that of Foresail's admin port; see --admin";
 
 #[derive(clap::Args)]
 pub struct AdminArgs {
@@ -49,13 +50,9 @@ impl AdminArgs {
             };
             let response = request.send().await.map_err(silent)?;
             let status = response.status();
-            let answer: Value = serde_json::from_slice(&response.bytes().await?)
-                .ok()
-                .with_context(|| {
-                    format!(
-                        "{admin} answered {status}, and is not Foresail's admin port; see --admin"
-                    )
-                })?;
+            let Ok(answer) = serde_json::from_slice::<Value>(&response.bytes().await?) else {
+                bail!("{admin} answered {status}, and is not Foresail's admin port; see --admin");
+            };
             match (status, answer["error"].as_str()) {
                 (StatusCode::OK, _) => Ok(answer),
                 (StatusCode::UNAUTHORIZED, _) => {

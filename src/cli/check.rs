@@ -17,9 +17,7 @@ impl Args {
     pub fn run(self) -> anyhow::Result<()> {
         let config = Config::load(&self.config)?;
         super::print(printable(&format!("{} is valid", self.config.display())))?;
-        summary(&config)
-            .iter()
-            .try_for_each(|line| super::print(printable(line)))
+        super::print_lines(&summary(&config))
     }
 }
 
@@ -28,11 +26,9 @@ fn summary(config: &Config) -> Vec<String> {
         Some(file) => format!(", with the token in {}", file.display()),
         None => String::new(),
     };
+    let listen = joined(config.listen.iter().map(|listener| listener.address));
     let mut lines = vec![
-        format!(
-            "listen  {}",
-            joined(config.listen.iter().map(|l| l.address.to_string()))
-        ),
+        format!("listen  {listen}"),
         format!("admin   {}{token}", config.admin.listen),
         format!(
             "cache   {}, objects up to {}",
@@ -40,13 +36,10 @@ fn summary(config: &Config) -> Vec<String> {
             ByteSize(config.cache.max_object_size)
         ),
     ];
-    lines.extend(config.fleet.iter().map(|fleet| {
-        format!(
-            "fleet   {}, through {}",
-            fleet.name,
-            joined(fleet.redis.iter().map(ToString::to_string))
-        )
-    }));
+    if let Some(fleet) = &config.fleet {
+        let servers = joined(fleet.redis.iter());
+        lines.push(format!("fleet   {}, through {servers}", fleet.name));
+    }
     lines.extend(config.sites.iter().flat_map(site_summary));
     lines
 }
@@ -73,13 +66,11 @@ fn site_summary(site: &Site) -> Vec<String> {
     } else {
         "off".into()
     };
+    let backends = joined(site.backends.iter().map(backend_summary));
     let mut lines = vec![
         format!("site    {}", site.name),
         format!("  hosts     {hosts}"),
-        format!(
-            "  backends  {}",
-            joined(site.backends.iter().map(backend_summary))
-        ),
+        format!("  backends  {backends}"),
         format!("  cache     {cache}"),
         format!("  prefetch  {prefetch}"),
     ];
@@ -97,6 +88,7 @@ fn backend_summary(backend: &Backend) -> String {
     }
 }
 
-fn joined(items: impl Iterator<Item = String>) -> String {
-    items.collect::<Vec<_>>().join(", ")
+fn joined(items: impl Iterator<Item = impl ToString>) -> String {
+    let texts: Vec<_> = items.map(|item| item.to_string()).collect();
+    texts.join(", ")
 }

@@ -7,9 +7,8 @@ use bytesize::ByteSize;
 use http::Method;
 use url::form_urlencoded;
 
-use super::admin::AdminArgs;
+use super::admin::{AdminArgs, NOT_FORESAIL};
 use super::purge::parse_url;
-use crate::config::printable;
 use crate::proxy::Explanation;
 
 #[derive(clap::Args)]
@@ -33,19 +32,13 @@ impl Args {
             .append_pair("url", &self.url)
             .extend_pairs(self.site.iter().map(|site| ("site", site)))
             .finish();
-        let answer =
-            self.admin
-                .call(Method::GET, &format!("/api/explain?{query}"), String::new())?;
+        let target = format!("/api/explain?{query}");
+        let answer = self.admin.call(Method::GET, &target, String::new())?;
         if self.json {
             return super::print(format!("{answer:#}"));
         }
-        let explanation = serde_json::from_value(answer)
-            .context("the answer is not that of Foresail's admin port; see --admin")?;
-        let lines: Vec<String> = lines(&explanation)
-            .iter()
-            .map(|line| printable(line))
-            .collect();
-        super::print(lines.join("\n"))
+        let explanation = serde_json::from_value(answer).context(NOT_FORESAIL)?;
+        super::print_lines(&lines(&explanation))
     }
 }
 
@@ -61,12 +54,9 @@ fn lines(explanation: &Explanation) -> Vec<String> {
         None => "Cached.".into(),
     });
     for copy in &explanation.copies {
+        let scheme = if copy.https { "https" } else { "http" };
         let mut facts = vec![
-            format!(
-                "{} {}",
-                if copy.https { "https" } else { "http" },
-                copy.status
-            ),
+            format!("{scheme} {}", copy.status),
             size(copy.size),
             format!("{} old", time(copy.age_seconds)),
             match copy.fresh_seconds {
@@ -98,11 +88,8 @@ fn lines(explanation: &Explanation) -> Vec<String> {
         ));
         lines.push(format!("{:35}{}; {}", "", next.evidence, next.verdict.text));
     }
-    if explanation.more_candidates > 0 {
-        lines.push(format!(
-            "and {} more, less likely or not public",
-            explanation.more_candidates
-        ));
+    if let more @ 1.. = explanation.more_candidates {
+        lines.push(format!("and {more} more, less likely or not public"));
     }
     lines
 }

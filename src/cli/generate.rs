@@ -28,20 +28,14 @@ pub fn man() -> anyhow::Result<()> {
     whole.render_synopsis_section(&mut page)?;
     whole.render_options_section(&mut page)?;
     for command in command.get_subcommands() {
-        writeln!(
-            page,
-            ".SH \"FORESAIL {}\"",
-            command.get_name().to_uppercase()
-        )?;
+        let name = command.get_name().to_uppercase();
+        writeln!(page, ".SH \"FORESAIL {name}\"")?;
         let (mut sections, part) = (Vec::new(), Man::new(command.clone()));
         part.render_synopsis_section(&mut sections)?;
         part.render_description_section(&mut sections)?;
         part.render_options_section(&mut sections)?;
-        page.extend(
-            String::from_utf8(sections)?
-                .replace("\n.SH ", "\n.SS ")
-                .bytes(),
-        );
+        let subsections = String::from_utf8(sections)?.replace("\n.SH ", "\n.SS ");
+        page.extend(subsections.bytes());
     }
     super::print(String::from_utf8(page)?.trim_end())
 }

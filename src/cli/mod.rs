@@ -90,6 +90,12 @@ fn block_on<T>(
     result
 }
 
+/// Prints lines that quote a file or a server, with their control characters spelled out.
+fn print_lines(lines: &[String]) -> anyhow::Result<()> {
+    let mut lines = lines.iter().map(|line| crate::config::printable(line));
+    lines.try_for_each(print)
+}
+
 /// Writes a result and a newline to standard output. Unlike `println!`, it ignores a closed pipe,
 /// such as `head` leaves.
 fn print(text: impl std::fmt::Display) -> anyhow::Result<()> {

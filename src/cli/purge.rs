@@ -3,7 +3,7 @@
 use anyhow::Context;
 use http::Method;
 
-use super::admin::AdminArgs;
+use super::admin::{AdminArgs, NOT_FORESAIL};
 use crate::proxy::{PurgeOrder, split_url};
 
 #[derive(clap::Args)]
@@ -37,31 +37,18 @@ pub fn parse_url(text: &str) -> Result<String, String> {
 
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
-        let Self {
-            url,
-            prefix,
-            tag,
-            all,
-            soft,
-            site,
-            admin,
-        } = self;
         let order = serde_json::to_string(&PurgeOrder {
-            url,
-            prefix,
-            tag,
-            all,
-            soft,
-            site,
+            url: self.url,
+            prefix: self.prefix,
+            tag: self.tag,
+            all: self.all,
+            soft: self.soft,
+            site: self.site,
         })?;
-        let answer = admin.call(Method::POST, "/api/purge", order)?;
-        let count = answer["purged"].as_u64();
-        let count =
-            count.context("the answer is not that of Foresail's admin port; see --admin")?;
-        let (done, copies) = (
-            if soft { "expired" } else { "purged" },
-            if count == 1 { "copy" } else { "copies" },
-        );
+        let answer = self.admin.call(Method::POST, "/api/purge", order)?;
+        let count = answer["purged"].as_u64().context(NOT_FORESAIL)?;
+        let done = if self.soft { "expired" } else { "purged" };
+        let copies = if count == 1 { "copy" } else { "copies" };
         let elsewhere = match answer["fleet"].as_str() {
             Some("sent") => " on this node, and told the fleet",
             Some(_) => " on this node; the fleet will be told when Redis answers again",

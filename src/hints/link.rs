@@ -23,16 +23,10 @@ pub fn prefetch_links<'a>(pages: impl Iterator<Item = &'a Target>) -> Option<Str
 
 /// Fonts are always fetched in CORS mode, and a preload in any other would be fetched again.
 pub fn preload_links(preload: &Preload) -> Option<String> {
-    let styles = preload
-        .styles
-        .iter()
-        .take(MAX_STYLES)
-        .map(|style| (style, "rel=preload; as=style"));
-    let fonts = preload
-        .fonts
-        .iter()
-        .take(MAX_FONTS)
-        .map(|font| (font, "rel=preload; as=font; crossorigin"));
+    let styles = preload.styles.iter().take(MAX_STYLES);
+    let fonts = preload.fonts.iter().take(MAX_FONTS);
+    let styles = styles.map(|style| (style, "rel=preload; as=style"));
+    let fonts = fonts.map(|font| (font, "rel=preload; as=font; crossorigin"));
     header(styles.chain(fonts))
 }
 
@@ -42,10 +36,8 @@ fn header<'a>(links: impl Iterator<Item = (&'a Target, &'a str)>) -> Option<Stri
     let mut value = String::new();
     for (target, parameters) in links.filter(|(target, _)| stays_on_host(target)) {
         let separator = if value.is_empty() { "" } else { ", " };
-        let link = format!(
-            "{separator}<{}>; {parameters}",
-            utf8_percent_encode(target.as_str(), ESCAPED)
-        );
+        let url = utf8_percent_encode(target.as_str(), ESCAPED);
+        let link = format!("{separator}<{url}>; {parameters}");
         if value.len() + link.len() <= MAX_BYTES {
             value += &link;
         }

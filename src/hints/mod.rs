@@ -38,11 +38,8 @@ pub fn select(mut choices: Vec<Choice>, settings: &Hints) -> Selection {
     });
     choices.sort_by(|a, b| b.probability.total_cmp(&a.probability));
     let is_likely = |choice: &&Choice| f64::from(choice.probability) >= settings.min_probability;
-    let likely = choices
-        .iter()
-        .take(settings.max_pages)
-        .take_while(is_likely)
-        .count();
+    let best = choices.iter().take(settings.max_pages);
+    let likely = best.take_while(is_likely).count();
     let mut targets = choices.into_iter().map(|choice| choice.target);
     let mut bytes = 0;
     let fits = |target: &Target| {

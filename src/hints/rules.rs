@@ -64,13 +64,10 @@ pub fn rules(selection: &Selection, settings: &Hints) -> String {
     let mut rules =
         json!({ "tag": TAG, "prefetch": prefetch.into_iter().flatten().collect::<Value>() });
     // A prerendered page takes as much memory as a tab, so only the likeliest is.
-    if let Some(rule) = selection
-        .likely
-        .get(..1)
-        .filter(|_| settings.prerender)
-        .and_then(|first| rule(first, "immediate"))
+    if settings.prerender
+        && let Some(first) = selection.likely.get(..1)
     {
-        rules["prerender"] = json!([rule]);
+        rules["prerender"] = json!([rule(first, "immediate")]);
     }
     rules.to_string()
 }

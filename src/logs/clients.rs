@@ -44,31 +44,20 @@ impl Clients {
         // Health checks may outnumber the visitors behind several balancers.
         let mostly_forwarded =
             self.forwarded * 2 > self.lines || self.forwarded_inside * 10 > self.lines;
-        match self.counts.iter().find(is_sole) {
-            Some((client, _)) => {
-                let (by_forwarded_for, cure) = match self.forwarded {
-                    0 => (
-                        false,
-                        "visitors are told apart by user agent alone, which blurs their paths; add X-Forwarded-For to the log",
-                    ),
-                    _ => (true, by_field),
-                };
-                let cause = format!(
-                    "the requests come from one client, {client}, which looks like a load balancer"
-                );
-                (by_forwarded_for, Some(format!("{cause}; {cure}")))
-            }
-            None if mostly_forwarded => (
-                true,
-                Some(format!("the requests come through proxies; {by_field}")),
-            ),
-            None if self.counts.is_empty() => (
-                false,
-                Some(
-                    "the log names no clients, so each request counts as a visit of its own".into(),
-                ),
-            ),
-            None => (false, None),
+        if let Some((client, _)) = self.counts.iter().find(is_sole) {
+            let cause = format!(
+                "the requests come from one client, {client}, which looks like a load balancer"
+            );
+            let by_agent = "visitors are told apart by user agent alone, which blurs their paths; add X-Forwarded-For to the log";
+            let is_forwarded = self.forwarded > 0;
+            let cure = if is_forwarded { by_field } else { by_agent };
+            (is_forwarded, Some(format!("{cause}; {cure}")))
+        } else if mostly_forwarded {
+            let warning = format!("the requests come through proxies; {by_field}");
+            (true, Some(warning))
+        } else {
+            let warning = "the log names no clients, so each request counts as a visit of its own";
+            (false, self.counts.is_empty().then(|| warning.into()))
         }
     }
 }

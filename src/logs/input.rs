@@ -129,11 +129,8 @@ impl Input {
 
 fn decoded(line: &[u8]) -> Cow<'_, str> {
     // Joined files have BOMs in the middle, and logrotate's `copytruncate` leaves zeros.
-    let start = line
-        .iter()
-        .position(|&byte| byte != 0)
-        .unwrap_or(line.len());
-    let line = &line[start..];
+    let zeros = line.iter().take_while(|&&byte| byte == 0).count();
+    let line = &line[zeros..];
     let line = line.strip_prefix(b"\xef\xbb\xbf").unwrap_or(line);
     let line = line.trim_ascii();
     str::from_utf8(line).map(Cow::from).unwrap_or_else(|_| {

@@ -85,18 +85,14 @@ impl Reader {
 
     pub fn finish(mut self) -> anyhow::Result<Log> {
         if self.summary.formats.is_empty() {
-            bail!(
-                "no requests in {}; expected {EXPECTED}",
-                self.empty.join(", ")
-            );
+            let names = self.empty.join(", ");
+            bail!("no requests in {names}; expected {EXPECTED}");
         }
         let (by_forwarded_for, warning) = self.clients.verdict();
         let notes = &mut self.summary.notes;
-        notes.extend(
-            self.empty
-                .iter()
-                .map(|name| format!("{name} has no requests")),
-        );
+        for name in &self.empty {
+            notes.push(format!("{name} has no requests"));
+        }
         notes.extend(warning);
         if self.summary.formats.contains(&Format::Referrer) {
             notes.push(

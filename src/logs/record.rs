@@ -58,7 +58,7 @@ impl Entry {
             .filter(|(_, target)| target.len() <= MAX_TARGET_BYTES);
         let host = host_name(authority).or_else(|| host_name(&line.host));
         Ok(Some(Self {
-            micros: at.since(Timestamp::default()).as_micros() as u64,
+            micros: at.micros(),
             client,
             forwarded_for: address(&line.forwarded_for).map(|address| hash((address, agent))),
             host: host.unwrap_or_default(),
@@ -108,7 +108,7 @@ impl Record {
         let referrer = entry.referrer.as_ref();
         let referrer = referrer.filter(|(host, _)| own_hosts.contains(&entry.host, host));
         Self {
-            at: Timestamp::default() + Duration::from_micros(entry.micros),
+            at: Timestamp::from_micros(entry.micros),
             visitor: entry.visitor(by_forwarded_for).map(VisitorId),
             referrer: referrer.map(|(_, target)| target.as_str().into()),
             target: entry.target.as_str().into(),
@@ -153,10 +153,9 @@ impl Record {
             },
             referrer: self.referrer.clone(),
             kind: self.kind(),
-            status: if matches!(self.status, 206 | 304) {
-                200
-            } else {
-                self.status
+            status: match self.status {
+                206 | 304 => 200,
+                status => status,
             },
             location: None,
             served,

@@ -30,12 +30,10 @@ pub struct OwnHosts(HashMap<String, HashSet<String>>);
 
 impl OwnHosts {
     pub fn contains(&self, host: &str, referrer: &str) -> bool {
-        let is_alias = || {
-            self.0
-                .get(host)
-                .is_some_and(|own| own.contains(bare(referrer)))
-        };
-        referrer.is_empty() || bare(referrer) == bare(host) || is_alias()
+        let is_alias = |own: &HashSet<String>| own.contains(bare(referrer));
+        referrer.is_empty()
+            || bare(referrer) == bare(host)
+            || self.0.get(host).is_some_and(is_alias)
     }
 
     pub fn names(&self) -> Vec<String> {

@@ -12,7 +12,7 @@ use crate::planner::{Limit, Plan, Planner, Skip, Tally};
 
 #[derive(Clone, Copy, PartialEq, EnumIter, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
-enum Cause {
+pub enum Cause {
     Visitor,
     Prefetch,
 }

@@ -15,6 +15,7 @@ mod view;
 
 pub use fetcher::{FetchRequest, Fetched, Pipeline};
 pub use learner::{Learner, Reconfigure};
+pub use metrics::Cause;
 pub use observer::Observer;
 pub use saved::Training;
 pub use site::SiteParts;

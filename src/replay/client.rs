@@ -162,9 +162,8 @@ async fn exchange(
     session.write_request_header(Box::new(head)).await?;
     let answer = loop {
         session.read_response().await?;
-        if let Some(head) = session
-            .resp_header()
-            .filter(|h| !h.status.is_informational())
+        if let Some(head) = session.resp_header()
+            && !head.status.is_informational()
         {
             break (head.status.as_u16(), Source::of(&head.headers));
         }

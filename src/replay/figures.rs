@@ -67,11 +67,7 @@ impl Group {
     }
 
     fn json(&self) -> Value {
-        let mut group: Value = self
-            .counts()
-            .into_iter()
-            .map(|(name, _, n)| (name, n))
-            .collect();
+        let mut group = Value::from_iter(self.counts().map(|(name, _, n)| (name, n)));
         group["latency_ms"] = self.latencies().into_iter().collect();
         group
     }
@@ -167,18 +163,15 @@ impl Figures {
     fn remarks(&self) -> Vec<String> {
         let statuses = self.statuses.iter();
         let statuses = statuses.map(|(status, count)| format!("{} × {status}", HumanCount(*count)));
-        let mut remarks = vec![format!(
-            "{} in {:.1} s: {}.",
-            if self.interrupted {
-                "Interrupted"
-            } else {
-                "Replayed"
-            },
-            self.elapsed.as_secs_f64(),
-            statuses
-                .reduce(|all, next| format!("{all}, {next}"))
-                .unwrap_or("no answers".into()),
-        )];
+        let statuses = statuses.reduce(|all, next| format!("{all}, {next}"));
+        let statuses = statuses.unwrap_or("no answers".into());
+        let ended = if self.interrupted {
+            "Interrupted"
+        } else {
+            "Replayed"
+        };
+        let seconds = self.elapsed.as_secs_f64();
+        let mut remarks = vec![format!("{ended} in {seconds:.1} s: {statuses}.")];
         if self.skipped > 0 {
             let skipped = HumanCount(self.skipped);
             remarks.push(format!(

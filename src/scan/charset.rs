@@ -37,14 +37,12 @@ pub fn labelled(text: &str, key: &str) -> Option<&'static Encoding> {
 fn meta(prefix: &[u8]) -> Option<&'static Encoding> {
     let mut found = None;
     let handler = element!("meta", |meta| {
-        found = match (
-            meta.get_attribute("charset"),
-            meta.get_attribute("http-equiv"),
-        ) {
+        let attribute = |name| meta.get_attribute(name);
+        found = match (attribute("charset"), attribute("http-equiv")) {
             (Some(label), _) => Encoding::for_label(label.as_bytes()),
-            (None, Some(name)) if name.eq_ignore_ascii_case("content-type") => meta
-                .get_attribute("content")
-                .and_then(|content| labelled(&content, "charset")),
+            (None, Some(name)) if name.eq_ignore_ascii_case("content-type") => {
+                attribute("content").and_then(|content| labelled(&content, "charset"))
+            }
             _ => None,
         };
         found.map_or(Ok(()), |_| Err("found".into()))
@@ -58,10 +56,8 @@ fn meta(prefix: &[u8]) -> Option<&'static Encoding> {
 }
 
 fn xml_declaration(prefix: &[u8]) -> Option<&'static Encoding> {
-    let declaration = prefix
-        .strip_prefix(b"<?xml")?
-        .split(|&b| b == b'>')
-        .next()?;
+    let rest = prefix.strip_prefix(b"<?xml")?;
+    let declaration = rest.split(|&b| b == b'>').next()?;
     labelled(str::from_utf8(declaration).ok()?, "encoding")
 }
 

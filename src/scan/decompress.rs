@@ -1,6 +1,7 @@
 //! Undoes a response's content coding, within bounds of time and memory.
 
 use std::io::{self, Write};
+use std::mem::take;
 
 use super::document::{Document, MAX_PAGE_BYTES};
 use crate::coding::{Coding, Decoder};
@@ -40,7 +41,7 @@ impl Decompressor {
         };
         // This fails on damaged data or at a limit. The links found before that are kept.
         decoder.flush().ok();
-        std::mem::take(decoder.sink()).finish()
+        take(decoder.sink()).finish()
     }
 
     fn decode(&mut self, chunk: &[u8]) -> io::Result<()> {
@@ -49,10 +50,7 @@ impl Decompressor {
         };
         let decoder = match &mut self.decoder {
             Some(decoder) => decoder,
-            none => none.insert(
-                self.coding
-                    .decoder(first, std::mem::take(&mut self.document))?,
-            ),
+            none => none.insert(self.coding.decoder(first, take(&mut self.document))?),
         };
         decoder.write_all(chunk)
     }

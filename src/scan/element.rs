@@ -44,15 +44,12 @@ pub fn acts_when_clicked(link: &Element) -> bool {
 /// Whether robots directives, from a `<meta>` or a header, forbid following links. One that is
 /// addressed to a single crawler counts too: leaving a link alone is always safe.
 pub fn robots_forbid(directives: &str) -> bool {
-    directives
-        .to_ascii_lowercase()
-        .split([',', ';'])
-        .any(|directive| {
-            let mut words = directive.split([' ', '\t', ':']);
-            // `max-image-preview: none` is about something else.
-            !directive.contains("max-image-preview")
-                && words.any(|w| w == "nofollow" || w == "none")
-        })
+    let directives = directives.to_ascii_lowercase();
+    directives.split([',', ';']).any(|directive| {
+        let mut words = directive.split([' ', '\t', ':']);
+        // `max-image-preview: none` is about something else.
+        !directive.contains("max-image-preview") && words.any(|w| w == "nofollow" || w == "none")
+    })
 }
 
 pub fn meta_forbids(meta: &Element) -> bool {
@@ -102,10 +99,8 @@ impl Rel {
     /// What a `<link>` with this `rel` embeds, and whether a browser may do without it.
     pub fn asset(&self, link: &Element) -> Option<(AssetKind, bool)> {
         if self.stylesheet {
-            Some((
-                AssetKind::Style,
-                self.alternate || link.has_attribute("disabled"),
-            ))
+            let optional = self.alternate || link.has_attribute("disabled");
+            Some((AssetKind::Style, optional))
         } else if self.module {
             Some((AssetKind::Script, false))
         } else if self.icon {
@@ -118,10 +113,8 @@ impl Rel {
                 "font" => AssetKind::Font,
                 _ => return None,
             };
-            Some((
-                kind,
-                link.has_attribute("media") || link.has_attribute("imagesrcset"),
-            ))
+            let optional = link.has_attribute("media") || link.has_attribute("imagesrcset");
+            Some((kind, optional))
         } else {
             None
         }
@@ -131,11 +124,9 @@ impl Rel {
 /// Whether a browser fetches the `src` of this `<script>`. Consent tools and templates switch
 /// scripts off by giving them another type.
 pub fn script_runs(script: &Element) -> bool {
-    let kind = attribute(script, "type")
-        .unwrap_or_default()
-        .to_ascii_lowercase();
+    let kind = attribute(script, "type").unwrap_or_default();
     matches!(
-        kind.trim(),
+        kind.to_ascii_lowercase().trim(),
         "" | "module"
             | "text/javascript"
             | "text/ecmascript"

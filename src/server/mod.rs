@@ -14,6 +14,7 @@ use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -58,10 +59,8 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
         certificates.push(loaded.map(Certificates::watch));
     }
     let admin_listener = listener::bind(config.admin.listen, "`admin.listen` or --admin")?;
-    let https_port = certificates
-        .iter()
-        .position(Option::is_some)
-        .map(|index| listen[index].port());
+    let first_https = certificates.iter().position(Option::is_some);
+    let https_port = first_https.map(|index| listen[index].port());
 
     let metrics = Arc::new(Metrics::new()?);
     metrics.cache_capacity.set(config.cache.size as i64);
@@ -86,18 +85,13 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
         fleet,
     )?;
 
-    let (stop, (stopping, watch), connections) = (
-        CancellationToken::new(),
-        watch::channel(false),
-        TaskTracker::new(),
-    );
+    let (stop, connections) = (CancellationToken::new(), TaskTracker::new());
+    let (stopping, watch) = watch::channel(false);
     for (listener, certificates) in listeners.into_iter().zip(&certificates) {
+        let tls = certificates.as_ref().map(Certificates::acceptor);
         let acceptor = Acceptor {
             proxy: Arc::clone(&proxy),
-            tls: certificates
-                .as_ref()
-                .map(Certificates::acceptor)
-                .transpose()?,
+            tls: tls.transpose()?,
             stop: stop.clone(),
             stopping: watch.clone(),
         };
@@ -167,17 +161,10 @@ impl Running {
         self.reloader.proxy.app.cleanup().await;
         drop(self.learner);
         self.connections.close();
-        if tokio::time::timeout(
-            self.reloader.started.shutdown_timeout,
-            self.connections.wait(),
-        )
-        .await
-        .is_err()
-        {
-            log::warn!(
-                "`shutdown_timeout` is over; closing {} connections",
-                self.connections.len()
-            );
+        let limit = self.reloader.started.shutdown_timeout;
+        if timeout(limit, self.connections.wait()).await.is_err() {
+            let open = self.connections.len();
+            log::warn!("`shutdown_timeout` is over; closing {open} connections");
         }
         if let Some(fleet) = &self.reloader.proxy.fleet
             && !fleet.flush_purges().await
@@ -192,12 +179,10 @@ impl Running {
 
 /// Listens for Ctrl-C and SIGTERM from now on; the future ends at the first.
 pub fn stop_signal() -> impl Future<Output = std::io::Result<()>> {
-    let signals = (
-        signal(SignalKind::interrupt()),
-        signal(SignalKind::terminate()),
-    );
+    let interrupt = signal(SignalKind::interrupt());
+    let terminate = signal(SignalKind::terminate());
     async move {
-        let (mut interrupt, mut terminate) = (signals.0?, signals.1?);
+        let (mut interrupt, mut terminate) = (interrupt?, terminate?);
         tokio::select! {
             _ = interrupt.recv() => Ok(()),
             _ = terminate.recv() => Ok(()),

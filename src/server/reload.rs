@@ -6,7 +6,7 @@ use anyhow::Context;
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 
-use crate::config::Config;
+use crate::config::{Config, Listener};
 use crate::connection::Certificates;
 use crate::metrics::Metrics;
 use crate::prefetch::Reconfigure;
@@ -42,12 +42,8 @@ impl Reloader {
     }
 
     pub fn reopen_log(&self) {
-        if let Some(Err(error)) = self
-            .proxy
-            .live()
-            .access_log
-            .as_ref()
-            .map(|log| log.reopen())
+        if let Some(log) = &self.proxy.live().access_log
+            && let Err(error) = log.reopen()
         {
             log::error!("{error:#}");
         }
@@ -55,11 +51,8 @@ impl Reloader {
 
     fn apply(&self) -> anyhow::Result<Vec<&'static str>> {
         let _alone = self.one_at_a_time.lock();
-        let file = self
-            .started
-            .file
-            .as_ref()
-            .context("the proxy was started with --origin, and has no file")?;
+        let file = self.started.file.as_ref();
+        let file = file.context("the proxy was started with --origin, and has no file")?;
         let config = Config::load(file)?;
         let token = config.admin.token()?;
         let is_open =
@@ -69,13 +62,8 @@ impl Reloader {
             "`admin.token_file` is needed until a restart moves the admin port"
         );
         let mut certificates = Vec::new();
-        for (index, (listener, running)) in self
-            .started
-            .listen
-            .iter()
-            .zip(&self.certificates)
-            .enumerate()
-        {
+        let started = self.started.listen.iter().zip(&self.certificates);
+        for (index, (listener, running)) in started.enumerate() {
             // Listeners are matched by position first, since port 0 may be given more than once.
             let mut listeners = config.listen.get(index).into_iter().chain(&config.listen);
             let wanted =
@@ -84,12 +72,8 @@ impl Reloader {
                 certificates.push((running, Certificates::load(&wanted.tls)?));
             }
         }
-        let live = Live::new(
-            &config,
-            self.https_port,
-            &self.metrics,
-            Some(&self.proxy.live()),
-        )?;
+        let old = self.proxy.live();
+        let live = Live::new(&config, self.https_port, &self.metrics, Some(&old))?;
 
         self.learner.set_sites(live.sites.for_learner());
         self.proxy.replace(live);
@@ -102,13 +86,8 @@ impl Reloader {
 }
 
 fn needing_restart(old: &Config, new: &Config) -> Vec<&'static str> {
-    let ports = |config: &Config| {
-        config
-            .listen
-            .iter()
-            .map(|l| (l.address, l.tls.is_empty()))
-            .collect::<Vec<_>>()
-    };
+    let port = |listener: &Listener| (listener.address, listener.tls.is_empty());
+    let ports = |config: &Config| config.listen.iter().map(port).collect::<Vec<_>>();
     let changes = [
         ("listen", ports(old) != ports(new)),
         ("admin.listen", old.admin.listen != new.admin.listen),

@@ -111,9 +111,6 @@ fn entry(place: Place) -> String {
 }
 
 fn item(place: Place) -> String {
-    format!(
-        r#"<li><a href="{}">{}</a></li>"#,
-        place.path(),
-        place.name()
-    )
+    let (path, name) = (place.path(), place.name());
+    format!(r#"<li><a href="{path}">{name}</a></li>"#)
 }

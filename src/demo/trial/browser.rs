@@ -59,11 +59,9 @@ impl<'a> Browser<'a> {
         let mut outcomes = vec![self.fetch(&click.page, None, referrer).await];
         let html = start.elapsed();
         for round in &click.assets {
+            let mut new: Vec<_> = round.iter().collect();
+            new.retain(|asset| self.cached.insert(&asset.target));
             let mut fetches = Vec::new();
-            let new: Vec<_> = round
-                .iter()
-                .filter(|asset| self.cached.insert(&asset.target))
-                .collect();
             for asset in new {
                 fetches.push(self.fetch(&asset.target, Some(asset.kind), Some(&asset.referrer)));
             }

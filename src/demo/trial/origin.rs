@@ -63,14 +63,13 @@ impl Origin {
             backends.push(listener.local_addr()?);
             // Nagle's algorithm would add its own delay to the stated one.
             let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-            let router = Router::new()
-                .fallback(respond)
-                .with_state(Arc::new(Backend {
-                    content: Arc::clone(content),
-                    shape,
-                    workers: Semaphore::new(workers),
-                    counts: Arc::clone(&counts),
-                }));
+            let backend = Arc::new(Backend {
+                content: Arc::clone(content),
+                shape,
+                workers: Semaphore::new(workers),
+                counts: Arc::clone(&counts),
+            });
+            let router = Router::new().fallback(respond).with_state(backend);
             servers.spawn(axum::serve(listener, router).into_future());
         }
         Ok(Self {

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use jiff::civil::DateTime;
 use jiff::fmt::strtime;
@@ -38,14 +38,14 @@ pub fn time(text: &str) -> Result<Timestamp, Fault> {
         text.parse().ok().or_else(|| utc(text.parse().ok()?))
     };
     let micros = instant.and_then(|instant| instant.as_microsecond().try_into().ok());
-    Ok((UNIX_EPOCH + Duration::from_micros(micros.ok_or(Fault::Time)?)).into())
+    micros.map(Timestamp::from_micros).ok_or(Fault::Time)
 }
 
 /// The unit, from seconds to nanoseconds, is the one that gives a year from 1973 to 5138.
 fn since_epoch(number: f64) -> Option<Timestamp> {
     let in_seconds = [1.0, 1e3, 1e6, 1e9].map(|per_second| number / per_second);
     let seconds = in_seconds.iter().find(|s| (1e8..1e11).contains(*s))?;
-    Some((UNIX_EPOCH + Duration::from_micros((seconds * 1e6).round() as u64)).into())
+    Some(Timestamp::from_micros((seconds * 1e6).round() as u64))
 }
 
 /// A request that got no answer has status 0.
