@@ -48,7 +48,7 @@ pub struct Answer {
     pub verdict: Result<Policy, Unstorable>,
     /// The origin answered 304, and `head` is that of the old copy, updated.
     pub is_renewal: bool,
-    /// The response is a range of a body that could be stored.
+    /// The response is a range of a body that could be stored as a fresh copy.
     pub is_part_of_storable: bool,
 }
 

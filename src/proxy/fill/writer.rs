@@ -170,8 +170,8 @@ impl Writer {
         let verdict = self
             .intake
             .admit(verdict, &head, renewed.is_none().then_some(&arrival));
-        let is_part_of_storable =
-            whole_of(&head).is_some_and(|whole| self.intake.policy(&whole, &arrival).is_ok());
+        let whole = whole_of(&head).and_then(|whole| self.intake.policy(&whole, &arrival).ok());
+        let is_part_of_storable = whole.is_some_and(|whole| !whole.freshness.span().is_zero());
         Ok(Answer {
             head,
             arrival,
