@@ -108,8 +108,10 @@ class Run:
         try:
             body = await read_body(reader, fields)
         except EOFError:
-            # Visibly cut short, as the origin's was. From the cache it would be a fault.
-            self.counts["WRONG" if "; hit" in fields["cache-status"] else "broken off"] += 1
+            # The origin cuts some bodies short, and a visitor may have joined such a fetch or
+            # prefetch. A cut body that comes from a stored copy is a fault.
+            is_stored = "; hit" in fields["cache-status"] and "prefetched" not in fields["cache-status"]
+            self.counts["WRONG" if is_stored else "broken off"] += 1
             return False
         if status != "200":
             self.counts[f"status {status}"] += 1
