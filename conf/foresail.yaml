@@ -69,6 +69,7 @@ sites:
       # How long an expired copy stands in for an origin that cannot be reached.
       # stale_if_unreachable: 1d
       # lock_timeout: 3s
+      # surrogate_control: false
       # Cookies and query parameters that never change a page.
       # ignore_cookies: [seen_banner]
       # ignore_params: [ref, "campaign_*"]

@@ -1,6 +1,6 @@
 //! Content codings: naming, choosing, applying and undoing them.
 
-use std::io::{self, Write};
+use std::io::{self, BufRead, Read, Write};
 
 use brotli::DecompressorWriter;
 use flate2::write::{DeflateDecoder, GzEncoder, MultiGzDecoder, ZlibDecoder, ZlibEncoder};
@@ -71,14 +71,17 @@ impl Coding {
         })
     }
 
-    /// Fails if the body is damaged, cut short, or decodes to more than `limit` bytes.
-    pub fn decode(self, body: &[u8], limit: u64) -> io::Result<Vec<u8>> {
-        use io::Read;
-        let reader: Box<dyn Read> = match self {
+    /// Returns a reader that decodes `body`.
+    pub fn reader<'a>(
+        self,
+        mut body: impl BufRead + Send + 'a,
+    ) -> io::Result<Box<dyn Read + Send + 'a>> {
+        let first = body.fill_buf()?.first().copied();
+        Ok(match self {
             Self::Identity => Box::new(body),
             Self::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(body)),
             Self::Deflate => Box::new(flate2::bufread::ZlibDecoder::new(body)),
-            Self::Brotli if body.first() == Some(&BROTLI_LARGE_WINDOW) => {
+            Self::Brotli if first == Some(BROTLI_LARGE_WINDOW) => {
                 return Err(io::ErrorKind::InvalidData.into());
             }
             Self::Brotli => Box::new(brotli::Decompressor::new(body, BROTLI_BUFFER_BYTES)),
@@ -87,7 +90,12 @@ impl Coding {
                 decoder.window_log_max(MAX_ZSTD_WINDOW_LOG)?;
                 Box::new(decoder)
             }
-        };
+        })
+    }
+
+    /// Fails if the body is damaged, cut short, or decodes to more than `limit` bytes.
+    pub fn decode(self, body: &[u8], limit: u64) -> io::Result<Vec<u8>> {
+        let reader = self.reader(body)?;
         let mut plain = Vec::new();
         let length = reader
             .take(limit.saturating_add(1))

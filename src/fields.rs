@@ -34,6 +34,11 @@ pub fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
     std::str::from_utf8(headers.get(name)?.as_bytes()).ok()
 }
 
+/// A media type without its parameters.
+pub fn essence(content_type: &str) -> &str {
+    content_type.split(';').next().unwrap_or_default().trim()
+}
+
 pub fn content_length(headers: &HeaderMap) -> Option<u64> {
     text(headers, http::header::CONTENT_LENGTH)?.parse().ok()
 }

@@ -137,7 +137,8 @@ impl IgnoredParams {
         }
     }
 
-    fn ignores(&self, pair: &str) -> bool {
+    /// Whether a query's `name=value` pair is left out.
+    pub fn ignores(&self, pair: &str) -> bool {
         let name = pair.split_once('=').map_or(pair, |(name, _)| name);
         let own = self.0.iter().map(String::as_str);
         let mut patterns = TRACKING_PARAMS.iter().copied().chain(own);

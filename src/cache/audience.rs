@@ -63,7 +63,7 @@ impl Audience {
         }
     }
 
-    /// `asset` is judged by `Content-Type`; `shareable` means marked `public` or `s-maxage`.
+    /// `asset` is judged by `Content-Type`; `shareable` is as in the cache policy.
     pub fn may_read(self, asset: bool, shareable: bool) -> bool {
         match self {
             Self::Anonymous => true,

@@ -1,86 +1,137 @@
-//! A response's cache directives: `CDN-Cache-Control` (RFC 9213) if it has a valid one, else
-//! `Cache-Control`.
+//! Cache directives, read so that the strictest holds where they repeat or run together.
+//!
+//! Pingora's parser keeps only the last of each name, and loses a directive that follows a space.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
-use http::header::CACHE_CONTROL;
+use http::header::{AsHeaderName, CACHE_CONTROL};
 use http::{HeaderMap, HeaderName};
-use pingora::cache::cache_control::{CacheControl, DirectiveKey, DirectiveMap, DirectiveValue};
+use regex::bytes::Regex;
 use sfv::{BareItem, ListEntry, Parser};
 
-use super::freshness::seconds;
+use crate::fields::{members, text};
 
+const CDN_CACHE_CONTROL: &str = "cdn-cache-control";
+const SURROGATE_CONTROL: &str = "surrogate-control";
 const TAKE_SECONDS: [&str; 4] = [
     "max-age",
     "s-maxage",
     "stale-while-revalidate",
     "stale-if-error",
 ];
+/// A greater number of seconds counts as this (RFC 9111, section 1.2.2).
+const MAX_SECONDS: u64 = 1 << 31;
 
-pub struct Directives {
-    control: CacheControl,
-    /// The directives came from `CDN-Cache-Control`, and so overrule `Expires` too.
-    pub targeted: bool,
-}
+/// A name, and then perhaps a quoted or a bare argument.
+static DIRECTIVE: LazyLock<Option<Regex>> = LazyLock::new(|| {
+    Regex::new(r#"(?-u)([^\s,;="]+)(?:=(?:"((?:[^"\\]|\\.)*)"|([^\s,;]*)))?"#).ok()
+});
 
-impl Directives {
-    pub fn of(headers: &HeaderMap) -> Self {
-        let targeted = targeted(headers);
-        let general = || {
-            CacheControl::from_headers_named(CACHE_CONTROL.as_str(), headers).map(|c| c.directives)
-        };
-        Self {
-            targeted: targeted.is_some(),
-            control: CacheControl {
-                directives: targeted.or_else(general).unwrap_or_default(),
-                allow_float_seconds: false,
-            },
+/// The names and arguments, in order.
+pub struct Directives<'a>(Vec<(&'a [u8], Option<&'a [u8]>)>);
+
+impl<'a> Directives<'a> {
+    pub fn of(headers: &'a HeaderMap, field: impl AsHeaderName) -> Self {
+        let lines = headers.get_all(field).into_iter();
+        let found = lines.flat_map(|line| {
+            DIRECTIVE
+                .iter()
+                .flat_map(|regex| regex.captures_iter(line.as_bytes()))
+        });
+        let directives = found.filter_map(|found| {
+            let argument = found.get(2).or(found.get(3)).map(|text| text.as_bytes());
+            // In a structured field, `?0` switches a directive off.
+            (argument != Some(b"?0")).then_some((found.get(1)?.as_bytes(), argument))
+        });
+        Self(directives.collect())
+    }
+
+    /// A response's `CDN-Cache-Control` (RFC 9213) if it has a valid one, or else its
+    /// `Cache-Control`. The flag says that it is the former, which overrules `Expires` too.
+    pub fn of_response(headers: &'a HeaderMap) -> (Self, bool) {
+        if has_valid_cdn_control(headers) {
+            (Self::of(headers, CDN_CACHE_CONTROL), true)
+        } else {
+            (Self::of(headers, CACHE_CONTROL), false)
         }
     }
 
-    pub fn has(&self, directive: &str) -> bool {
-        self.control.has_key(directive)
+    pub fn has(&self, name: &str) -> bool {
+        self.arguments(name).next().is_some()
     }
 
-    pub fn seconds(&self, directive: &str) -> Option<Duration> {
-        seconds(&self.control, directive)
+    /// Whether a directive appears without an argument.
+    pub fn has_bare(&self, name: &str) -> bool {
+        self.arguments(name)
+            .any(|argument| argument.is_none_or(<[u8]>::is_empty))
     }
 
-    /// `no-cache` without field names.
-    pub fn no_cache(&self) -> bool {
-        self.control.no_cache()
+    /// The least time that a directive gives. An argument that is not a number counts as zero.
+    pub fn seconds(&self, name: &str) -> Option<Duration> {
+        self.times(name).min()
     }
 
-    pub fn no_cache_fields(&self) -> impl Iterator<Item = HeaderName> {
-        let names = self.control.no_cache_field_names().into_iter().flatten();
-        names.filter_map(|name| HeaderName::from_bytes(name).ok())
+    pub fn times(&self, name: &str) -> impl Iterator<Item = Duration> {
+        self.arguments(name)
+            .map(|argument| seconds(argument.unwrap_or_default()))
+    }
+
+    /// The fields that a directive's arguments name.
+    pub fn fields(&self, name: &str) -> impl Iterator<Item = HeaderName> {
+        let names = self
+            .arguments(name)
+            .flatten()
+            .flat_map(|list| list.split(|byte| *byte == b','));
+        names.filter_map(|name| HeaderName::from_bytes(name.trim_ascii()).ok())
+    }
+
+    fn arguments(&self, name: &str) -> impl Iterator<Item = Option<&'a [u8]>> {
+        let named = self
+            .0
+            .iter()
+            .filter(|(own, _)| own.eq_ignore_ascii_case(name.as_bytes()));
+        named.map(|(_, argument)| *argument)
     }
 }
 
+/// Whether a header that is meant for reverse proxies forbids storing the response.
+pub fn surrogates_may_not_store(headers: &HeaderMap) -> bool {
+    [SURROGATE_CONTROL, "edge-control"]
+        .into_iter()
+        .any(|field| Directives::of(headers, field).has("no-store"))
+        || text(headers, "x-accel-expires") == Some("0")
+}
+
+/// The `max-age` of `Surrogate-Control`. One that names a device after a `;` is for another cache,
+/// and a grace period after a `+` is not used.
+pub fn surrogate_lifetime(headers: &HeaderMap) -> Option<Duration> {
+    let lifetimes = members(headers, SURROGATE_CONTROL).filter_map(|member| {
+        let (name, argument) = member.split_at_checked("max-age=".len())?;
+        let is_ours = name.eq_ignore_ascii_case(b"max-age=") && !argument.contains(&b';');
+        argument
+            .split(|byte| *byte == b'+')
+            .next()
+            .filter(|_| is_ours)
+            .map(seconds)
+    });
+    lifetimes.min()
+}
+
+fn seconds(digits: &[u8]) -> Duration {
+    let number = digits.iter().try_fold(0, |number: u64, byte| {
+        let digit = char::from(*byte).to_digit(10)?;
+        Some(MAX_SECONDS.min(10 * number + u64::from(digit)))
+    });
+    Duration::from_secs(number.unwrap_or(0))
+}
+
 /// A field that is empty, or is not a dictionary of the right types, counts as absent.
-fn targeted(headers: &HeaderMap) -> Option<DirectiveMap> {
-    let lines: Vec<&[u8]> = headers
-        .get_all("cdn-cache-control")
-        .iter()
-        .map(|v| v.as_bytes())
-        .collect();
-    let mut directives = DirectiveMap::new();
-    for (name, member) in Parser::parse_dictionary(&lines.join(&b", "[..])).ok()? {
-        let item = match member {
-            ListEntry::Item(item) => Some(item.bare_item),
-            ListEntry::InnerList(_) => None,
-        };
-        let value = match item {
-            Some(BareItem::Integer(number)) => Some(number.to_string()),
-            _ if TAKE_SECONDS.contains(&name.as_str()) => return None,
-            Some(BareItem::Boolean(false)) => continue,
-            Some(BareItem::String(fields)) => Some(fields),
-            _ => None,
-        };
-        directives.insert(
-            DirectiveKey::from_lowercase_owned(name),
-            value.map(|v| DirectiveValue(v.into_bytes())),
-        );
-    }
-    (!directives.is_empty()).then_some(directives)
+fn has_valid_cdn_control(headers: &HeaderMap) -> bool {
+    let lines = headers.get_all(CDN_CACHE_CONTROL).into_iter();
+    let lines: Vec<&[u8]> = lines.map(|line| line.as_bytes()).collect();
+    Parser::parse_dictionary(&lines.join(&b", "[..])).is_ok_and(|dictionary| {
+        let is_integer = |member: &ListEntry| matches!(member, ListEntry::Item(item) if matches!(item.bare_item, BareItem::Integer(_)));
+        !dictionary.is_empty() && TAKE_SECONDS.iter().filter_map(|name| dictionary.get(*name)).all(is_integer)
+    })
 }

@@ -1,18 +1,21 @@
 //! A copy in the coding that a request accepts. Each coding is made once, on first demand.
 
+use std::io::{self, Read};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{CONTENT_ENCODING, CONTENT_TYPE, ETAG, RANGE, VARY};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, RANGE, VARY};
 use http::{HeaderMap, StatusCode};
 use pingora::Result;
 use pingora::http::ResponseHeader;
 use strum::EnumCount;
 use tokio::sync::OnceCell;
 
-use super::Entry;
+use super::memory::SMALL_BODY_BYTES;
+use super::rooms::Room;
+use super::{Entry, Found, Store};
 use crate::coding::{Accepted, Coding};
-use crate::fields::{members, text};
+use crate::fields::{essence, members, text};
 
 /// A smaller body fits in one packet as it is.
 const MIN_COMPRESSED_BYTES: usize = 512;
@@ -41,12 +44,7 @@ pub fn convertible(status: StatusCode, headers: &HeaderMap, no_transform: bool) 
 }
 
 pub fn is_worth_compressing(headers: &HeaderMap, length: usize) -> bool {
-    let essence = text(headers, CONTENT_TYPE)
-        .unwrap_or_default()
-        .split(';')
-        .next()
-        .unwrap_or_default();
-    let essence = essence.trim().to_ascii_lowercase();
+    let essence = essence(text(headers, CONTENT_TYPE).unwrap_or_default()).to_ascii_lowercase();
     let endings = [
         "json",
         "xml",
@@ -86,25 +84,15 @@ impl Entry {
         })
     }
 
-    /// Makes an encoded variant on another thread. Returns true to the one caller that made it.
-    pub(super) async fn render(self: &Arc<Self>, coding: Coding, limit: u64) -> bool {
-        let mut made = false;
-        let make = async {
-            made = true;
-            let (own, body) = (self.policy.coding?, self.body.clone());
-            let convert = move || coding.encode(own.decode(&body, limit)?);
-            let converted = tokio::task::spawn_blocking(convert).await.ok()?.ok()?;
-            Some(Bytes::from(converted.into_boxed_slice()))
-        };
-        self.encoded_variants.0[coding as usize]
-            .get_or_init(|| make)
-            .await;
-        made
+    /// Reads the body in the identity coding.
+    pub fn decoded(&self) -> io::Result<impl Read + Send + use<>> {
+        let own = self.policy.coding.unwrap_or(Coding::Identity);
+        own.reader(io::Cursor::new(self.body.clone()))
     }
 
     /// Makes the head of this entry describe its encoded variant in `coding`.
     pub fn describe(&self, coding: Option<Coding>, head: &mut ResponseHeader) -> Result<()> {
-        let (Some(name), Some(body)) = (coding, self.encoded(coding)) else {
+        let Some(name) = coding else {
             return Ok(());
         };
         match name {
@@ -120,7 +108,64 @@ impl Entry {
             head.insert_header(ETAG, [b"W/", tag.as_bytes()].concat())?;
         }
         declare_vary(head)?;
-        head.set_content_length(body.len())
+        match self.encoded(coding) {
+            Some(body) => head.set_content_length(body.len())?,
+            None => drop(head.remove_header(&CONTENT_LENGTH)),
+        }
+        Ok(())
+    }
+}
+
+impl Store {
+    /// Chooses the coding in which a visitor gets a copy. `None` if the copy cannot be decoded.
+    ///
+    /// The visitor waits for a conversion only if the body is small and a converter is free.
+    /// Otherwise they get the identity, which the sender decodes as it goes if it is not at hand.
+    pub async fn negotiate(&'static self, mut found: Found, request: &HeaderMap) -> Option<Found> {
+        found.coding = found.entry.coding_for(request);
+        let Some(coding) = found.coding else {
+            return Some(found);
+        };
+        let cell = &found.entry.encoded_variants.0[coding as usize];
+        let is_small = found.entry.body.len() as u64 <= SMALL_BODY_BYTES;
+        if !cell.initialized()
+            && (is_small || self.memory.has_room())
+            && let Ok(permit) = self.converters.try_acquire()
+        {
+            let entry = Arc::clone(&found.entry);
+            let converting = tokio::spawn(async move {
+                self.convert(&entry, coding).await;
+                drop(permit);
+            });
+            if is_small {
+                drop(converting.await);
+            }
+        }
+        match cell.get() {
+            Some(converted) => _ = converted.as_ref()?,
+            None => {
+                found.coding =
+                    Some(Coding::Identity).filter(|plain| found.entry.policy.coding != Some(*plain))
+            }
+        }
+        Some(found)
+    }
+
+    async fn convert(&self, entry: &Arc<Entry>, coding: Coding) {
+        let make = async {
+            let (own, body, limit) = (
+                entry.policy.coding?,
+                entry.body.clone(),
+                self.max_size(Room::Weighing),
+            );
+            let convert = move || coding.encode(own.decode(&body, limit)?);
+            let converted = tokio::task::spawn_blocking(convert).await.ok()?.ok()?;
+            Some(self.memory.track(converted.into_boxed_slice().into()))
+        };
+        entry.encoded_variants.0[coding as usize]
+            .get_or_init(|| make)
+            .await;
+        self.reweigh(entry);
     }
 }
 

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use http::HeaderMap;
 use http::header::{CACHE_CONTROL, PRAGMA};
-use pingora::cache::cache_control::CacheControl;
 
+use super::directives::Directives;
 use crate::fields::members;
 use crate::time::Timestamp;
 
@@ -90,38 +90,26 @@ impl RequestDirectives {
     }
 
     pub fn of(request: &HeaderMap) -> Self {
-        let Some(control) = CacheControl::from_headers_named(CACHE_CONTROL.as_str(), request)
-        else {
+        if !request.contains_key(CACHE_CONTROL) {
             let no_cache = members(request, PRAGMA).any(|m| m.eq_ignore_ascii_case(b"no-cache"));
             return Self {
                 no_cache,
                 ..Self::default()
             };
-        };
-        let unlimited = if control.has_key("max-stale") {
-            Duration::MAX
-        } else {
-            Duration::ZERO
-        };
+        }
+        let control = Directives::of(request, CACHE_CONTROL);
+        let unlimited = control.has_bare("max-stale").then_some(Duration::MAX);
         Self {
-            no_cache: control.has_key("no-cache"),
-            no_store: control.no_store(),
-            only_if_cached: control.only_if_cached(),
-            max_age: seconds(&control, "max-age"),
-            min_fresh: seconds(&control, "min-fresh"),
-            max_stale: seconds(&control, "max-stale").unwrap_or(unlimited),
+            no_cache: control.has("no-cache"),
+            no_store: control.has("no-store"),
+            only_if_cached: control.has("only-if-cached"),
+            max_age: control.seconds("max-age"),
+            min_fresh: control.times("min-fresh").max(),
+            max_stale: unlimited
+                .or(control.seconds("max-stale"))
+                .unwrap_or_default(),
         }
     }
-}
-
-/// A directive's argument, if it has one that is a number of seconds.
-pub(super) fn seconds(control: &CacheControl, name: &str) -> Option<Duration> {
-    let (_, value) = control
-        .directives
-        .iter()
-        .find(|(key, _)| key.as_str() == name)?;
-    let seconds = value.as_ref()?.parse_as_delta_seconds().ok()?;
-    Some(Duration::from_secs(seconds.into()))
 }
 
 #[cfg(test)]

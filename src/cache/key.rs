@@ -4,10 +4,12 @@ use std::borrow::Cow;
 use std::hash::Hash;
 use std::sync::{Arc, LazyLock};
 
+use http::header::ORIGIN;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use siphasher::sip128::{Hasher128, SipHasher13};
 use url::Url;
 
+use super::format::{Format, preferred_data};
 use crate::fields::{X_FORWARDED_HOST, is_ordinary, members};
 use crate::target::{Target, host_name, name_matches};
 
@@ -53,11 +55,11 @@ impl Key {
         target: Target,
         headers: &HeaderMap,
     ) -> Self {
-        let keyed = keyed_fields(headers);
-        let fragment = keyed.iter().any(|(name, _)| asks_for_fragment(name));
         let public_host: Option<Arc<str>> = members(headers, X_FORWARDED_HOST)
             .next()
             .map(|host| String::from_utf8_lossy(host).to_lowercase().into());
+        let keyed = keyed_fields(headers, https, public_host.as_ref().unwrap_or(&host));
+        let fragment = keyed.iter().any(|(name, _)| asks_for_fragment(name));
         Self {
             resource: resource_id(&site, public_host.as_ref().unwrap_or(&host), &target),
             form: digest(&(https, &host, keyed)),
@@ -103,14 +105,30 @@ fn asks_for_fragment(name: &str) -> bool {
         .any(|pattern| name_matches(pattern, name))
 }
 
-/// The headers that are part of the key, in order of name.
-pub(super) fn keyed_fields(headers: &HeaderMap) -> Vec<(&str, &HeaderValue)> {
-    let is_keyed = |name: &HeaderName| {
+/// Whether an `Origin` header names the site itself, so that the response needs no CORS headers.
+pub fn is_same_origin(origin: &HeaderValue, https: bool, host: &str) -> bool {
+    let scheme = if https { "https://" } else { "http://" };
+    origin.as_bytes().strip_prefix(scheme.as_bytes()) == Some(host.as_bytes())
+}
+
+/// The headers that are part of the key, in order of name. Another site's `Origin` is one, since
+/// many origins send CORS headers, and `Vary: Origin`, only when they are asked with it.
+pub(super) fn keyed_fields<'a>(
+    headers: &'a HeaderMap,
+    https: bool,
+    host: &str,
+) -> Vec<(&'a str, &'a [u8])> {
+    let is_keyed = |(name, value): &(&HeaderName, &HeaderValue)| {
         !is_ordinary(name.as_str())
-            && (asks_for_fragment(name.as_str()) || is_keyed_forwarding(name))
+            && (asks_for_fragment(name.as_str())
+                || is_keyed_forwarding(name)
+                || (*name == ORIGIN && !is_same_origin(value, https, host)))
     };
-    let keyed = headers.iter().filter(|(name, _)| is_keyed(name));
-    let mut keyed: Vec<_> = keyed.map(|(name, value)| (name.as_str(), value)).collect();
+    let keyed = headers.iter().filter(is_keyed);
+    let mut keyed: Vec<_> = keyed
+        .map(|(name, value)| (name.as_str(), value.as_bytes()))
+        .collect();
+    keyed.extend(preferred_data(headers).map(|kind| ("accept", kind.as_bytes())));
     keyed.sort_by_key(|(name, _)| *name);
     keyed
 }
@@ -139,6 +157,11 @@ pub(super) fn copy_id(key: &Key, selection: u128) -> u128 {
         0
     };
     key.resource ^ key.form.rotate_left(31) ^ selection.rotate_left(62) ^ spelling.rotate_left(93)
+}
+
+/// The id of the copy in `format` that is stored beside the copy `id`.
+pub(super) fn format_id(id: u128, format: Option<Format>) -> u128 {
+    id ^ format.map_or(0, |format| format as u128 + 1)
 }
 
 /// 128 bits under a secret key, so that nobody can craft two requests that share a slot.

@@ -9,17 +9,21 @@ use http::{HeaderMap, HeaderName, StatusCode};
 use strum::{EnumIter, IntoStaticStr};
 
 use super::Audience;
-use super::directives::Directives;
+use super::directives::{Directives, surrogate_lifetime, surrogates_may_not_store};
 use super::encoded::convertible;
+use super::format::is_html;
 use super::freshness::Freshness;
 use super::vary::Vary;
 use crate::coding::Coding;
-use crate::fields::{content_length, members, text};
+use crate::fields::{content_length, essence, members, text};
 use crate::observation::is_asset_type;
 use crate::time::Timestamp;
 
 /// The `Last-Modified` heuristic gives a tenth of the time since the change, up to this.
 const MAX_HEURISTIC: Duration = Duration::from_secs(24 * 3600);
+
+/// An error to which the origin gives no lifetime may be a moment's, as during a deployment.
+const MAX_ERROR_LIFETIME: Duration = Duration::from_secs(10);
 
 /// Why a response was not stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, EnumIter, IntoStaticStr)]
@@ -49,6 +53,8 @@ pub struct Exchange {
     pub default_ttl: Option<Duration>,
     pub max_size: u64,
     pub compress: bool,
+    /// The site takes lifetimes from `Surrogate-Control`.
+    pub surrogate_control: bool,
     pub received: Timestamp,
     /// The wall clock at `received`, to compare with the origin's dates.
     pub date: SystemTime,
@@ -66,7 +72,7 @@ pub struct Policy {
     pub compress: bool,
     /// An image, style, script or font.
     pub asset: bool,
-    /// Marked `public` or `s-maxage`.
+    /// Marked `public` or `s-maxage`, and not an HTML page.
     pub shareable: bool,
     pub origin_time: Duration,
     /// Headers that only the visitor who caused the fetch gets.
@@ -79,13 +85,13 @@ impl Policy {
         headers: &HeaderMap,
         exchange: &Exchange,
     ) -> Result<Self, Unstorable> {
-        let control = Directives::of(headers);
+        let (control, is_targeted) = Directives::of_response(headers);
         let has = |directive| control.has(directive);
         // The usual refusals come first, since every response that passes through is judged.
         let must_understand = has("must-understand");
         if !is_storable_status(status, must_understand) || is_partial(status, headers) {
             return Err(Unstorable::Status);
-        } else if has("no-store") && !must_understand {
+        } else if (has("no-store") && !must_understand) || surrogates_may_not_store(headers) {
             return Err(Unstorable::NoStore);
         } else if has("private") {
             // This holds even if `private` names fields, since the rest may be personal too.
@@ -93,9 +99,17 @@ impl Policy {
         }
         let content_type = text(headers, CONTENT_TYPE).unwrap_or_default();
         let asset = is_asset_type(content_type);
-        let shareable = has("public") || has("s-maxage");
-        let explicit = explicit_lifetime(&control, headers, exchange.date);
-        let no_cache = control.no_cache();
+        // Many applications mark every page public, and rely on a password in front of them.
+        let is_page = content_type.is_empty() || is_html(content_type);
+        let shareable = (has("public") || has("s-maxage")) && !is_page;
+        let surrogate =
+            surrogate_lifetime(headers).filter(|_| exchange.surrogate_control && !is_targeted);
+        let explicit = surrogate
+            .or_else(|| control.seconds("s-maxage"))
+            .or_else(|| control.seconds("max-age"))
+            .or_else(|| expires_lifetime(headers, exchange.date).filter(|_| !is_targeted));
+        let no_cache = control.has_bare("no-cache") && surrogate.is_none();
+        let is_brief = explicit.is_none() && status.as_u16() >= 400;
         let length = content_length(headers);
 
         let refusals = [
@@ -136,10 +150,15 @@ impl Policy {
         let freshness = Freshness {
             received: exchange.received,
             initial_age: initial_age(headers, exchange),
-            lifetime,
+            lifetime: if is_brief {
+                lifetime.min(MAX_ERROR_LIFETIME)
+            } else {
+                lifetime
+            },
             stale_while_revalidate: while_revalidate.unwrap_or_default(),
             stale_if_error: if_error.unwrap_or_default(),
             must_revalidate: no_cache
+                || is_brief
                 || has("must-revalidate")
                 || has("proxy-revalidate")
                 || strict_s_maxage,
@@ -159,7 +178,7 @@ impl Policy {
             asset,
             shareable,
             origin_time: exchange.origin_time,
-            withheld: control.no_cache_fields().chain([SET_COOKIE]).collect(),
+            withheld: control.fields("no-cache").chain([SET_COOKIE]).collect(),
         })
     }
 
@@ -219,10 +238,9 @@ fn has_heuristic_status(status: StatusCode) -> bool {
 }
 
 pub fn is_endless(content_type: &str) -> bool {
-    let essence = content_type.split(';').next().unwrap_or_default().trim();
     ["text/event-stream", "multipart/x-mixed-replace"]
         .iter()
-        .any(|t| t.eq_ignore_ascii_case(essence))
+        .any(|t| t.eq_ignore_ascii_case(essence(content_type)))
 }
 
 fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
@@ -230,18 +248,8 @@ fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
 }
 
 /// A lifetime that is given but cannot be read is zero.
-fn explicit_lifetime(
-    control: &Directives,
-    headers: &HeaderMap,
-    now: SystemTime,
-) -> Option<Duration> {
-    for directive in ["s-maxage", "max-age"] {
-        if control.has(directive) {
-            return Some(control.seconds(directive).unwrap_or_default());
-        }
-    }
+fn expires_lifetime(headers: &HeaderMap, now: SystemTime) -> Option<Duration> {
     match headers.get_all(EXPIRES).iter().count() {
-        _ if control.targeted => None,
         0 => None,
         1 => {
             let sent = date(headers, DATE).unwrap_or(now);

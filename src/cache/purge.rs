@@ -1,19 +1,23 @@
 //! What a purge names, and the recent purges that a fetch in flight must respect.
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use hashlink::LinkedHashMap;
 use http::HeaderMap;
 use regex::{Regex, RegexBuilder};
 use sfv::{ListEntry, Parser};
 
 use super::Key;
-use super::key::{plain_host, plain_target};
+use super::key::{digest, plain_host, plain_target, resource_id};
 use crate::fields::members;
 use crate::target::Target;
 
-/// A fetch that began more purges ago than this is not stored.
-const MAX_RECENT: usize = 1024;
+/// A fetch is not stored if, while it ran, this many URLs and tags were purged.
+const MAX_NAMED: usize = 65_536;
+/// Nor is it stored after this many purges of other kinds.
+const MAX_WIDE: usize = 1024;
 const MAX_PATTERN_MEMORY: usize = 1 << 20;
 
 /// A purge covers both schemes and every variant.
@@ -74,15 +78,15 @@ impl Purge {
                     plain_target(key.target.as_str()).starts_with(&plain_target(prefix))
                 }
                 Scope::Pattern(pattern) => pattern.is_match(key.target.as_str()),
-                Scope::Tag(tag) => has_tag(response, tag),
+                Scope::Tag(tag) => tags(response).any(|own| own == tag.as_bytes()),
                 Scope::All => true,
             }
     }
 }
 
-/// `Cache-Tag` is a list with commas, `Surrogate-Key` one with spaces, and `Cache-Groups`
-/// (RFC 9875) a structured list of strings.
-fn has_tag(headers: &HeaderMap, tag: &str) -> bool {
+/// A response's tags. `Cache-Tag` is a list with commas, `Surrogate-Key` one with spaces, and
+/// `Cache-Groups` (RFC 9875) a structured list of strings.
+fn tags(headers: &HeaderMap) -> impl Iterator<Item = Cow<'_, [u8]>> {
     let lines = |name| {
         headers
             .get_all(name)
@@ -90,39 +94,62 @@ fn has_tag(headers: &HeaderMap, tag: &str) -> bool {
             .map(|value| value.as_bytes())
     };
     let keys = lines("surrogate-key").flat_map(|line| line.split(u8::is_ascii_whitespace));
-    let mut groups = lines("cache-groups")
+    let groups = lines("cache-groups")
         .filter_map(|line| Parser::parse_list(line).ok())
         .flatten();
+    let groups = groups.filter_map(|group| match group {
+        ListEntry::Item(item) => Some(item.bare_item.as_str()?.as_bytes().to_vec().into()),
+        ListEntry::InnerList(_) => None,
+    });
     members(headers, "cache-tag")
         .chain(keys)
-        .any(|each| each == tag.as_bytes())
-        || groups.any(
-            |group| matches!(group, ListEntry::Item(item) if item.bare_item.as_str() == Some(tag)),
-        )
+        .map(Cow::from)
+        .chain(groups)
 }
 
+/// The latest purges, each with its number.
 #[derive(Default)]
 pub(super) struct Recent {
-    /// Newest first.
-    purges: VecDeque<Purge>,
+    /// The purges of one URL or one tag, by a hash of it, the oldest first. Every `POST` adds one.
+    named: LinkedHashMap<u128, u64>,
+    /// The other purges, the newest first.
+    wide: VecDeque<(Purge, u64)>,
+    /// The number of the last purge that has been forgotten.
+    forgotten: u64,
     pub count: u64,
 }
 
 impl Recent {
-    pub fn add(&mut self, purge: Purge) {
-        self.purges.push_front(purge);
-        self.purges.truncate(MAX_RECENT);
+    pub fn add(&mut self, purge: &Purge) {
         self.count += 1;
+        let name = match (&purge.scope, &purge.host) {
+            (Scope::Url(target), Some(host)) => Some(resource_id(&purge.site, host, target)),
+            (Scope::Tag(tag), None) => Some(digest(&(&purge.site, tag.as_bytes()))),
+            _ => None,
+        };
+        match name {
+            Some(name) => drop(self.named.insert(name, self.count)),
+            None => self.wide.push_front((purge.clone(), self.count)),
+        }
+        let forgotten = if self.named.len() > MAX_NAMED {
+            self.named.pop_front().map(|(_, number)| number)
+        } else if self.wide.len() > MAX_WIDE {
+            self.wide.pop_back().map(|(_, number)| number)
+        } else {
+            None
+        };
+        self.forgotten = self.forgotten.max(forgotten.unwrap_or(0));
     }
 
     /// Whether a purge after the first `count` may have covered a response.
     pub fn covers_since(&self, count: u64, key: &Key, response: &HeaderMap) -> bool {
-        let later = (self.count - count) as usize;
-        later > self.purges.len()
-            || self
-                .purges
-                .iter()
-                .take(later)
-                .any(|purge| purge.covers(key, response))
+        let mut names = tags(response)
+            .map(|tag| digest(&(&key.site, &*tag)))
+            .chain([key.resource]);
+        let mut wide = self.wide.iter().take_while(|(_, number)| *number > count);
+        count < self.count
+            && (count < self.forgotten
+                || names.any(|name| self.named.get(&name).is_some_and(|number| *number > count))
+                || wide.any(|(purge, _)| purge.covers(key, response)))
     }
 }

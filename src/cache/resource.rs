@@ -9,9 +9,9 @@ use std::time::Duration;
 use http::HeaderMap;
 use parking_lot::RwLock;
 
-use super::key::copy_id;
+use super::key::{copy_id, format_id};
 use super::vary::Vary;
-use super::{Audience, Entry, Key, Unstorable};
+use super::{Audience, Entry, Format, Key, Unstorable};
 use crate::time::Timestamp;
 
 /// How long requests for a URL that proved uncacheable go straight to the origin instead of
@@ -27,6 +27,7 @@ pub struct Resource {
 #[derive(Default)]
 struct Learned {
     vary: Vary,
+    formats: Vec<Format>,
     /// Why the last response could not be stored, and until when that counts.
     hit_for_miss: Option<(Unstorable, Timestamp)>,
     /// Oldest first. Some may have been evicted.
@@ -41,9 +42,25 @@ impl Resource {
         }
     }
 
-    /// The copy that a request selects, by what is known of `Vary` so far.
-    pub fn select(&self, key: &Key, request: &HeaderMap, audience: Audience) -> u128 {
-        copy_id(key, self.learned.read().vary.select(request, audience))
+    /// The copy that a request selects, by what is known of `Vary` so far. Before it come the
+    /// formats that have been stored and that suit the request.
+    pub fn select(
+        &self,
+        key: &Key,
+        request: &HeaderMap,
+        audience: Audience,
+    ) -> impl Iterator<Item = u128> {
+        let learned = self.learned.read();
+        let id = copy_id(key, learned.vary.select(request, audience));
+        let formats = learned
+            .formats
+            .clone()
+            .into_iter()
+            .filter(|format| format.suits(request));
+        formats
+            .map(Some)
+            .chain([None])
+            .map(move |format| format_id(id, format))
     }
 
     pub fn vary(&self) -> Vary {
@@ -60,8 +77,10 @@ impl Resource {
     }
 
     /// Returns the copy that has to make way, if there are too many.
-    pub fn add(&self, entry: &Entry) -> Option<u128> {
+    pub fn add(&self, entry: &Entry, format: Option<Format>) -> Option<u128> {
         let mut learned = self.learned.write();
+        let format = format.filter(|format| !learned.formats.contains(format));
+        learned.formats.extend(format);
         (learned.vary, learned.hit_for_miss) = (entry.policy.vary.clone(), None);
         learned.copies.retain(|id| *id != entry.id);
         learned.copies.push_back(entry.id);

@@ -33,7 +33,7 @@ pub fn stable_url(site: &str, host: Option<&str>, target: &Target) -> u128 {
 
 /// A hash of the copy that `request` selects, if the response varies by `vary`.
 pub fn stable_id(key: &Key, request: &HeaderMap, audience: Audience, vary: &[HeaderName]) -> u128 {
-    let keyed = keyed_fields(request);
+    let keyed = keyed_fields(request, key.https, key.public_host());
     let selected: Vec<_> = vary
         .iter()
         .map(|name| (name, normalised(name, request, audience)))
@@ -55,7 +55,7 @@ pub fn stable_id(key: &Key, request: &HeaderMap, audience: Audience, vary: &[Hea
     ];
     let keyed = keyed
         .iter()
-        .flat_map(|(name, value)| [name.as_bytes(), value.as_bytes()]);
+        .flat_map(|(name, value)| [name.as_bytes(), value]);
     let selected = selected.iter().flat_map(|(name, list)| {
         std::iter::once(name.as_str().as_bytes()).chain(list.iter().flatten().map(Vec::as_slice))
     });

@@ -5,26 +5,30 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use http::HeaderMap;
 use parking_lot::RwLock;
+use tokio::sync::Semaphore;
 
 use super::key::resource_id;
+use super::memory::Memory;
 use super::purge::Recent;
 use super::resource::Resource;
 use super::rooms::{Resident, Room, Rooms};
-use super::{Audience, Entry, Key, Purge, Scope, Unstorable, Vary};
+use super::{Audience, Entry, Format, Key, Purge, Scope, Unstorable, Vary};
 use crate::coding::Coding;
 use crate::config;
 use crate::target::Target;
 use crate::time::Timestamp;
 
 const RESOURCE_SIZE: u64 = 512;
-/// Bodies on their way in may take this part of the cache's size on top of it.
-const ARRIVING_SHARE: u64 = 8;
+/// A conversion takes a core, and memory for the decoded body and the result.
+const MAX_CONVERSIONS: usize = 2;
 
 pub struct Store {
     rooms: Rooms<u128, Slot>,
     generations: AtomicU64,
     recent: RwLock<Recent>,
-    arriving: AtomicU64,
+    pub(super) memory: Memory,
+    /// One permit for each conversion between codings that may run at a time.
+    pub(super) converters: Semaphore,
     limits: config::Cache,
 }
 
@@ -78,7 +82,8 @@ impl Store {
             rooms: Rooms::new(limits),
             generations: AtomicU64::new(0),
             recent: RwLock::default(),
-            arriving: AtomicU64::new(0),
+            memory: Memory::new(limits),
+            converters: Semaphore::new(MAX_CONVERSIONS),
             limits: limits.clone(),
         }))
     }
@@ -117,7 +122,8 @@ impl Store {
         let Some(resource) = self.resource(key.resource) else {
             return Lookup::Missing;
         };
-        match self.copy(&resource, resource.select(key, request, audience)) {
+        let mut ids = resource.select(key, request, audience);
+        match ids.find_map(|id| self.copy(&resource, id)) {
             Some(found)
                 if audience.may_read(found.entry.policy.asset, found.entry.policy.shareable) =>
             {
@@ -148,18 +154,6 @@ impl Store {
         self.recent.read().covers_since(mark.0, key, response)
     }
 
-    /// Readies a copy in a coding that `request` accepts. `None` if it cannot be decoded.
-    pub async fn negotiate(&self, mut found: Found, request: &HeaderMap) -> Option<Found> {
-        found.coding = found.entry.coding_for(request);
-        let entry = &found.entry;
-        if let Some(coding) = found.coding
-            && entry.render(coding, self.limits.max_object_size).await
-        {
-            self.reweigh(entry);
-        }
-        entry.encoded(found.coding).is_some().then_some(found)
-    }
-
     /// Gives the body a file, off the request threads. Without one it is simply sent from memory.
     pub fn spool(&'static self, found: &Found) {
         let (entry, coding) = (Arc::clone(&found.entry), found.coding);
@@ -168,7 +162,7 @@ impl Store {
         });
     }
 
-    fn reweigh(&self, entry: &Arc<Entry>) {
+    pub(super) fn reweigh(&self, entry: &Arc<Entry>) {
         let is_meant = |slot: &Slot| matches!(slot, Slot::Copy { entry: held, .. } if Arc::ptr_eq(held, entry));
         self.rooms.reweigh(entry.id, is_meant, entry.weight());
     }
@@ -186,7 +180,7 @@ impl Store {
     /// whole cache.
     pub fn purge(&self, purge: &Purge) -> Vec<Arc<Entry>> {
         // From here on no fetch that began earlier is kept, so nothing can slip in behind the search.
-        self.recent.write().add(purge.clone());
+        self.recent.write().add(purge);
         let covered: Vec<Arc<Entry>> = match (&purge.scope, &purge.host) {
             (Scope::Url(target), Some(host)) => {
                 let copies = self.copies(&purge.site, host, target);
@@ -270,7 +264,13 @@ impl Store {
     }
 
     /// Keeps an entry, unless it was purged during its fetch or a later fetch has overtaken it.
-    pub(super) fn keep(&self, began: PurgeMark, entry: &Arc<Entry>, room: Room) -> Option<Found> {
+    pub(super) fn keep(
+        &self,
+        began: PurgeMark,
+        entry: &Arc<Entry>,
+        format: Option<Format>,
+        room: Room,
+    ) -> Option<Found> {
         // The resource may have been evicted during a slow fetch.
         let resource = self.ensure_resource(&entry.key);
         let recent = self.recent.read();
@@ -285,20 +285,10 @@ impl Store {
             generation: resource.generation,
         };
         self.rooms.insert(entry.id, slot, entry.weight(), room);
-        if let Some(oldest) = resource.add(entry) {
+        if let Some(oldest) = resource.add(entry, format) {
             self.rooms.remove(&oldest);
         }
         self.copy(&resource, entry.id)
-    }
-
-    /// Counts `bytes` as arriving. False if that is more than all fetches together may hold.
-    pub(super) fn reserve(&self, bytes: u64) -> bool {
-        let most = (self.limits.size / ARRIVING_SHARE).max(2 * self.limits.max_object_size);
-        self.arriving.fetch_add(bytes, Ordering::Relaxed) + bytes <= most
-    }
-
-    pub(super) fn release(&self, bytes: u64) {
-        self.arriving.fetch_sub(bytes, Ordering::Relaxed);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, CONTENT_ENCODING, COOKIE, VARY};
+use http::header::{ACCEPT_ENCODING, ACCEPT_LANGUAGE, CONTENT_ENCODING, COOKIE, ORIGIN, VARY};
 use http::{HeaderMap, HeaderName};
 
 use super::Audience;
@@ -34,7 +34,8 @@ impl Vary {
         if response.contains_key(CONTENT_ENCODING) {
             names.push(ACCEPT_ENCODING);
         }
-        names.retain(|name| !(convertible && name == ACCEPT_ENCODING));
+        // `Origin` is in the key already, unless it is left out of the fetch.
+        names.retain(|name| name != ORIGIN && !(convertible && name == ACCEPT_ENCODING));
         names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
         names.dedup();
         (names.len() <= MAX_NAMES).then(|| Self(names.into()))

@@ -8,15 +8,13 @@ use pingora::Result;
 use pingora::http::ResponseHeader;
 
 use super::entry::Content;
-use super::key::copy_id;
+use super::key::{copy_id, format_id};
+use super::memory::SMALL_BODY_BYTES;
 use super::rooms::Room;
-use super::{Audience, Entry, Found, Key, Policy, PurgeMark, Store, Unstorable, stable_id};
+use super::{Audience, Entry, Format, Found, Key, Policy, PurgeMark, Store, Unstorable, stable_id};
 use crate::fields::content_length;
 use crate::scan::Scanner;
 use crate::target::IgnoredParams;
-
-/// Bodies up to this size are always stored, however many large ones are arriving.
-const ALWAYS_ROOM_FOR: u64 = 256 << 10;
 
 /// The request that a response answers, and where the response goes.
 pub struct Destination {
@@ -88,7 +86,7 @@ impl Writer {
         body: Bytes,
     ) -> Result<Written> {
         let content = Content {
-            body,
+            body: self.store.memory.track(body),
             links: self
                 .scanner
                 .take()
@@ -114,16 +112,18 @@ impl Writer {
 
     /// Gives back the room that the body has taken so far.
     pub fn release(&mut self) {
-        self.store.release(std::mem::take(&mut self.reserved));
+        self.store
+            .memory
+            .release(std::mem::take(&mut self.reserved));
     }
 
     fn reserve(&mut self, total: u64) -> Result<(), Unstorable> {
         let more = total.saturating_sub(self.reserved);
         self.reserved += more;
-        let has_room = more == 0 || self.store.reserve(more);
+        let has_room = more == 0 || self.store.memory.reserve(more);
         if total > self.max_size() {
             Err(Unstorable::TooLarge)
-        } else if !has_room && total > ALWAYS_ROOM_FOR {
+        } else if !has_room && total > SMALL_BODY_BYTES {
             Err(Unstorable::NoRoom)
         } else {
             Ok(())
@@ -144,12 +144,13 @@ impl Writer {
             room,
             ..
         } = &self.destination;
+        let format = Format::chosen(key, request, &head.headers);
         let ids = (
-            copy_id(key, policy.vary.select(request, *audience)),
+            format_id(copy_id(key, policy.vary.select(request, *audience)), format),
             stable_id(key, request, *audience, policy.vary.names()),
         );
         let entry = Arc::new(Entry::new(key.clone(), ids, head, policy, content)?);
-        let kept = self.store.keep(self.began, &entry, *room);
+        let kept = self.store.keep(self.began, &entry, format, *room);
         Ok(Written { entry, kept })
     }
 }

@@ -102,6 +102,8 @@ pub struct SiteCache {
     pub compress: bool,
     /// Whether a request's `Cache-Control` is obeyed.
     pub request_directives: bool,
+    /// Whether the `max-age` of `Surrogate-Control` gives a response its lifetime.
+    pub surrogate_control: bool,
     /// How long after expiry a copy may be served while the origin is unreachable.
     #[serde(deserialize_with = "de::duration")]
     #[schemars(with = "String")]
@@ -122,6 +124,7 @@ impl Default for SiteCache {
             credential_headers: Vec::new(),
             compress: true,
             request_directives: true,
+            surrogate_control: false,
             stale_if_unreachable: Duration::from_secs(24 * 3600),
             // Nearly every page begins within this time, so what does not may be a long poll.
             lock_timeout: Duration::from_secs(3),

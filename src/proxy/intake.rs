@@ -88,10 +88,15 @@ impl Intake {
             default_ttl: request.settings.default_ttl,
             max_size: self.writer.max_size(),
             compress: request.site.config.cache.compress,
+            surrogate_control: request.site.config.cache.surrogate_control,
             received: Timestamp::now(),
             date: SystemTime::now(),
             origin_time: arrival.origin_time,
         };
+        // An error may be gone by the time that a visitor asks.
+        if matches!(self.purpose, Purpose::Prefetch { .. }) && head.status.as_u16() >= 400 {
+            return Err(Unstorable::Status);
+        }
         Policy::of(head.status, &head.headers, &exchange)
     }
 
@@ -146,6 +151,14 @@ impl Intake {
             return Ok(None);
         }
         let written = self.writer.finish(head, policy, body)?;
+        // A response in another format has another place, so the old copy would go on hiding it.
+        if let Some(old) = self
+            .old
+            .as_ref()
+            .filter(|old| old.entry.id != written.entry.id)
+        {
+            self.store.remove(old);
+        }
         self.end_claim(Some(&written.entry));
         Ok(Some(written))
     }
@@ -183,17 +196,25 @@ impl Intake {
         let is_passing = status.is_server_error()
             || matches!(
                 status.as_u16(),
-                206 | 304 | 400 | 403 | 406 | 416 | 429 | 431
-            );
-        if is_passing || matches!(reason, Unstorable::Unkeyed | Unstorable::NoRoom) {
+                206 | 304 | 400 | 406 | 408 | 416 | 429 | 431
+            )
+            || reason == Unstorable::Unkeyed;
+        if is_passing {
             return;
         }
+        self.remove_old();
+        // A 403 may be meant for one client only, and room may come free at any time.
+        if status != StatusCode::FORBIDDEN && reason != Unstorable::NoRoom {
+            self.set_hit_for_miss(Some(reason));
+        }
+    }
+
+    fn remove_old(&self) {
         if let Some(old) = &self.old {
             self.store.remove(old);
             if let Some(FleetCache { fleet, .. }) = &self.fleet {
                 fleet.discard(std::slice::from_ref(&old.entry));
             }
         }
-        self.set_hit_for_miss(Some(reason));
     }
 }

@@ -258,7 +258,7 @@ impl ProxyHttp for Phases {
         if let (Some(storing), Some(data)) = (&mut ctx.storing, body)
             && let Err(reason) = storing.body(data)
         {
-            ctx.report.unstorable = Some(reason);
+            ctx.report.refused(Some(reason));
         }
         ctx.store_if_whole(end);
         if end {

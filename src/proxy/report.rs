@@ -123,6 +123,14 @@ impl Report {
         };
     }
 
+    /// Notes why the response was not stored after all, if that came out during its body.
+    pub fn refused(&mut self, reason: Option<Unstorable>) {
+        self.unstorable = reason;
+        if self.outcome == Outcome::Miss && reason.is_some() {
+            self.outcome = Outcome::Uncacheable;
+        }
+    }
+
     /// This cache's member of the `Cache-Status` header (RFC 9211).
     pub fn cache_status(&self) -> Cow<'static, str> {
         match self.outcome {

@@ -145,3 +145,27 @@ fn a_copy_that_decodes_past_the_size_limit_is_fetched_for_those_who_cannot_take_
     );
     assert_eq!((proxy.get("/").text(), origin.count("/")), (text(), 2));
 }
+
+#[test]
+fn a_large_copy_is_served_uncompressed_while_it_is_converted() {
+    let large: String = noise(400 << 10)
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect();
+    let packed = zstd::encode_all(large.as_bytes(), 1).unwrap();
+    for page in [
+        Reply::page(&large),
+        Reply::page(packed).header("content-encoding", "zstd"),
+    ] {
+        let (origin, proxy) = start();
+        origin.serve("/", page);
+        proxy.get_with("/", "accept-encoding", "zstd");
+        let coding = || {
+            let response = proxy.get_with("/", "accept-encoding", "br");
+            assert!(response.is_hit() && decoded(&response) == large);
+            response.header("content-encoding")
+        };
+        assert_eq!(coding(), "");
+        eventually("it has been converted", || coding() == "br");
+    }
+}

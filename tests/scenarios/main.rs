@@ -28,6 +28,7 @@ mod queue;
 mod ranges;
 mod refreshing;
 mod replay;
+mod right_response;
 mod saved_model;
 mod scanning;
 mod secure;

@@ -14,6 +14,7 @@ fn judge(
         default_ttl: default_ttl.map(Duration::from_secs),
         max_size: 1000,
         compress: true,
+        surrogate_control: default_ttl.is_some(),
         received: Timestamp::default(),
         date: httpdate::parse_http_date(NOON).unwrap(),
         origin_time: Duration::ZERO,
@@ -117,7 +118,7 @@ fn cookies_and_personal_requests_leave_only_public_assets() {
     );
     assert_eq!(personal(&[png, public]), Ok(60));
     assert_eq!(
-        judge(200, &[html, public], Audience::Authorized, None),
+        judge(200, &[png, public], Audience::Authorized, None),
         Ok(60)
     );
     assert_eq!(
@@ -142,4 +143,87 @@ fn a_valid_cdn_cache_control_overrules_cache_control_and_expires() {
     for invalid in ["", "max-age=\"600\"", "max-age=600, &&", "MAX-AGE=600"] {
         assert_eq!(cdn(invalid), Ok(60), "{invalid}");
     }
+}
+
+#[test]
+fn a_page_that_was_fetched_with_a_password_is_never_shared() {
+    for kind in [
+        "text/html",
+        "Text/HTML; charset=utf-8",
+        "application/xhtml+xml",
+        "",
+    ] {
+        let fields = [
+            ("content-type", kind),
+            ("cache-control", "public, s-maxage=60"),
+        ];
+        assert_eq!(
+            judge(200, &fields, Audience::Authorized, None),
+            Err(Unstorable::Personal),
+            "{kind}"
+        );
+    }
+}
+
+#[test]
+fn the_strictest_of_repeated_directives_holds() {
+    for (lines, expected) in [
+        (&["max-age=0", "max-age=600"][..], Ok(0)),
+        (&["max-age=600, max-age=5, max-age=60"], Ok(5)),
+        (&["s-maxage=5", "s-maxage=600"], Ok(5)),
+        (&["max-age=600, max-age=x"], Ok(0)),
+        (&["max-age=600, no-cache", "no-cache=\"Set-Cookie\""], Ok(0)),
+        (&["max-age=600 private"], Err(Unstorable::Private)),
+        (&["max-age=600;No-Store"], Err(Unstorable::NoStore)),
+        (
+            &["max-age=\"600\", note=\"private, \\\" no-store\""],
+            Ok(600),
+        ),
+        (&["max-age=99999999999999999999999"], Ok(1 << 31)),
+    ] {
+        let fields = lines.iter().map(|line| ("cache-control", *line));
+        assert_eq!(
+            anonymous(&Vec::from_iter(fields.chain([("etag", "\"1\"")]))),
+            expected,
+            "{lines:?}"
+        );
+    }
+    assert_eq!(
+        anonymous(&[("cdn-cache-control", "max-age=5, max-age=600")]),
+        Ok(5)
+    );
+}
+
+#[test]
+fn headers_for_reverse_proxies_forbid_storing_but_give_a_lifetime_only_by_a_setting() {
+    let minute = ("cache-control", "max-age=60");
+    for field in [
+        ("surrogate-control", "content=\"ESI/1.0\", no-store"),
+        ("edge-control", "no-store"),
+        ("x-accel-expires", "0"),
+    ] {
+        assert_eq!(anonymous(&[minute, field]), Err(Unstorable::NoStore));
+    }
+    assert_eq!(
+        anonymous(&[minute, ("surrogate-control", "max-age=300")]),
+        Ok(60)
+    );
+    let obeyed = |control, surrogate| {
+        let fields = [("cache-control", control), ("surrogate-control", surrogate)];
+        judge(200, &fields, Audience::Anonymous, Some(1))
+    };
+    assert_eq!(obeyed("max-age=0, no-cache", "max-age=300+60"), Ok(300));
+    assert_eq!(obeyed("max-age=60", "max-age=300;cdn"), Ok(60));
+    assert_eq!(obeyed("private", "max-age=300"), Err(Unstorable::Private));
+}
+
+#[test]
+fn an_error_without_a_lifetime_of_its_own_lasts_ten_seconds_at_most() {
+    let lifetime = |status, fields: &[_]| judge(status, fields, Audience::Anonymous, Some(300));
+    assert_eq!(
+        [404, 410, 501, 301].map(|status| lifetime(status, &[])),
+        [Ok(10), Ok(10), Ok(10), Ok(300)]
+    );
+    assert_eq!(lifetime(500, &[("cache-control", "public")]), Ok(10));
+    assert_eq!(lifetime(404, &[("cache-control", "max-age=60")]), Ok(60));
 }

@@ -1,5 +1,6 @@
 //! The fills that no visitor waits for: renewals, prefetches, and Foresail's own reads.
 
+use std::io::Read;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -104,7 +105,7 @@ impl Prefetcher {
             && let Some(copy) = fills.lookup(&order).found()
             && copy.entry.freshness().fresh_until() > Timestamp::now()
         {
-            return Ok(read_copy(fills, &order, copy, limit).await);
+            return Ok(read_copy(&order, &copy, limit));
         }
         if !falls_to_us && !purpose.is_awaited() {
             return Ok(Fetched::default());
@@ -150,22 +151,20 @@ impl Prefetcher {
     }
 }
 
-async fn read_copy(fills: &Fills, order: &Order, copy: Found, limit: usize) -> Fetched {
-    let Some(copy) = fills.store.negotiate(copy, &order.head.headers).await else {
-        return Fetched::default();
-    };
+fn read_copy(order: &Order, copy: &Found, limit: usize) -> Fetched {
     let summary = order
         .request
         .summarize(&order.head.headers, &copy.entry.head);
-    let body = copy
+    let mut body = Vec::new();
+    let read = copy
         .entry
-        .encoded(copy.coding)
-        .map(|body| body[..body.len().min(limit)].to_vec());
+        .decoded()
+        .and_then(|decoded| decoded.take(limit as u64).read_to_end(&mut body));
     Fetched {
         status: Some(summary.status),
         location: summary.location,
-        complete: true,
-        body: body.unwrap_or_default(),
+        complete: read.is_ok(),
+        body,
         ..Fetched::default()
     }
 }
@@ -189,11 +188,16 @@ async fn read_from_origin(fills: &Fills, order: Order, limit: usize) -> Fetched 
 fn fetched(fill: &Fill, request: &Request) -> Fetched {
     let state = fill.state.borrow();
     let answer = state.answer.as_ref();
+    // A copy that a purge overtook was not stored, and is worth another try later.
+    let is_lost = !fill.purpose.is_awaited()
+        && state
+            .written()
+            .is_some_and(|written| written.kept.is_none());
     let waited = state.sent.map(|sent| Timestamp::now().since(sent));
     Fetched {
         sent: state.sent.is_some(),
         status: answer.map(|answer| answer.head.status),
-        complete: matches!(state.end, Some(End::Stored(_) | End::Complete)),
+        complete: matches!(state.end, Some(End::Stored(_) | End::Complete)) && !is_lost,
         unstorable: state.unstorable.is_some(),
         entry: state.written().map(|written| Arc::clone(&written.entry)),
         location: answer.and_then(|answer| request.summarize(&fill.headers, &answer.head).location),

@@ -9,7 +9,9 @@ use tokio::task::JoinHandle;
 use super::state::{Fill, Reader};
 use super::table::{Lead, Role, Table};
 use super::writer::{Order, Writer};
-use crate::cache::{Audience, Found, Lookup, Policy, RequestDirectives, Store, Usability, Vary};
+use crate::cache::{
+    Audience, Format, Found, Lookup, Policy, RequestDirectives, Store, Usability, Vary,
+};
 use crate::coding::{Accepted, Coding};
 use crate::fleet;
 use crate::proxy::fleet::FleetCache;
@@ -132,6 +134,8 @@ impl Fills {
                 let now = Timestamp::now();
                 is_usable(policy.freshness.usability(now, &directives))
                     && is_for_us(&policy.vary, &answer.head.headers)
+                    && Format::chosen(&order.request.key, &fill.headers, &answer.head.headers)
+                        .is_none_or(|format| format.suits(&order.head.headers))
                     && conversion_deadline(policy, order).is_none_or(|deadline| now < deadline)
             }),
         }

@@ -139,7 +139,7 @@ impl Fill {
     pub fn complete(&self, report: &mut Report) {
         let state = self.state.borrow();
         report.entry = state.written().map(|written| Arc::clone(&written.entry));
-        report.unstorable = state.unstorable;
+        report.refused(state.unstorable);
     }
 }
 

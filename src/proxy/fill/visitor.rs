@@ -162,12 +162,14 @@ impl Visitor<'_, '_> {
         self.reply.report.fetched(Some(
             answer.verdict.as_ref().map(drop).map_err(|reason| *reason),
         ));
+        let (key, began) = (&self.reply.request.key, reader.fill.began);
+        self.reply.report.is_storing &=
+            !self.fills.store.is_purged(began, key, &answer.head.headers);
         if let Some(old) = old.as_ref().filter(|_| answer.is_renewal) {
             self.reply.report.outcome = Outcome::Revalidated;
             return send_stored(self.reply, old, answer.head.clone()).await;
         }
         if was_whole_refused && answer.head.status == StatusCode::PARTIAL_CONTENT {
-            let key = &self.reply.request.key;
             self.fills
                 .store
                 .set_hit_for_miss(key, Some(Unstorable::Status));
@@ -227,7 +229,7 @@ impl Visitor<'_, '_> {
         // One range can be cut from any body as it goes by, but only a stored body can promise more.
         let has_range = reply.asked().headers.contains_key(RANGE);
         let max_ranges = usize::from(answer.verdict.is_ok() || (has_range && !wants_range(&head)));
-        let mut wanted: Range<usize> = match Cut::of(reply.asked(), &mut head, max_ranges) {
+        let mut wanted: Range<usize> = match reply.cut(&mut head, max_ranges)? {
             Cut::Nothing => 0..0,
             Cut::Range(range) => range,
             Cut::Whole | Cut::Ranges(_) => 0..usize::MAX,

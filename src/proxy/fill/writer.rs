@@ -11,7 +11,7 @@ use pingora::{Error, ErrorType, Result};
 use tokio::time::sleep_until;
 
 use super::pacing::Pacer;
-use super::stale::covers_status;
+use super::stale::covers;
 use super::state::{Answer, End, State};
 use super::table::Lead;
 use crate::cache::{Found, Purpose, Store, Unstorable, content_range};
@@ -116,7 +116,10 @@ impl Writer {
         if length == Some(0) {
             self.finish(&answer, &[])?;
         } else {
-            self.publish(|state| announce(state, &answer));
+            // Until the body begins, an old copy can still stand in if the origin dies.
+            if self.order.old.is_none() || answer.verdict.is_err() {
+                self.publish(|state| announce(state, &answer));
+            }
             if !self.receive_body(&mut response, &answer, length).await? {
                 return Ok(());
             }
@@ -162,7 +165,7 @@ impl Writer {
         }
         let verdict = match old {
             // An error must not replace the copy that stands in for it.
-            Some(old) if renewed.is_none() && covers_status(old, head.status) => {
+            Some(old) if renewed.is_none() && covers(old, &self.order.request, Ok(head.status)) => {
                 Err(Unstorable::Status)
             }
             _ => self.intake.policy(&head, &arrival),
@@ -215,6 +218,7 @@ impl Writer {
                 return self.finish(answer, &data).map(|()| true);
             }
             self.publish(|state| {
+                announce(state, answer);
                 state.body.push(&data);
                 if !is_storing {
                     state.body.trim();

@@ -6,7 +6,8 @@ use http::HeaderMap;
 
 use crate::cache::rooms::Room;
 use crate::cache::{
-    Audience, Exchange, Found, Freshness, Key, Policy, Purpose, Store, Usability, Writer, stable_id,
+    Audience, Exchange, Format, Found, Freshness, Key, Policy, Purpose, Store, Usability, Writer,
+    stable_id,
 };
 use crate::fleet::{Answer, CopyRequest, Fleet, SharedCopy};
 use crate::proxy::request::Request;
@@ -69,6 +70,7 @@ impl FleetCache {
                 default_ttl: site.config.settings_for(key.target.path()).default_ttl,
                 max_size: self.store.max_size(Room::Weighing),
                 compress: site.config.cache.compress,
+                surrogate_control: site.config.cache.surrogate_control,
                 received: copy.received,
                 date: copy.date,
                 origin_time: copy.origin_time,
@@ -78,7 +80,10 @@ impl FleetCache {
             policy.freshness.lifetime = policy.freshness.lifetime.min(copy.lifetime);
             let is_ours =
                 stable_id(key, headers, Audience::Anonymous, policy.vary.names()) == copy.id;
-            (is_ours && is_enough(policy.freshness)).then_some(())?;
+            // Nothing says what kind of request fetched it, so it must suit this one in any case.
+            let suits =
+                Format::of(key, &copy.head.headers).is_none_or(|format| format.suits(headers));
+            (is_ours && suits && is_enough(policy.freshness)).then_some(())?;
             site.variant_headers.note_vary(policy.vary.names());
             let is_unused =
                 (copy.prefetched || !is_awaited) && 2 * size < self.store.max_size(Room::Waiting);

@@ -1,16 +1,20 @@
 //! Sends a stored copy, or the part of it that was asked for, through a Pingora session.
 
+use std::io::Read;
 use std::sync::Arc;
 
 use http::Method;
 use http::header::AGE;
 use pingora::http::ResponseHeader;
-use pingora::{ErrorType::InternalError, OkOrErr, Result};
+use pingora::{Error, Result};
 
 use crate::cache::{Found, Store};
 use crate::proxy::report::Outcome;
 use crate::proxy::response::{Cut, MAX_RANGES, Reply};
+use crate::proxy::upstream::FetchError;
 use crate::time::Timestamp;
+
+const DECODED_PIECE_BYTES: usize = 64 << 10;
 
 /// How a request came by a fresh copy.
 #[derive(Clone, Copy)]
@@ -59,19 +63,36 @@ pub async fn send_stored(
     found: &Found,
     mut head: ResponseHeader,
 ) -> Result<()> {
-    let body = found
-        .entry
-        .encoded(found.coding)
-        .or_err(InternalError, "no encoded variant")?;
+    let body = found.entry.encoded(found.coding);
     reply.summarize(&head);
     found.entry.describe(found.coding, &mut head)?;
-    let mut parts = Cut::of(reply.asked(), &mut head, MAX_RANGES).parts(body);
-    parts.retain(|part| !part.is_empty());
+    let cut = reply.cut(&mut head, MAX_RANGES)?;
     reply.finish(&mut head, None)?;
+    if body.is_none() && matches!(cut, Cut::Whole) {
+        reply.send_head(head, false).await?;
+        return send_decoded(reply, found).await;
+    }
+    let mut parts = body.map(|body| cut.parts(body)).unwrap_or_default();
+    parts.retain(|part| !part.is_empty());
     reply.send_head(head, parts.is_empty()).await?;
     let count = parts.len();
     for (index, part) in parts.into_iter().enumerate() {
         reply.send_body(part, index + 1 == count).await?;
     }
     Ok(())
+}
+
+/// Decodes a copy piece by piece, for a visitor who accepts none of the codings at hand.
+async fn send_decoded(reply: &mut Reply<'_>, found: &Found) -> Result<()> {
+    let damaged = |_| Box::<Error>::from(FetchError::CUT_SHORT);
+    let mut decoded = found.entry.decoded().map_err(damaged)?;
+    loop {
+        let mut piece = Vec::with_capacity(DECODED_PIECE_BYTES);
+        let mut next = (&mut decoded).take(DECODED_PIECE_BYTES as u64);
+        if next.read_to_end(&mut piece).map_err(damaged)? == 0 {
+            return Ok(());
+        }
+        reply.send_body(piece.into(), false).await?;
+        tokio::task::yield_now().await;
+    }
 }

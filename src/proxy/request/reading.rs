@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
 use http::header::{
-    CONTENT_TYPE, COOKIE, HOST, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LOCATION, RANGE,
-    REFERER,
+    CONTENT_TYPE, COOKIE, HOST, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LOCATION, ORIGIN,
+    RANGE, REFERER,
 };
 use http::uri::Authority;
 use http::{HeaderMap, HeaderName, Version};
@@ -15,7 +15,7 @@ use url::Url;
 
 use super::client::{Client, is_unkeyed};
 use super::head::{path_and_query, remove_where, set_target};
-use crate::cache::{Audience, Key, RequestDirectives};
+use crate::cache::{Audience, Key, RequestDirectives, is_same_origin};
 use crate::config::PathSettings;
 use crate::fields::{SEC_FETCH_DEST, cookie_pairs, text};
 use crate::hints::is_tagged;
@@ -114,12 +114,21 @@ impl Request {
         path_and_query(head) != self.key.target.as_str()
             || Audience::has_ignored_cookie(&head.headers, &self.site.config.cache)
             || head.headers.keys().any(is_unkeyed)
+            || self.has_own_origin(head)
+    }
+
+    fn has_own_origin(&self, head: &RequestHeader) -> bool {
+        let mut origins = head.headers.get_all(ORIGIN).into_iter();
+        origins.any(|origin| is_same_origin(origin, self.key.https, self.key.public_host()))
     }
 
     /// The head of an anonymous request for the whole response, without anything that the key leaves out.
     pub fn keyed_head(&self, head: &RequestHeader) -> Result<RequestHeader> {
         let mut head = head.clone();
         set_target(&mut head, &self.key.target)?;
+        if self.has_own_origin(&head) {
+            head.remove_header(&ORIGIN);
+        }
         head.set_version(Version::HTTP_11);
         head.insert_header(HOST, &*self.key.host)?;
         remove_where(&mut head, |name| {

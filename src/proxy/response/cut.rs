@@ -4,11 +4,13 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use http::Method;
-use http::header::RANGE;
+use http::header::{IF_RANGE, RANGE};
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::protocols::http::conditional_filter::{not_modified_filter, to_304};
 use pingora::proxy::{MultiRangeInfo, RangeType, range_header_filter};
 
+use crate::cache::is_worth_compressing;
+use crate::coding::{Accepted, Coding};
 use crate::fields::{content_length, members};
 
 /// A request for more ranges than this gets the whole body.
@@ -32,12 +34,13 @@ impl Cut {
             to_304(head);
             return Self::Nothing;
         }
-        let ranges = if max_ranges == 0 || is_empty_range(request, head) {
-            RangeType::None
-        } else {
-            // Pingora's limit is exclusive.
-            range_header_filter(request, head, Some(max_ranges + 1))
-        };
+        let ranges =
+            if max_ranges == 0 || is_empty_range(request, head) || may_not_fit(request, head) {
+                RangeType::None
+            } else {
+                // Pingora's limit is exclusive.
+                range_header_filter(request, head, Some(max_ranges + 1))
+            };
         match ranges {
             _ if request.method == Method::HEAD => Self::Nothing,
             RangeType::None => Self::Whole,
@@ -82,10 +85,29 @@ impl Cut {
 /// Whether a request asks for bytes that may come late in the body. Waiting for all that comes
 /// before them could take long, so the origin is asked for the range itself.
 pub fn asks_for_late_range(request: &RequestHeader) -> bool {
-    ranges(request).any(|(first, last)| match number(first) {
-        Some(first) => first > MAX_SKIPPED_BYTES,
-        None => first.is_empty() && number(last).is_some_and(|length| length > 0),
+    !may_resume_other_coding(request)
+        && ranges(request).any(|(first, last)| match number(first) {
+            Some(first) => first > MAX_SKIPPED_BYTES,
+            None => first.is_empty() && number(last).is_some_and(|length| length > 0),
+        })
+}
+
+/// Whether the part of the body that the client already has may be in another coding. Only a strong
+/// tag in `If-Range` rules that out, since a date is the same for every coding.
+fn may_resume_other_coding(request: &RequestHeader) -> bool {
+    request.headers.get(IF_RANGE).is_some_and(|validator| {
+        let takes_compression = Accepted::of(&request.headers).preferred() != Coding::Identity;
+        !validator.as_bytes().starts_with(b"\"") && takes_compression
     })
+}
+
+/// Whether a range might not fit the part that the client has. A weak tag never allows a range.
+fn may_not_fit(request: &RequestHeader, head: &ResponseHeader) -> bool {
+    let is_weak = request
+        .headers
+        .get(IF_RANGE)
+        .is_some_and(|tag| tag.as_bytes().starts_with(b"W/"));
+    is_weak || (may_resume_other_coding(request) && is_worth_compressing(&head.headers, usize::MAX))
 }
 
 /// Pingora miscounts an empty suffix and a range of an empty body, so these get the whole response.

@@ -3,6 +3,7 @@
 mod cut;
 mod finish;
 mod own;
+mod redirect;
 mod reply;
 
 pub use cut::{Cut, MAX_RANGES, asks_for_late_range};

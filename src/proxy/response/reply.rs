@@ -11,7 +11,9 @@ use pingora::protocols::http::HttpTask;
 use pingora::proxy::Session;
 use pingora::{Error, ErrorType, Result};
 
+use super::cut::Cut;
 use super::finish::Finisher;
+use super::redirect::restore_params;
 use crate::proxy::report::Report;
 use crate::proxy::request::Request;
 
@@ -34,6 +36,12 @@ impl Reply<'_> {
     /// Notes what the response is, before any 304 or range is cut from it.
     pub fn summarize(&mut self, whole: &ResponseHeader) {
         self.report.response = Some(self.request.summarize(&self.asked().headers, whole));
+    }
+
+    /// Fits a response that was fetched for the key alone to this request's query, conditions and ranges.
+    pub fn cut(&self, head: &mut ResponseHeader, max_ranges: usize) -> Result<Cut> {
+        restore_params(self.request, self.asked(), head)?;
+        Ok(Cut::of(self.asked(), head, max_ranges))
     }
 
     /// Gives a final head its last touches, and says how this client will find the body's end.
