@@ -61,10 +61,10 @@ impl<'a> Directives<'a> {
         self.arguments(name).next().is_some()
     }
 
-    /// Whether a directive appears without an argument.
+    /// Whether a directive appears without an argument, or with one that only switches it on.
     pub fn has_bare(&self, name: &str) -> bool {
         self.arguments(name)
-            .any(|argument| argument.is_none_or(<[u8]>::is_empty))
+            .any(|argument| matches!(argument, None | Some(b"" | b"1" | b"?1" | b"true")))
     }
 
     /// The least time that a directive gives. An argument that is not a number counts as zero.
@@ -97,9 +97,12 @@ impl<'a> Directives<'a> {
 
 /// Whether a header that is meant for reverse proxies forbids storing the response.
 pub fn surrogates_may_not_store(headers: &HeaderMap) -> bool {
-    [SURROGATE_CONTROL, "edge-control"]
-        .into_iter()
-        .any(|field| Directives::of(headers, field).has("no-store"))
+    // A malformed field gives no lifetime, but what it forbids is still clear.
+    let cdn = Directives::of(headers, CDN_CACHE_CONTROL);
+    ((cdn.has("no-store") || cdn.has("private")) && !has_valid_cdn_control(headers))
+        || [SURROGATE_CONTROL, "edge-control"]
+            .into_iter()
+            .any(|field| Directives::of(headers, field).has("no-store"))
         || text(headers, "x-accel-expires") == Some("0")
 }
 

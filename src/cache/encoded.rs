@@ -2,6 +2,7 @@
 
 use std::io::{self, Read};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, RANGE, VARY};
@@ -10,6 +11,7 @@ use pingora::Result;
 use pingora::http::ResponseHeader;
 use strum::EnumCount;
 use tokio::sync::OnceCell;
+use tokio::time::timeout;
 
 use super::memory::SMALL_BODY_BYTES;
 use super::rooms::Room;
@@ -19,6 +21,8 @@ use crate::fields::{essence, members, text};
 
 /// A smaller body fits in one packet as it is.
 const MIN_COMPRESSED_BYTES: usize = 512;
+/// This is time enough for the other assets of a page to be converted first.
+const CONVERTER_WAIT: Duration = Duration::from_millis(250);
 /// These headers are computed over the encoded bytes, so their body cannot be converted.
 const DIGESTS: [&str; 4] = ["content-digest", "repr-digest", "digest", "content-md5"];
 
@@ -119,7 +123,7 @@ impl Entry {
 impl Store {
     /// Chooses the coding in which a visitor gets a copy. `None` if the copy cannot be decoded.
     ///
-    /// The visitor waits for a conversion only if the body is small and a converter is free.
+    /// The visitor waits for a conversion only if the body is small and a converter soon comes free.
     /// Otherwise they get the identity, which the sender decodes as it goes if it is not at hand.
     pub async fn negotiate(&'static self, mut found: Found, request: &HeaderMap) -> Option<Found> {
         found.coding = found.entry.coding_for(request);
@@ -128,9 +132,14 @@ impl Store {
         };
         let cell = &found.entry.encoded_variants.0[coding as usize];
         let is_small = found.entry.body.len() as u64 <= SMALL_BODY_BYTES;
+        let patience = if is_small {
+            CONVERTER_WAIT
+        } else {
+            Duration::ZERO
+        };
         if !cell.initialized()
             && (is_small || self.memory.has_room())
-            && let Ok(permit) = self.converters.try_acquire()
+            && let Ok(Ok(permit)) = timeout(patience, self.converters.acquire()).await
         {
             let entry = Arc::clone(&found.entry);
             let converting = tokio::spawn(async move {

@@ -17,7 +17,7 @@ use pingora::http::ResponseHeader;
 use super::encoded::{EncodedVariants, declare_vary, is_worth_compressing};
 use super::freshness::Freshness;
 use super::spool::Spool;
-use super::{Key, Policy, Prepared};
+use super::{Format, Key, Policy, Prepared};
 use crate::links::Links;
 use crate::observation::CopyInfo;
 use crate::target::Target;
@@ -44,6 +44,7 @@ pub struct Entry {
     pub(super) encoded_variants: Arc<EncodedVariants>,
     pub(super) spool: Spool,
     pub(super) compressible: bool,
+    pub(super) format: Option<Format>,
     /// The size without the encoded variants and the spool.
     size: u64,
     purged: OnceLock<Timestamp>,
@@ -61,6 +62,7 @@ pub struct Suggested {
 /// The part of an entry that a revalidation keeps.
 pub(super) struct Content {
     pub body: Bytes,
+    pub format: Option<Format>,
     pub links: Option<Arc<Links>>,
     pub encoded_variants: Arc<EncodedVariants>,
 }
@@ -75,6 +77,7 @@ impl Entry {
     ) -> Result<Self> {
         let Content {
             body,
+            format,
             links,
             encoded_variants,
         } = content;
@@ -105,6 +108,7 @@ impl Entry {
             links,
             encoded_variants,
             compressible,
+            format,
             suggested: Mutex::default(),
             heads: ArcSwapOption::empty(),
             spool: Spool::default(),
@@ -117,6 +121,7 @@ impl Entry {
     pub(super) fn content(&self) -> Content {
         Content {
             body: self.body.clone(),
+            format: self.format,
             links: self.links.clone(),
             encoded_variants: Arc::clone(&self.encoded_variants),
         }

@@ -9,13 +9,18 @@ use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
 use super::Key;
 use crate::fields::{essence, members, text};
-use crate::observation::is_asset_type;
+use crate::observation::{Kind, is_asset_type};
+
+/// A URL with one of these extensions names a file, and so does one with an asset's extension.
+const FILE_EXTENSIONS: [&str; 10] = [
+    "csv", "gz", "json", "mp3", "mp4", "pdf", "txt", "webm", "xml", "zip",
+];
 
 /// A response's format, if it suits only some of the requests that share its key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumIter, IntoStaticStr)]
 #[strum(serialize_all = "lowercase")]
 pub enum Format {
-    /// JSON, XML or other text, at a URL where a browser might be given a page.
+    /// Anything but HTML, at a URL where a browser might be given a page.
     Data,
     // Origins send these in place of a JPEG or PNG, to the browsers that name them.
     Jxl,
@@ -29,16 +34,12 @@ impl Format {
             return None;
         }
         let kind = essence(text(response, CONTENT_TYPE)?).to_ascii_lowercase();
-        if let Some(name) = kind.strip_prefix("image/") {
+        let is_kind = |format: &Self| kind.strip_prefix("image/") == Some(format.into());
+        if let Some(format) = Self::iter().find(is_kind) {
             let extension = key.target.path().rsplit('.').next().unwrap_or_default();
-            let format = Self::iter().find(|format| <&str>::from(format) == name);
-            return format.filter(|_| !extension.eq_ignore_ascii_case(name));
+            return (!extension.eq_ignore_ascii_case(format.into())).then_some(format);
         }
-        let is_text = kind.starts_with("text/")
-            || ["json", "xml", "yaml"]
-                .iter()
-                .any(|end| kind.ends_with(end));
-        (is_text && !is_html(&kind) && !is_asset_type(&kind)).then_some(Self::Data)
+        (!is_html(&kind) && may_be_page(key)).then_some(Self::Data)
     }
 
     /// The format that a response is stored under. One that does not suit the request which fetched
@@ -49,7 +50,7 @@ impl Format {
 
     pub fn suits(self, request: &HeaderMap) -> bool {
         match self {
-            Self::Data => !first_choice(request).is_some_and(is_html),
+            Self::Data => !is_navigation(request),
             _ => ranges(request).any(|(kind, weight)| {
                 weight > 0 && kind.strip_prefix("image/") == Some(self.into())
             }),
@@ -57,9 +58,52 @@ impl Format {
     }
 }
 
-/// The type that a request asks for above all others, unless that is a page, an asset or anything.
-pub fn preferred_data(request: &HeaderMap) -> Option<&str> {
-    first_choice(request).filter(|kind| {
+/// Whether a response answers `request`, as far as its format goes. `fetched_by` is the request
+/// that fetched it, if that is known.
+pub fn answers(
+    key: &Key,
+    fetched_by: Option<&HeaderMap>,
+    response: &HeaderMap,
+    request: &HeaderMap,
+) -> bool {
+    let format = match fetched_by {
+        Some(fetched_by) => Format::chosen(key, fetched_by, response),
+        None => Format::of(key, response),
+    };
+    format.is_none_or(|format| format.suits(request)) && !is_page_for_asset(key, response, request)
+}
+
+/// Whether a request for an image or a stylesheet would get the page that its URL gives a browser.
+pub fn is_page_for_asset(key: &Key, response: &HeaderMap, request: &HeaderMap) -> bool {
+    first_choice(request).is_some_and(|kind| kind.starts_with("image/") || kind == "text/css")
+        && text(response, CONTENT_TYPE).is_some_and(is_html)
+        && may_be_page(key)
+}
+
+fn may_be_page(key: &Key) -> bool {
+    let path = key.target.path();
+    let extension = path.rsplit_once('.').map_or("", |(_, extension)| extension);
+    Kind::of(None, None, path) == Kind::Page
+        && !FILE_EXTENSIONS
+            .iter()
+            .any(|file| file.eq_ignore_ascii_case(extension))
+}
+
+/// Whether a request asks for a page. Browsers name XHTML too, and libraries that put HTML first
+/// name other types as its equals.
+fn is_navigation(request: &HeaderMap) -> bool {
+    let equals = || {
+        ranges(request)
+            .filter(|(kind, weight)| *weight == 1000 && *kind != "*/*")
+            .skip(1)
+    };
+    first_choice(request).is_some_and(is_html)
+        && (equals().next().is_none() || equals().any(|(kind, _)| is_html(kind)))
+}
+
+/// Whether a request's first choice is a kind of data, and not a page, an asset or anything at all.
+pub fn prefers_data(request: &HeaderMap) -> bool {
+    first_choice(request).is_some_and(|kind| {
         let is_media = ["*/", "image/", "audio/", "video/"]
             .iter()
             .any(|start| kind.starts_with(start));

@@ -4,12 +4,12 @@ use std::borrow::Cow;
 use std::hash::Hash;
 use std::sync::{Arc, LazyLock};
 
-use http::header::ORIGIN;
+use http::header::{ACCEPT, ACCESS_CONTROL_ALLOW_ORIGIN, ORIGIN, VARY};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use siphasher::sip128::{Hasher128, SipHasher13};
 use url::Url;
 
-use super::format::{Format, preferred_data};
+use super::format::{Format, prefers_data};
 use crate::fields::{X_FORWARDED_HOST, is_ordinary, members};
 use crate::target::{Target, host_name, name_matches};
 
@@ -44,6 +44,8 @@ pub struct Key {
     pub(super) resource: u128,
     /// A hash of the scheme, the host as it was spelled, and the keyed headers.
     pub(super) form: u128,
+    /// The same without another site's `Origin`, if the request has one.
+    open_form: Option<u128>,
 }
 
 impl Key {
@@ -60,9 +62,15 @@ impl Key {
             .map(|host| String::from_utf8_lossy(host).to_lowercase().into());
         let keyed = keyed_fields(headers, https, public_host.as_ref().unwrap_or(&host));
         let fragment = keyed.iter().any(|(name, _)| asks_for_fragment(name));
+        let is_origin = |(name, _): &&(&str, &[u8])| *name == ORIGIN;
+        let open_form = keyed.iter().find(is_origin).map(|_| {
+            let others: Vec<_> = keyed.iter().filter(|field| !is_origin(field)).collect();
+            digest(&(https, &host, &others))
+        });
         Self {
             resource: resource_id(&site, public_host.as_ref().unwrap_or(&host), &target),
-            form: digest(&(https, &host, keyed)),
+            form: digest(&(https, &host, &keyed)),
+            open_form,
             site,
             https,
             host,
@@ -80,6 +88,15 @@ impl Key {
     /// Equal for requests that differ at most in the headers that `Vary` may name.
     pub fn id(&self) -> u128 {
         copy_id(self, 0)
+    }
+
+    /// For a request from another site, the key that it shares with all if the response allows them all.
+    pub(super) fn without_origin(&self) -> Option<Self> {
+        Some(Self {
+            form: self.open_form?,
+            open_form: None,
+            ..self.clone()
+        })
     }
 
     /// The key of another URL, asked for in the same way.
@@ -105,6 +122,17 @@ fn asks_for_fragment(name: &str) -> bool {
         .any(|pattern| name_matches(pattern, name))
 }
 
+pub fn varies_by_origin(response: &HeaderMap) -> bool {
+    members(response, VARY).any(|name| name.eq_ignore_ascii_case(b"origin"))
+}
+
+pub(super) fn allows_any_origin(response: &HeaderMap) -> bool {
+    response
+        .get(ACCESS_CONTROL_ALLOW_ORIGIN)
+        .is_some_and(|allowed| allowed == "*")
+        && !varies_by_origin(response)
+}
+
 /// Whether an `Origin` header names the site itself, so that the response needs no CORS headers.
 pub fn is_same_origin(origin: &HeaderValue, https: bool, host: &str) -> bool {
     let scheme = if https { "https://" } else { "http://" };
@@ -128,7 +156,9 @@ pub(super) fn keyed_fields<'a>(
     let mut keyed: Vec<_> = keyed
         .map(|(name, value)| (name.as_str(), value.as_bytes()))
         .collect();
-    keyed.extend(preferred_data(headers).map(|kind| ("accept", kind.as_bytes())));
+    if prefers_data(headers) {
+        keyed.extend(members(headers, ACCEPT).map(|member| ("accept", member)));
+    }
     keyed.sort_by_key(|(name, _)| *name);
     keyed
 }

@@ -11,7 +11,6 @@ use strum::{EnumIter, IntoStaticStr};
 use super::Audience;
 use super::directives::{Directives, surrogate_lifetime, surrogates_may_not_store};
 use super::encoded::convertible;
-use super::format::is_html;
 use super::freshness::Freshness;
 use super::vary::Vary;
 use crate::coding::Coding;
@@ -100,7 +99,8 @@ impl Policy {
         let content_type = text(headers, CONTENT_TYPE).unwrap_or_default();
         let asset = is_asset_type(content_type);
         // Many applications mark every page public, and rely on a password in front of them.
-        let is_page = content_type.is_empty() || is_html(content_type);
+        let kind = essence(content_type).to_ascii_lowercase();
+        let is_page = kind.is_empty() || kind.contains("html") || kind == "text/x-component";
         let shareable = (has("public") || has("s-maxage")) && !is_page;
         let surrogate =
             surrogate_lifetime(headers).filter(|_| exchange.surrogate_control && !is_targeted);

@@ -77,9 +77,11 @@ impl Resource {
     }
 
     /// Returns the copy that has to make way, if there are too many.
-    pub fn add(&self, entry: &Entry, format: Option<Format>) -> Option<u128> {
+    pub fn add(&self, entry: &Entry) -> Option<u128> {
         let mut learned = self.learned.write();
-        let format = format.filter(|format| !learned.formats.contains(format));
+        let format = entry
+            .format
+            .filter(|format| !learned.formats.contains(format));
         learned.formats.extend(format);
         (learned.vary, learned.hit_for_miss) = (entry.policy.vary.clone(), None);
         learned.copies.retain(|id| *id != entry.id);

@@ -7,12 +7,13 @@ use http::HeaderMap;
 use parking_lot::RwLock;
 use tokio::sync::Semaphore;
 
-use super::key::resource_id;
+use super::format::is_page_for_asset;
+use super::key::{allows_any_origin, resource_id};
 use super::memory::Memory;
 use super::purge::Recent;
 use super::resource::Resource;
 use super::rooms::{Resident, Room, Rooms};
-use super::{Audience, Entry, Format, Key, Purge, Scope, Unstorable, Vary};
+use super::{Audience, Entry, Key, Purge, Scope, Unstorable, Vary};
 use crate::coding::Coding;
 use crate::config;
 use crate::target::Target;
@@ -122,8 +123,18 @@ impl Store {
         let Some(resource) = self.resource(key.resource) else {
             return Lookup::Missing;
         };
-        let mut ids = resource.select(key, request, audience);
-        match ids.find_map(|id| self.copy(&resource, id)) {
+        let find = |key: &Key| {
+            let mut ids = resource.select(key, request, audience);
+            ids.find_map(|id| self.copy(&resource, id))
+        };
+        let open_to_all = || {
+            find(&key.without_origin()?)
+                .filter(|found| allows_any_origin(&found.entry.head.headers))
+        };
+        let suits = |Found { entry, .. }: &Found| {
+            entry.policy.asset || !is_page_for_asset(key, &entry.head.headers, request)
+        };
+        match find(key).or_else(open_to_all).filter(suits) {
             Some(found)
                 if audience.may_read(found.entry.policy.asset, found.entry.policy.shareable) =>
             {
@@ -264,13 +275,7 @@ impl Store {
     }
 
     /// Keeps an entry, unless it was purged during its fetch or a later fetch has overtaken it.
-    pub(super) fn keep(
-        &self,
-        began: PurgeMark,
-        entry: &Arc<Entry>,
-        format: Option<Format>,
-        room: Room,
-    ) -> Option<Found> {
+    pub(super) fn keep(&self, began: PurgeMark, entry: &Arc<Entry>, room: Room) -> Option<Found> {
         // The resource may have been evicted during a slow fetch.
         let resource = self.ensure_resource(&entry.key);
         let recent = self.recent.read();
@@ -285,7 +290,7 @@ impl Store {
             generation: resource.generation,
         };
         self.rooms.insert(entry.id, slot, entry.weight(), room);
-        if let Some(oldest) = resource.add(entry, format) {
+        if let Some(oldest) = resource.add(entry) {
             self.rooms.remove(&oldest);
         }
         self.copy(&resource, entry.id)

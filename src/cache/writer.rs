@@ -8,7 +8,7 @@ use pingora::Result;
 use pingora::http::ResponseHeader;
 
 use super::entry::Content;
-use super::key::{copy_id, format_id};
+use super::key::{allows_any_origin, copy_id, format_id};
 use super::memory::SMALL_BODY_BYTES;
 use super::rooms::Room;
 use super::{Audience, Entry, Format, Found, Key, Policy, PurgeMark, Store, Unstorable, stable_id};
@@ -85,7 +85,9 @@ impl Writer {
         policy: Policy,
         body: Bytes,
     ) -> Result<Written> {
+        let Destination { key, request, .. } = &self.destination;
         let content = Content {
+            format: Format::chosen(key, request, &head.headers),
             body: self.store.memory.track(body),
             links: self
                 .scanner
@@ -144,13 +146,19 @@ impl Writer {
             room,
             ..
         } = &self.destination;
-        let format = Format::chosen(key, request, &head.headers);
+        let shared = key
+            .without_origin()
+            .filter(|_| allows_any_origin(&head.headers));
+        let id = copy_id(
+            shared.as_ref().unwrap_or(key),
+            policy.vary.select(request, *audience),
+        );
         let ids = (
-            format_id(copy_id(key, policy.vary.select(request, *audience)), format),
+            format_id(id, content.format),
             stable_id(key, request, *audience, policy.vary.names()),
         );
         let entry = Arc::new(Entry::new(key.clone(), ids, head, policy, content)?);
-        let kept = self.store.keep(self.began, &entry, format, *room);
+        let kept = self.store.keep(self.began, &entry, *room);
         Ok(Written { entry, kept })
     }
 }

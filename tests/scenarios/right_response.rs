@@ -20,10 +20,17 @@ fn each_gets_their_own_format_from_an_origin_that_sends_no_vary() {
         ("text/markdown, text/html", "text/markdown"),
         ("application/pdf", "application/pdf"),
         ("*/*", "application/json"),
+        ("*/*", "application/pdf"),
+        ("text/javascript, */*;q=0.01", "text/javascript"),
+        (
+            "text/html, image/gif, image/jpeg, */*; q=.2",
+            "application/json",
+        ),
+        ("image/webp,image/*,*/*;q=0.8", "image/jpeg"),
     ] {
         for order in [[other, BROWSER], [BROWSER, other]] {
-            // A client that accepts anything may be given the page that a browser fetched.
-            if order[1] == "*/*" {
+            // A client that accepts pages or anything may be given the page that a browser fetched.
+            if order[1] == other && other.contains("*/*") && !other.starts_with("image") {
                 continue;
             }
             let (origin, proxy) = start();
@@ -122,6 +129,8 @@ fn a_redirect_keeps_each_visitors_own_tracking_parameters() {
                 "https://www.site.test/new?utm_source=own",
                 "https://www.site.test/new?utm_source=own&gclid=X",
             ),
+            ("/café/", "/café/?gclid=X&utm_source=mail"),
+            ("/a.zip?Signature=1", "/a.zip?Signature=1"),
             ("https://partner.test/offer", "https://partner.test/offer"),
         ] {
             let (origin, proxy) = start();
@@ -336,4 +345,83 @@ fn stalled_readers_of_evicted_copies_keep_only_so_many_in_memory() {
     eventually("large bodies are stored again", || {
         proxy.get("/later").is_hit()
     });
+}
+
+#[test]
+fn data_requests_that_differ_anywhere_in_accept_get_separate_copies() {
+    let (origin, proxy) = start();
+    origin.route("/", |request| {
+        Reply::file("application/json", request.header("accept"))
+    });
+    for accept in ["application/json; version=1", "application/json; version=2"] {
+        assert_eq!(proxy.get_with("/", "accept", accept).text(), accept);
+    }
+}
+
+#[test]
+fn a_revalidated_copy_keeps_its_format_whatever_type_the_304_names() {
+    let (origin, proxy) = start();
+    origin.serve(
+        "/",
+        Reply::file("application/json", "{}")
+            .header("etag", "\"1\"")
+            .header("age", "601"),
+    );
+    proxy.get("/");
+    origin.serve("/", Reply::status(304).header("content-type", "text/html"));
+    proxy.get("/");
+    assert_eq!(proxy.get("/").cache_status(), "hit");
+    origin.serve("/", Reply::page("page"));
+    assert_eq!(proxy.get_with("/", "accept", BROWSER).text(), "page");
+}
+
+#[test]
+fn a_file_that_is_open_to_all_origins_is_fetched_once_even_by_a_member() {
+    let (origin, proxy) = start();
+    let font = Reply::file("font/woff2", "").cache_control("public, max-age=600");
+    origin.serve("/*", font.header("access-control-allow-origin", "*"));
+    proxy.get_with("/a.woff2", "origin", "https://first.test");
+    proxy
+        .request("/b.woff2")
+        .header("origin", "http://site.test")
+        .header("cookie", "session=1")
+        .send();
+    for path in ["/a.woff2", "/b.woff2"] {
+        assert!(
+            proxy
+                .get_with(path, "origin", "https://second.test")
+                .is_hit()
+                && proxy.get(path).is_hit()
+        );
+    }
+}
+
+#[test]
+fn a_head_request_gets_a_stale_copy_too() {
+    let (origin, proxy) = start();
+    origin.serve(
+        "/",
+        Reply::page("old")
+            .header("etag", "\"1\"")
+            .header("age", "601"),
+    );
+    proxy.get("/");
+    origin.serve("/", Reply::status(502));
+    assert_eq!(proxy.request("/").method("HEAD").send().status, 200);
+}
+
+#[test]
+fn a_page_that_turbo_asked_for_has_its_links_prefetched_for_ordinary_requests() {
+    let (origin, proxy) = start();
+    origin.serve("/", Reply::leading_to("/next"));
+    origin.serve("/next", Reply::page("next"));
+    proxy.get_with(
+        "/",
+        "accept",
+        "text/vnd.turbo-stream.html, text/html, application/xhtml+xml",
+    );
+    assert_eq!(
+        proxy.get_with("/next", "accept", BROWSER).cache_status(),
+        "hit; detail=prefetched"
+    );
 }

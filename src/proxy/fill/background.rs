@@ -26,11 +26,10 @@ pub fn renew(
     asked: &RequestHeader,
     stale: &Found,
 ) -> Result<()> {
-    let mut head = request.keyed_head(asked)?;
+    let head = request.keyed_head(asked)?;
     if request.directives.only_if_cached || !stale.entry.begin_renewal() {
         return Ok(());
     }
-    head.set_method(Method::GET);
     let order = Order::new(request, head, Purpose::Background, Some(stale.clone()));
     let (fills, entry) = (fills.clone(), Arc::clone(&stale.entry));
     tokio::spawn(async move {

@@ -10,7 +10,7 @@ use super::state::{Fill, Reader};
 use super::table::{Lead, Role, Table};
 use super::writer::{Order, Writer};
 use crate::cache::{
-    Audience, Format, Found, Lookup, Policy, RequestDirectives, Store, Usability, Vary,
+    Audience, Found, Lookup, Policy, RequestDirectives, Store, Usability, Vary, answers,
 };
 use crate::coding::{Accepted, Coding};
 use crate::fleet;
@@ -134,8 +134,12 @@ impl Fills {
                 let now = Timestamp::now();
                 is_usable(policy.freshness.usability(now, &directives))
                     && is_for_us(&policy.vary, &answer.head.headers)
-                    && Format::chosen(&order.request.key, &fill.headers, &answer.head.headers)
-                        .is_none_or(|format| format.suits(&order.head.headers))
+                    && answers(
+                        &order.request.key,
+                        Some(&fill.headers),
+                        &answer.head.headers,
+                        &order.head.headers,
+                    )
                     && conversion_deadline(policy, order).is_none_or(|deadline| now < deadline)
             }),
         }

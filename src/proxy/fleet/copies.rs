@@ -6,7 +6,7 @@ use http::HeaderMap;
 
 use crate::cache::rooms::Room;
 use crate::cache::{
-    Audience, Exchange, Format, Found, Freshness, Key, Policy, Purpose, Store, Usability, Writer,
+    Audience, Exchange, Found, Freshness, Key, Policy, Purpose, Store, Usability, Writer, answers,
     stable_id,
 };
 use crate::fleet::{Answer, CopyRequest, Fleet, SharedCopy};
@@ -80,9 +80,7 @@ impl FleetCache {
             policy.freshness.lifetime = policy.freshness.lifetime.min(copy.lifetime);
             let is_ours =
                 stable_id(key, headers, Audience::Anonymous, policy.vary.names()) == copy.id;
-            // Nothing says what kind of request fetched it, so it must suit this one in any case.
-            let suits =
-                Format::of(key, &copy.head.headers).is_none_or(|format| format.suits(headers));
+            let suits = answers(key, None, &copy.head.headers, headers);
             (is_ours && suits && is_enough(policy.freshness)).then_some(())?;
             site.variant_headers.note_vary(policy.vary.names());
             let is_unused =

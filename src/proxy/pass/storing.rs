@@ -32,7 +32,7 @@ impl Storing {
         arrival: &Arrival,
     ) -> Result<(), Unstorable> {
         let mut verdict = self.intake.policy(head, arrival);
-        if verdict.is_ok() && request.has_unkeyed(asked) {
+        if verdict.is_ok() && request.has_unkeyed(asked, head) {
             verdict = Err(Unstorable::Unkeyed);
             // The URL is cacheable again, and the next request's fill can store it.
             if request.audience == Audience::Anonymous {

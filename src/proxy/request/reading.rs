@@ -8,14 +8,14 @@ use http::header::{
     RANGE, REFERER,
 };
 use http::uri::Authority;
-use http::{HeaderMap, HeaderName, Version};
+use http::{HeaderMap, HeaderName, Method, Version};
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::{Error, ErrorType::HTTPStatus, Result};
 use url::Url;
 
 use super::client::{Client, is_unkeyed};
 use super::head::{path_and_query, remove_where, set_target};
-use crate::cache::{Audience, Key, RequestDirectives, is_same_origin};
+use crate::cache::{Audience, Key, RequestDirectives, is_same_origin, varies_by_origin};
 use crate::config::PathSettings;
 use crate::fields::{SEC_FETCH_DEST, cookie_pairs, text};
 use crate::hints::is_tagged;
@@ -109,12 +109,12 @@ impl Request {
         }
     }
 
-    /// Whether `head` carries anything that the key leaves out.
-    pub fn has_unkeyed(&self, head: &RequestHeader) -> bool {
+    /// Whether `head` carries anything that the key leaves out, and that may have shaped `response`.
+    pub fn has_unkeyed(&self, head: &RequestHeader, response: &ResponseHeader) -> bool {
         path_and_query(head) != self.key.target.as_str()
             || Audience::has_ignored_cookie(&head.headers, &self.site.config.cache)
             || head.headers.keys().any(is_unkeyed)
-            || self.has_own_origin(head)
+            || (self.has_own_origin(head) && varies_by_origin(&response.headers))
     }
 
     fn has_own_origin(&self, head: &RequestHeader) -> bool {
@@ -129,6 +129,7 @@ impl Request {
         if self.has_own_origin(&head) {
             head.remove_header(&ORIGIN);
         }
+        head.set_method(Method::GET);
         head.set_version(Version::HTTP_11);
         head.insert_header(HOST, &*self.key.host)?;
         remove_where(&mut head, |name| {

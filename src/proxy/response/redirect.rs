@@ -1,5 +1,6 @@
 //! Gives a redirect back the visitor's tracking parameters, which the origin never saw.
 
+use http::StatusCode;
 use http::header::LOCATION;
 use pingora::Result;
 use pingora::http::{RequestHeader, ResponseHeader};
@@ -14,7 +15,7 @@ pub fn restore_params(
     head: &mut ResponseHeader,
 ) -> Result<()> {
     match with_params(request, asked, head) {
-        Some(location) => head.insert_header(LOCATION, location),
+        Some(location) => head.insert_header(LOCATION, location.into_bytes()),
         None => Ok(()),
     }
 }
@@ -25,7 +26,7 @@ fn with_params(request: &Request, asked: &RequestHeader, head: &ResponseHeader) 
     let to = from
         .join(location)
         .ok()
-        .filter(|to| is_same_site(&from, to))?;
+        .filter(|to| is_same_site(&from, to, head.status) && !is_signed(to))?;
     let is_missing = |pair: &&str| {
         request.site.ignored.ignores(pair)
             && !to
@@ -44,9 +45,19 @@ fn name(pair: &str) -> Option<&str> {
     pair.split('=').next()
 }
 
+/// A signature may cover the whole query, and would not survive a further parameter.
+fn is_signed(url: &Url) -> bool {
+    url.query_pairs().any(|(name, _)| {
+        let name = name.to_ascii_lowercase();
+        ["sig", "signature", "hmac"]
+            .iter()
+            .any(|end| name.ends_with(end))
+    })
+}
+
 /// The parameters may identify the visitor, so they follow a redirect only to the same host, to a
 /// host above or below it, or to the same path on a host that the site has moved to.
-fn is_same_site(from: &Url, to: &Url) -> bool {
+fn is_same_site(from: &Url, to: &Url, status: StatusCode) -> bool {
     let [ours, theirs] = [from, to].map(|url| {
         format!(
             ".{}",
@@ -55,7 +66,8 @@ fn is_same_site(from: &Url, to: &Url) -> bool {
                 .trim_start_matches("www.")
         )
     });
-    let is_moved = from.path().trim_end_matches('/') == to.path().trim_end_matches('/');
+    let is_moved = matches!(status.as_u16(), 301 | 308)
+        && from.path().trim_end_matches('/') == to.path().trim_end_matches('/');
     matches!(to.scheme(), "http" | "https")
         && (ours.ends_with(&theirs) || theirs.ends_with(&ours) || is_moved)
 }

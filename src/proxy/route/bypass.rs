@@ -4,7 +4,7 @@ use http::Method;
 use http::header::{ACCEPT, CONNECTION, IF_MATCH, IF_UNMODIFIED_SINCE, UPGRADE};
 use pingora::http::RequestHeader;
 
-use crate::cache::Audience;
+use crate::cache::{Audience, Lookup};
 use crate::fields::{SEC_FETCH_DEST, members, text};
 use crate::observation::Kind;
 use crate::proxy::report::Bypass;
@@ -61,22 +61,24 @@ pub fn reason_to_bypass(head: &RequestHeader, has_body: bool, request: &Request)
 pub fn reason_not_to_share(
     head: &RequestHeader,
     request: &Request,
-    uncacheable: bool,
+    lookup: &Lookup,
 ) -> Option<Bypass> {
-    if head.method == Method::HEAD {
+    // A `HEAD` revalidates a copy, and may need it if the origin fails, but fetches no new one.
+    if head.method == Method::HEAD && !matches!(lookup, Lookup::Found(_)) {
         Some(Bypass::Head)
     } else if request.directives.no_store {
         Some(Bypass::NoStore)
     } else if request.audience != Audience::Anonymous {
         Some(Bypass::Personal)
     } else {
-        uncacheable.then_some(Bypass::Uncacheable)
+        matches!(lookup, Lookup::Uncacheable).then_some(Bypass::Uncacheable)
     }
 }
 
 /// Whether the response to a request that is passed may be stored.
 pub fn may_store_passed(head: &RequestHeader, reason: Bypass, request: &Request) -> bool {
     match (reason, request.audience) {
+        _ if head.method == Method::HEAD => false,
         (Bypass::Uncacheable, _) | (Bypass::Personal, Audience::Authorized) => true,
         // Only an asset could be stored, so what is known to be none is not even considered.
         (Bypass::Personal, _) => text(&head.headers, SEC_FETCH_DEST)

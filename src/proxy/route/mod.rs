@@ -89,7 +89,7 @@ pub fn miss(head: &RequestHeader, request: &Request, lookup: Lookup) -> Route {
     if request.directives.only_if_cached {
         return Route::Own(Own::NotCached);
     }
-    match reason_not_to_share(head, request, matches!(lookup, Lookup::Uncacheable)) {
+    match reason_not_to_share(head, request, &lookup) {
         Some(reason) => Route::Pass(reason),
         None => Route::Fill(lookup.found()),
     }

@@ -6,7 +6,8 @@ use arc_swap::ArcSwap;
 use http::header::{ACCEPT, ACCEPT_ENCODING, ACCEPT_LANGUAGE};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use crate::cache::{Key, is_keyed_forwarding};
+use crate::cache::{Key, is_keyed_forwarding, prefers_data};
+use crate::fields::members;
 use crate::observation::Variant;
 
 /// The variant headers of every site. Those that its responses name in `Vary` are added.
@@ -49,7 +50,13 @@ impl VariantHeaders {
     /// whole request in memory, with its cookies.
     pub fn variant(&self, key: &Key, headers: &HeaderMap) -> Variant {
         let wanted = self.0.load();
-        let repeated = headers.iter().filter(|(name, value)| {
+        // Turbo asks for a stream or else a page. What follows that page is asked for as usual.
+        let is_one_off =
+            prefers_data(headers) && members(headers, ACCEPT).any(|kind| kind == b"text/html");
+        let repeated = headers
+            .iter()
+            .filter(|(name, _)| !(is_one_off && *name == ACCEPT));
+        let repeated = repeated.filter(|(name, value)| {
             (wanted.contains(name) || is_keyed_forwarding(name))
                 && value.len() <= MAX_VARIANT_VALUE_BYTES
         });
