@@ -95,16 +95,19 @@ impl Coding {
 
     /// Fails if the body is damaged, cut short, or decodes to more than `limit` bytes.
     pub fn decode(self, body: &[u8], limit: u64) -> io::Result<Vec<u8>> {
-        let reader = self.reader(body)?;
-        let mut plain = Vec::new();
-        let length = reader
-            .take(limit.saturating_add(1))
-            .read_to_end(&mut plain)?;
-        if length as u64 > limit {
+        let plain = self.decode_start(body, limit.saturating_add(1))?;
+        if plain.len() as u64 > limit {
             Err(io::ErrorKind::FileTooLarge.into())
         } else {
             Ok(plain)
         }
+    }
+
+    /// Decodes up to `length` bytes. Fails if the body is damaged or cut short before that.
+    pub fn decode_start(self, body: &[u8], length: u64) -> io::Result<Vec<u8>> {
+        let mut plain = Vec::new();
+        self.reader(body)?.take(length).read_to_end(&mut plain)?;
+        Ok(plain)
     }
 
     pub fn encode(self, plain: Vec<u8>) -> io::Result<Vec<u8>> {

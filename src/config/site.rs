@@ -243,8 +243,13 @@ impl Site {
     }
 
     pub fn plans_like(&self, other: &Self) -> bool {
-        (&self.prefetch, &self.rules, self.cache.enabled)
-            == (&other.prefetch, &other.rules, other.cache.enabled)
+        (&self.prefetch, &self.rules, &self.hosts, self.cache.enabled)
+            == (
+                &other.prefetch,
+                &other.rules,
+                &other.hosts,
+                other.cache.enabled,
+            )
     }
 
     /// The first rule that matches wins, however the path is spelled.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 use prometheus::IntCounter;
 
 use super::robots::{Robots, Rules};
@@ -45,6 +45,8 @@ pub struct Fetched {
     pub entry: Option<Arc<Entry>>,
     pub location: Option<Target>,
     pub origin_time: Duration,
+    /// The response's headers and the start of its body are given only for a read.
+    pub headers: HeaderMap,
     pub body: Vec<u8>,
 }
 
@@ -68,14 +70,14 @@ impl Fetcher {
     /// `fetches` counts every request that reaches the origin, those for `robots.txt` too.
     pub fn new(
         site: usize,
-        config: &config::Prefetch,
+        config: &Arc<config::Site>,
         pipeline: Arc<dyn Pipeline>,
         fetches: IntCounter,
     ) -> Self {
         Self {
             site,
             pipeline,
-            robots: config.robots_txt.then(Robots::new),
+            robots: config.prefetch.robots_txt.then(|| Robots::new(config)),
             fetches,
         }
     }

@@ -77,7 +77,7 @@ impl SiteFactory {
         }
         let metrics = SiteMetrics::new(&self.metrics, &config);
         let (pipeline, fetches) = (Arc::clone(&self.pipeline), metrics.prefetch_counter());
-        let fetcher = Arc::new(Fetcher::new(id, &config.prefetch, pipeline, fetches));
+        let fetcher = Arc::new(Fetcher::new(id, &config, pipeline, fetches));
         if let Some(fleet) = self.fleet.as_ref().filter(|_| planner.model_mut().learns()) {
             let shared = SharedModel {
                 shared_value: fleet.shared_value("model", &config.name, 0),

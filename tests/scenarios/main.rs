@@ -29,6 +29,7 @@ mod ranges;
 mod refreshing;
 mod replay;
 mod right_response;
+mod robots;
 mod saved_model;
 mod scanning;
 mod secure;

@@ -1,6 +1,5 @@
 //! The fills that no visitor waits for: renewals, prefetches, and Foresail's own reads.
 
-use std::io::Read;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -151,19 +150,13 @@ impl Prefetcher {
 }
 
 fn read_copy(order: &Order, copy: &Found, limit: usize) -> Fetched {
-    let summary = order
-        .request
-        .summarize(&order.head.headers, &copy.entry.head);
-    let mut body = Vec::new();
-    let read = copy
-        .entry
-        .decoded()
-        .and_then(|decoded| decoded.take(limit as u64).read_to_end(&mut body));
+    let (head, body) = (&copy.entry.head, &copy.entry.body);
     Fetched {
-        status: Some(summary.status),
-        location: summary.location,
-        complete: read.is_ok(),
-        body,
+        headers: head.headers.clone(),
+        status: Some(head.status),
+        location: order.request.summarize(&order.head.headers, head).location,
+        complete: true,
+        body: body[..body.len().min(limit)].to_vec(),
         ..Fetched::default()
     }
 }
@@ -181,6 +174,9 @@ async fn read_from_origin(fills: &Fills, order: Order, limit: usize) -> Fetched 
     }
     let mut fetched = fetched(&reader.fill, &request);
     fetched.complete |= body.len() == limit;
+    if let Some(answer) = &reader.fill.state.borrow().answer {
+        fetched.headers = answer.head.headers.clone();
+    }
     Fetched { body, ..fetched }
 }
 
@@ -203,6 +199,6 @@ fn fetched(fill: &Fill, request: &Request) -> Fetched {
         origin_time: answer.map_or(waited.unwrap_or_default(), |answer| {
             answer.arrival.origin_time
         }),
-        body: Vec::new(),
+        ..Fetched::default()
     }
 }

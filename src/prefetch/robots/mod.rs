@@ -1,24 +1,25 @@
 //! What each host's `robots.txt` lets Foresail prefetch (RFC 9309).
 
+mod file;
+mod loading;
+
 use std::sync::Arc;
 use std::time::Duration;
 
+use file::RobotsTxt;
+use loading::{READ_BYTES, load};
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
-use texting_robots::Robot;
 use tokio::sync::Mutex;
 
 use super::Fetched;
+use crate::config::Site;
 use crate::observation::Variant;
 use crate::origin::Lease;
 use crate::target::Target;
 use crate::time::Timestamp;
 
-const PRODUCT_TOKEN: &str = "Foresail";
 const MAX_HOSTS: u64 = 256;
-/// The RFC asks a crawler to read at least this many bytes, and follow this many redirects.
-const MAX_BYTES: usize = 500 * 1024;
-const MAX_REDIRECTS: usize = 5;
 const KEPT_FOR: Duration = Duration::from_secs(3600);
 const RETRY_AFTER: Duration = Duration::from_secs(10);
 
@@ -28,7 +29,7 @@ pub enum Rules {
     #[default]
     Unknown,
     Absent,
-    Given(Arc<Robot>),
+    Given(Arc<RobotsTxt>),
 }
 
 impl Rules {
@@ -36,7 +37,7 @@ impl Rules {
         match self {
             Self::Unknown => None,
             Self::Absent => Some(true),
-            Self::Given(robot) => Some(robot.allowed(target.as_str())),
+            Self::Given(file) => Some(file.allows(target)),
         }
     }
 }
@@ -47,12 +48,20 @@ struct Host {
     until: Timestamp,
 }
 
-pub struct Robots(Cache<(bool, Box<str>), Arc<Mutex<Host>>>);
+type Hosts = Cache<(bool, Box<str>), Arc<Mutex<Host>>>;
+
+pub struct Robots {
+    site: Arc<Site>,
+    hosts: Hosts,
+}
 
 impl Robots {
-    pub fn new() -> Self {
+    pub fn new(site: &Arc<Site>) -> Self {
         let builder = Cache::builder().max_capacity(MAX_HOSTS);
-        Self(builder.eviction_policy(EvictionPolicy::lru()).build())
+        Self {
+            site: Arc::clone(site),
+            hosts: builder.eviction_policy(EvictionPolicy::lru()).build(),
+        }
     }
 
     /// Those who ask while the file is being read wait for it. It is not read without a `lease`.
@@ -63,19 +72,13 @@ impl Robots {
         read: impl Fn(Target, Arc<Variant>, Arc<Lease>, usize) -> F,
     ) -> Rules {
         let key = (variant.https, variant.host.clone());
-        let host = self.0.get_with(key, Arc::default);
+        let host = self.hosts.get_with(key, Arc::default);
         let mut host = host.lock().await;
         if host.until <= Timestamp::now()
             && let Some(lease) = lease()
         {
-            // Without the visitor's headers, the file arrives uncompressed.
-            let plain = Arc::new(Variant {
-                headers: Vec::new(),
-                ..variant.clone()
-            });
-            let rules =
-                load(|target| read(target, Arc::clone(&plain), Arc::clone(&lease), MAX_BYTES))
-                    .await;
+            let read = |target, variant| read(target, variant, Arc::clone(&lease), READ_BYTES);
+            let rules = load(&self.site, variant, read).await;
             let failed = matches!(rules, Rules::Unknown);
             host.until = Timestamp::now() + if failed { RETRY_AFTER } else { KEPT_FOR };
             if !failed {
@@ -84,24 +87,4 @@ impl Robots {
         }
         host.rules.clone()
     }
-}
-
-async fn load<F: Future<Output = Fetched>>(read: impl Fn(Target) -> F) -> Rules {
-    let mut target = Target::from("/robots.txt");
-    for _ in 0..=MAX_REDIRECTS {
-        let fetched = read(target.clone()).await;
-        if fetched.failed() {
-            return Rules::Unknown;
-        }
-        if fetched.status.is_some_and(|status| status.is_success()) {
-            return Robot::new(PRODUCT_TOKEN, &fetched.body)
-                .map_or(Rules::Unknown, |robot| Rules::Given(Arc::new(robot)));
-        }
-        // A redirect to anything but a text file is a catch-all, such as a sign-in page.
-        match fetched.location {
-            Some(next) if next != target && next.as_str().ends_with(".txt") => target = next,
-            _ => break,
-        }
-    }
-    Rules::Absent
 }
