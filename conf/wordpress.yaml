@@ -16,7 +16,7 @@ sites:
       # Plain permalinks.
       allow: ["/?p=*", "/?page_id=*", "/?cat=*", "/?paged=*"]
       deny:
-        # `allow` overrides the built-in deny list, so nothing may ride along with those.
+        # Plugins have actions that the built-in deny list does not know, so nothing may ride along with those.
         - "/?*&*"
         - "*replytocom=*"
         - "*/feed/"

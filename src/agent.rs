@@ -1,8 +1,12 @@
-//! Telling people from programs by their user agent.
+//! What a request's headers tell of the program that sent it.
 
 use std::sync::LazyLock;
 
 use aho_corasick::{AhoCorasick, MatchKind};
+use http::HeaderMap;
+use http::header::{UPGRADE_INSECURE_REQUESTS, USER_AGENT};
+
+use crate::fields::{SEC_CH_UA, SEC_FETCH_DEST, SEC_FETCH_MODE, text};
 
 const BOT_WORDS: &[&str] = &[
     "bot", "spider", "crawl", "slurp", "serf", "curl", "wget", "python", "feed", "monitor",
@@ -22,6 +26,44 @@ pub fn is_bot(user_agent: &[u8]) -> bool {
     WORDS
         .as_ref()
         .is_some_and(|words| words.is_match(&user_agent.to_ascii_lowercase()))
+}
+
+/// The major version of a browser that is built on Chromium, whatever its brand. The client hint
+/// counts too, since the user agent may be disguised, and the lower of the two is taken.
+pub fn chromium_version(headers: &HeaderMap) -> Option<u32> {
+    let number_after = |name, mark: &str| {
+        let value = String::from_utf8_lossy(headers.get(name)?.as_bytes());
+        let (_, rest) = value.split_once(mark)?;
+        rest.split(|c: char| !c.is_ascii_digit())
+            .next()?
+            .parse()
+            .ok()
+    };
+    let versions = [
+        number_after(USER_AGENT, "Chrome/"),
+        number_after(SEC_CH_UA, "\"Chromium\";v=\""),
+    ];
+    versions.into_iter().flatten().min()
+}
+
+/// The request's `Sec-Fetch-Dest`. A service worker that passes a navigation on empties it, so that
+/// is undone here. If the worker changed the request, its mode is lost too, but not the headers
+/// that only navigations have.
+pub fn destination(headers: &HeaderMap) -> Option<&str> {
+    let destination = text(headers, SEC_FETCH_DEST)?;
+    let is_navigation = || match text(headers, SEC_FETCH_MODE) {
+        Some("navigate") => true,
+        Some("same-origin") => {
+            headers.contains_key(UPGRADE_INSECURE_REQUESTS)
+                || headers.contains_key("service-worker-navigation-preload")
+        }
+        _ => false,
+    };
+    Some(if destination == "empty" && is_navigation() {
+        "document"
+    } else {
+        destination
+    })
 }
 
 #[cfg(test)]

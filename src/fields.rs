@@ -8,6 +8,8 @@ use http::header::{AsHeaderName, COOKIE, HeaderMap, HeaderName};
 
 // Every hit looks these up, and a name given as text would be parsed each time.
 pub const SEC_FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
+pub const SEC_FETCH_MODE: HeaderName = HeaderName::from_static("sec-fetch-mode");
+pub const SEC_CH_UA: HeaderName = HeaderName::from_static("sec-ch-ua");
 pub const SAVE_DATA: HeaderName = HeaderName::from_static("save-data");
 pub const SEC_SPECULATION_TAGS: HeaderName = HeaderName::from_static("sec-speculation-tags");
 pub const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");

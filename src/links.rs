@@ -11,6 +11,10 @@ pub struct Links {
     /// What the document embeds: one entry per target, in document order.
     pub assets: Vec<Asset>,
     pub canonical: Option<Target>,
+    /// The parameters that were dropped from the anchors' targets because a wildcard covers them.
+    /// They only help hints to match, and are no part of any stored format.
+    #[serde(skip)]
+    pub wildcard_params: Vec<String>,
 }
 
 impl Links {
@@ -19,7 +23,9 @@ impl Links {
         let anchors = self.anchors.iter().map(|a| &a.target);
         let assets = self.assets.iter().map(|a| &a.target);
         let each = size_of::<Anchor>() + 2 * size_of::<usize>();
-        anchors.chain(assets).map(|t| each + t.as_str().len()).sum()
+        let targets = anchors.chain(assets).map(Target::as_str);
+        let params = self.wildcard_params.iter().map(String::as_str);
+        targets.chain(params).map(|text| each + text.len()).sum()
     }
 }
 
@@ -27,7 +33,8 @@ impl Links {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Anchor {
     pub target: Target,
-    /// A link to it says `nofollow` or `download`, or acts when clicked. It is never prefetched.
+    /// A link to it says `nofollow` or `download`, opts out of prefetching, or acts when clicked.
+    /// It is never prefetched.
     pub forbidden: bool,
     /// The strongest `rel` among the links, `<link>` elements included.
     pub relation: Relation,

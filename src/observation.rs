@@ -139,6 +139,8 @@ impl Kind {
         match destination {
             Some("document" | "iframe" | "frame") => return Self::Page,
             Some("image" | "style" | "script" | "font") => return Self::Asset,
+            // A service worker passes on a page's assets without their destination.
+            Some("empty") if content_type.is_some_and(is_asset_type) => return Self::Asset,
             Some(_) => return Self::Data,
             None => {}
         }

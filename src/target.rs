@@ -21,6 +21,12 @@ const TRACKING_PARAMS: &[&str] = &[
     "pk_kwd", "pk_medium", "pk_source", "rdt_cid", "srsltid", "ttclid", "twclid", "wbraid", "yclid",
 ];
 
+/// The usual names that `utm_*` stands for.
+#[rustfmt::skip]
+const CAMPAIGN_PARAMS: &[&str] = &[
+    "utm_source", "utm_medium", "utm_campaign", "utm_term", "utm_content", "utm_id",
+];
+
 /// Converts ASCII letters to lower case, copying the text only if it has to change.
 pub fn lower_case(mut text: Cow<'_, str>) -> Cow<'_, str> {
     if text.bytes().any(|byte| byte.is_ascii_uppercase()) {
@@ -125,6 +131,20 @@ impl IgnoredParams {
         same.then(|| self.strip(path_and_query))
     }
 
+    /// The ignored parameters that are known by their whole names.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        let whole = self.patterns().filter(|pattern| !pattern.ends_with('*'));
+        CAMPAIGN_PARAMS.iter().copied().chain(whole)
+    }
+
+    /// The names of the ignored parameters in `query` that are not among [`Self::names`].
+    pub fn other_names<'a>(&'a self, query: &'a str) -> impl Iterator<Item = &'a str> {
+        let ignored = query.split('&').filter(|pair| self.ignores(pair));
+        ignored
+            .map(name_of)
+            .filter(|name| self.names().all(|known| known != *name))
+    }
+
     fn stripped<'a>(&self, text: &'a str) -> Cow<'a, str> {
         let Some((path, query)) = text.split_once('?') else {
             return text.into();
@@ -139,11 +159,18 @@ impl IgnoredParams {
 
     /// Whether a query's `name=value` pair is left out.
     pub fn ignores(&self, pair: &str) -> bool {
-        let name = pair.split_once('=').map_or(pair, |(name, _)| name);
-        let own = self.0.iter().map(String::as_str);
-        let mut patterns = TRACKING_PARAMS.iter().copied().chain(own);
-        patterns.any(|pattern| name_matches(pattern, name))
+        let name = name_of(pair);
+        self.patterns().any(|pattern| name_matches(pattern, name))
     }
+
+    fn patterns(&self) -> impl Iterator<Item = &str> {
+        let own = self.0.iter().map(String::as_str);
+        TRACKING_PARAMS.iter().copied().chain(own)
+    }
+}
+
+fn name_of(pair: &str) -> &str {
+    pair.split_once('=').map_or(pair, |(name, _)| name)
 }
 
 #[cfg(test)]

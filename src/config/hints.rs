@@ -1,5 +1,7 @@
 //! What browsers are told to fetch ahead.
 
+use std::time::Duration;
+
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -17,6 +19,10 @@ pub struct Hints {
     #[serde(deserialize_with = "de::size")]
     #[schemars(with = "String")]
     pub max_size: u64,
+    /// Pages with a shorter lifetime are not hinted.
+    #[serde(deserialize_with = "de::duration")]
+    #[schemars(with = "String")]
+    pub min_ttl: Duration,
     pub hover: bool,
     pub prerender: bool,
     pub link_prefetch: bool,
@@ -32,6 +38,8 @@ impl Default for Hints {
             // At most four pages are fetched in vain for each that is opened.
             min_probability: 0.2,
             max_size: 1 << 20,
+            // Chromium may show a prefetched page for this long, whatever its headers say.
+            min_ttl: Duration::from_secs(300),
             hover: true,
             prerender: false,
             link_prefetch: false,

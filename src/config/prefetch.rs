@@ -17,7 +17,7 @@ pub struct Prefetch {
     pub threshold: Option<f64>,
     #[schemars(with = "List<String>")]
     pub deny: Patterns,
-    /// Overrides the built-in deny list and the three-visitor rule.
+    /// Overrides the three-visitor rule, and the built-in deny list for the words that it names.
     #[schemars(with = "List<String>")]
     pub allow: Patterns,
     /// Whether pages that `robots.txt` disallows are left alone.

@@ -198,6 +198,12 @@ impl Patterns {
     pub fn matches(&self, text: &str) -> bool {
         self.set.is_match(text)
     }
+
+    /// The patterns that match `text`, as they were written.
+    pub fn matching(&self, text: &str) -> Vec<&str> {
+        let indexes = self.set.matches(text).into_iter();
+        indexes.map(|index| self.texts[index].as_str()).collect()
+    }
 }
 
 /// A site's settings for one path, its rules applied.

@@ -4,10 +4,12 @@
 //! Speculation Rules and `Link` headers do that for an ordinary one.
 
 mod link;
+mod no_vary_search;
 mod rules;
 
 pub use link::{Preload, prefetch_links, preload_links};
-pub use rules::{RULES_TYPE, RulesUrl, is_tagged, rules};
+pub use no_vary_search::no_vary_search;
+pub use rules::{DECLINED, RULES_TYPE, RulesUrl, is_tagged, may_get_rules, rules};
 
 use crate::config::Hints;
 use crate::target::Target;
@@ -21,8 +23,6 @@ const MAX_HOVER_BYTES: usize = 16 << 10;
 pub struct Choice {
     pub target: Target,
     pub probability: f32,
-    /// The size of its fresh copy, if there is one.
-    pub size: Option<u64>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -30,12 +30,12 @@ pub struct Selection {
     /// To be fetched at once, the likeliest first.
     pub likely: Vec<Target>,
     pub on_hover: Vec<Target>,
+    /// The page's [`Links::wildcard_params`](crate::links::Links::wildcard_params).
+    pub wildcard_params: Vec<String>,
 }
 
 pub fn select(mut choices: Vec<Choice>, settings: &Hints) -> Selection {
-    choices.retain(|choice| {
-        stays_on_host(&choice.target) && choice.size.is_none_or(|size| size <= settings.max_size)
-    });
+    choices.retain(|choice| stays_on_host(&choice.target));
     choices.sort_by(|a, b| b.probability.total_cmp(&a.probability));
     let is_likely = |choice: &&Choice| f64::from(choice.probability) >= settings.min_probability;
     let best = choices.iter().take(settings.max_pages);
@@ -49,6 +49,7 @@ pub fn select(mut choices: Vec<Choice>, settings: &Hints) -> Selection {
     Selection {
         likely: targets.by_ref().take(likely).collect(),
         on_hover: targets.take(MAX_HOVER_URLS).take_while(fits).collect(),
+        ..Selection::default()
     }
 }
 
@@ -62,22 +63,22 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_likeliest_few_go_at_once_and_the_rest_on_hover_unless_too_large_or_ambiguous() {
+    fn the_likeliest_few_go_at_once_and_the_rest_on_hover_unless_ambiguous() {
         let choices = [
-            ("/c", 0.21, None),
-            ("/rare", 0.0, None),
-            ("/large", 0.9, Some(2 << 20)),
-            ("//other.test/", 0.9, None),
-            ("/a", 0.4, Some(100)),
-            ("/b", 0.3, None),
+            ("/c", 0.21),
+            ("/rare", 0.0),
+            ("//other.test/", 0.9),
+            ("/a", 0.4),
+            ("/b", 0.3),
         ];
-        let choices = choices.map(|(target, probability, size)| Choice {
+        let choices = choices.map(|(target, probability)| Choice {
             target: target.into(),
             probability,
-            size,
         });
         let selected = |settings| {
-            let Selection { likely, on_hover } = select(choices.to_vec(), &settings);
+            let Selection {
+                likely, on_hover, ..
+            } = select(choices.to_vec(), &settings);
             [likely, on_hover].map(|targets| targets.join(" "))
         };
         assert_eq!(selected(Hints::default()), ["/a /b", "/c /rare"]);

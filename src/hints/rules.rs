@@ -1,15 +1,22 @@
 //! Speculation Rules: their URL, their JSON, and the requests that they cause.
 
-use http::HeaderMap;
+use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 use url::form_urlencoded;
 
 use super::Selection;
+use super::no_vary_search::{hinted_url, no_vary_search};
+use crate::agent::chromium_version;
 use crate::config::Hints;
 use crate::fields::{SEC_SPECULATION_TAGS, members};
-use crate::target::{MAX_TARGET_BYTES, Target};
+use crate::target::{IgnoredParams, MAX_TARGET_BYTES, Target};
 
 pub const RULES_TYPE: &str = "application/speculationrules+json";
+/// The status that refuses a hinted request. RFC 6585 forbids caches to store it, whereas CloudFront
+/// keeps a 503 in spite of `no-store`, and would give it to every visitor of the page.
+pub const DECLINED: StatusCode = StatusCode::TOO_MANY_REQUESTS;
+/// The first Chromium that both tags its requests and obeys `Clear-Site-Data: "prefetchCache"`.
+const MIN_CHROMIUM: u32 = 138;
 const TAG: &str = "foresail";
 const FILE: &str = "rules";
 /// Proxies in front often allow a response 4 KiB of headers in all.
@@ -52,10 +59,20 @@ impl RulesUrl {
     }
 }
 
-pub fn rules(selection: &Selection, settings: &Hints) -> String {
+/// Older Chromium acts on rules too, but its requests would reach the origin with cookies and
+/// outside the budget, or its pages would outlast a sign-in.
+pub fn may_get_rules(request: &HeaderMap) -> bool {
+    chromium_version(request).is_none_or(|version| version >= MIN_CHROMIUM)
+}
+
+pub fn rules(selection: &Selection, settings: &Hints, ignored: &IgnoredParams) -> String {
+    let extra = &selection.wildcard_params;
+    let expected = no_vary_search(ignored, extra.iter().map(String::as_str));
     let rule = |targets: &[Target], eagerness: &str| {
-        let urls: Vec<&str> = targets.iter().map(Target::as_str).collect();
-        (!urls.is_empty()).then(|| json!({ "urls": urls, "eagerness": eagerness }))
+        let urls: Vec<_> = targets.iter().map(|to| hinted_url(to, extra)).collect();
+        (!urls.is_empty()).then(
+            || json!({ "urls": urls, "eagerness": eagerness, "expects_no_vary_search": expected }),
+        )
     };
     let prefetch = [
         rule(&selection.likely, "immediate"),

@@ -68,6 +68,9 @@ impl Document {
         for asset in &self.assets {
             if let Some(url) = pool.get_mut(asset.url) {
                 url.embedded_by = url.embedded_by.saturating_add_signed(change);
+                if !asset.optional {
+                    url.required_by = url.required_by.saturating_add_signed(change);
+                }
             }
         }
         for id in &self.forbidden {

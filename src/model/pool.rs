@@ -45,6 +45,8 @@ pub struct Url {
     pub linked_by: u32,
     pub embedded_by: u32,
     pub forbidden_by: u32,
+    /// How many of the documents that embed it do not leave it optional.
+    pub required_by: u32,
     /// A page that has since left the graph forbade it, or a forbidden alias redirects here.
     pub stays_forbidden: bool,
     /// A public page links to an alias that redirects here, so this URL counts as linked.
@@ -171,6 +173,7 @@ impl Pool {
             linked_by: 0,
             embedded_by: 0,
             forbidden_by: 0,
+            required_by: 0,
             stays_forbidden: false,
             counts_as_linked: false,
             visitors: Visitors::None,

@@ -150,6 +150,6 @@ fn links(document: &SavedDocument, urls: &[SavedUrl]) -> Links {
             .filter_map(anchor)
             .collect(),
         assets: required.chain(optional).filter_map(asset).collect(),
-        canonical: None,
+        ..Links::default()
     }
 }

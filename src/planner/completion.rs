@@ -28,6 +28,9 @@ impl Planner {
         self.in_flight.remove(&plan.task.key());
         let is_redirect = matches!(outcome, Prefetched::Redirected { .. });
         self.budget.refund(plan.charged);
+        if let Some(url) = self.model.url(candidate.url) {
+            self.unused.prefetched(url, &plan.task, &outcome);
+        }
         let url = (candidate.url, &plan.target);
         let mut following = self.settle(now, url, &plan.variant, outcome, plan.charged);
         for next in &mut following {

@@ -221,6 +221,7 @@ impl Demand {
             variant: Arc::clone(&entry.variant),
             depth: 0,
             lead: entry.lead,
+            round: 0,
         };
         let again = now + entry.lifetime / OFFERS;
         self.set_timer(id, again);

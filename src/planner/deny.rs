@@ -34,26 +34,37 @@ const SCRIPT_EXTENSIONS: &[&str] = &[
     "cgi", "pl", "py", "cfm",
 ];
 
-pub fn is_denied(target: &Target) -> bool {
-    let denies_parameter = |pair: &str| {
-        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
-        names_action(name)
-            || names_action(value)
-            || TOKENS.contains(&&*strip_separators(&decode(name)))
+const DELIMITERS: [char; 6] = ['/', '\\', ';', ':', '[', ']'];
+
+/// Whether `target` has a word of the list that none of the `allowing` patterns names.
+pub fn is_denied(target: &Target, allowing: &[&str]) -> bool {
+    let is_unnamed = |word: &str| !allowing.iter().any(|pattern| names(pattern, word));
+    let has_action = |text| has_action(text, is_unnamed);
+    let denies_parameter = |pair| {
+        let (name, value) = str::split_once(pair, '=').unwrap_or((pair, ""));
+        let is_token = |word: &str| TOKENS.contains(&word) && is_unnamed(word);
+        has_action(name) || has_action(value) || is_token(&strip_separators(&decode(name)))
     };
     let parameters = target.query().into_iter().flat_map(|q| q.split(['&', ';']));
-    names_action(target.path()) || parameters.into_iter().any(denies_parameter)
+    has_action(target.path()) || parameters.into_iter().any(denies_parameter)
 }
 
 /// Values are split like paths, for routes such as `?route=account/logout`.
-fn names_action(text: &str) -> bool {
+fn has_action(text: &str, counts: impl Fn(&str) -> bool) -> bool {
     let text = decode(text);
-    text.split(['/', '\\', ';', ':', '[', ']']).any(|segment| {
+    text.split(DELIMITERS).any(|segment| {
         let (stem, extension) = segment.split_once('.').unwrap_or((segment, ""));
         let word = strip_separators(stem);
         let is_script = extension.is_empty() || SCRIPT_EXTENSIONS.contains(&extension);
-        SIGN_OUT.contains(&&*word) || (is_script && ACTIONS.contains(&&*word))
+        (SIGN_OUT.contains(&&*word) || (is_script && ACTIONS.contains(&&*word))) && counts(&word)
     })
+}
+
+/// Whether a pattern of `prefetch.allow` spells out `word`, rather than covering it with a star.
+fn names(pattern: &str, word: &str) -> bool {
+    decode(pattern)
+        .split(|c| DELIMITERS.contains(&c) || "*?&=.".contains(c))
+        .any(|own| strip_separators(own) == word)
 }
 
 fn decode(text: &str) -> Cow<'_, str> {
@@ -81,7 +92,7 @@ mod tests {
             /?add-to-cart=7 /p?x=1&action=DELETE /p?do=log%6Fut /p?logout /?route=account/logout \
             /p?_wpnonce=1 /p?tx[delete]=1";
         for target in actions.split(' ') {
-            assert!(is_denied(&target.into()), "{target}");
+            assert!(is_denied(&target.into(), &[]), "{target}");
         }
     }
 
@@ -90,7 +101,7 @@ mod tests {
         let pages = "/ /sql-delete.html /sql-delete /admin.html /cartography /img/cart.png \
             /how-to-log-out /administration/ /p?q=delete+rows /nonce /%ff%zz";
         for target in pages.split(' ') {
-            assert!(!is_denied(&target.into()), "{target}");
+            assert!(!is_denied(&target.into(), &[]), "{target}");
         }
     }
 }

@@ -53,16 +53,17 @@ impl Eligibility {
         let (path, whole) = (target.path(), target.as_str());
         let decode = |text| percent_decode_str(text).decode_utf8_lossy();
         let spellings = [path.into(), whole.into(), decode(path), decode(whole)];
+        let allowing = settings.allow.matching(whole);
         if !self.site.settings_for(path).prefetch {
             Ruling::Never(Skip::Disabled)
-        } else if spellings.iter().any(|text| settings.deny.matches(text)) {
+        } else if spellings.iter().any(|text| settings.deny.matches(text))
+            || deny::is_denied(target, &allowing)
+        {
             Ruling::Never(Skip::Denied)
-        } else if settings.allow.matches(whole) {
-            Ruling::Allowed
-        } else if deny::is_denied(target) {
-            Ruling::Never(Skip::Denied)
-        } else {
+        } else if allowing.is_empty() {
             Ruling::Unlisted
+        } else {
+            Ruling::Allowed
         }
     }
 }

@@ -18,6 +18,7 @@ mod skip;
 #[cfg(test)]
 mod tests;
 mod traffic;
+mod unused;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -36,6 +37,7 @@ use queue::{Key, Queue, Task};
 pub use shadow::{Shadow, Tally};
 pub use skip::Skip;
 use skip::Skips;
+use unused::UnusedAssets;
 
 use crate::cluster::ClusterMap;
 use crate::config;
@@ -97,6 +99,9 @@ pub struct Planner {
     model: Model,
     eligibility: Eligibility,
     backoffs: Backoffs,
+    unused: UnusedAssets,
+    /// How many rounds of candidates have been offered.
+    rounds: u64,
     costs: Costs,
     /// Only `blend` refreshes ahead.
     demand: Option<Demand>,
@@ -121,6 +126,8 @@ impl Planner {
             model: Model::new(&settings),
             eligibility: Eligibility::new(site),
             backoffs: Backoffs::new(),
+            unused: UnusedAssets::new(),
+            rounds: 0,
             costs: Costs::default(),
             demand: (settings.predictor == config::PredictorName::Blend).then(Demand::default),
             budget: Budget::new(settings.max_origin_load),
@@ -166,6 +173,7 @@ impl Planner {
         }
         let tally = tally.unwrap_or_default();
         self.advance(seen.at);
+        self.note_use(seen);
         let mut candidates = self.model.observe(seen);
         self.predicted = [Kind::Page, Kind::Asset]
             .map(|kind| likeliest(candidates.iter().filter(|c| c.kind == kind)));
@@ -301,6 +309,18 @@ impl Planner {
         }
     }
 
+    fn note_use(&mut self, seen: &Observation) {
+        let is_good = seen.status < 400 && seen.copy.is_some();
+        if (seen.kind, seen.agent, is_good) == (Kind::Asset, Agent::Person, true)
+            && let Some(url) = self
+                .model
+                .find(&seen.target)
+                .and_then(|id| self.model.url(id))
+        {
+            self.unused.used(url);
+        }
+    }
+
     /// Learns from a visitor's response whether a prefetch of the same URL would be of use.
     fn update_backoff(&mut self, seen: &Observation) {
         let backoff = match (seen.status, &seen.copy) {
@@ -356,8 +376,13 @@ impl Planner {
         if let Some(demand) = self.demand.as_mut().filter(|_| depth == 0) {
             demand.boost(now, &mut candidates);
         }
+        self.rounds += 1;
         for candidate in candidates {
-            self.offer(now, Task::new(candidate, variant, depth), cache);
+            let task = Task {
+                round: self.rounds,
+                ..Task::new(candidate, variant, depth)
+            };
+            self.offer(now, task, cache);
         }
     }
 
@@ -394,6 +419,8 @@ impl Planner {
         let cost = self.costs.estimate(candidate.url, candidate.kind);
         if cache.fresh_until(&url.target, variant) > Some(now + task.lead) {
             Err(Skip::Cached)
+        } else if self.unused.is_stopped(url) {
+            Err(Skip::Unused)
         } else if self.in_flight.contains(&task.key()) {
             Err(Skip::Pending)
         } else if f64::from(candidate.probability) < self.arc.threshold() {

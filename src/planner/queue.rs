@@ -28,6 +28,8 @@ pub struct Task {
     pub depth: u8,
     /// A copy that expires within this time is renewed.
     pub lead: Duration,
+    /// Equal for the candidates that came from one view or one prefetched document.
+    pub round: u64,
 }
 
 impl Task {
@@ -37,6 +39,7 @@ impl Task {
             variant: Arc::clone(variant),
             depth,
             lead: Duration::ZERO,
+            round: 0,
         }
     }
 

@@ -11,7 +11,7 @@ pub enum Skip {
     Disabled,
     /// On the built-in deny list or `prefetch.deny`.
     Denied,
-    /// A link to it says `nofollow` or `download`, or acts when clicked.
+    /// A link to it says `nofollow` or `download`, opts out of prefetching, or acts when clicked.
     Forbidden,
     /// It is unlinked or has a query, and fewer than three visitors have received it.
     TooFewVisitors,
@@ -24,6 +24,8 @@ pub enum Skip {
     Failed,
     /// A fresh copy is there.
     Cached,
+    /// An asset that no visitor has received, of a group whose prefetches go unused.
+    Unused,
     /// Already queued or being prefetched.
     Pending,
     /// Not likely enough for how busy the origin is, or how full the cache.

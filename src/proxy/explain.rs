@@ -82,7 +82,7 @@ impl From<Skip> for Reason {
             Skip::Unlikely => "too unlikely at any budget",
             Skip::Disabled => "prefetching or caching is off for its path",
             Skip::Denied => "on the built-in deny list or in `prefetch.deny`",
-            Skip::Forbidden => "a link to it says `nofollow` or `download`, or acts when clicked",
+            Skip::Forbidden => "a link to it says not to fetch it, or acts when clicked",
             Skip::TooFewVisitors => {
                 "unlinked or with a query, and three visitors have not got it yet"
             }
@@ -91,6 +91,7 @@ impl From<Skip> for Reason {
             Skip::Disallowed => "`robots.txt` disallows it",
             Skip::Failed => "its last prefetch failed moments ago",
             Skip::Cached => "already cached",
+            Skip::Unused => "prefetches of assets like it have gone unused",
             Skip::Pending => "being prefetched now",
             Skip::Threshold => {
                 "not likely enough for how busy the origin is, or how full the cache"

@@ -19,7 +19,7 @@ use super::response::{Finisher, Page, Reply};
 use super::route::{Own, Route, decide, miss};
 use super::site::Settings;
 use crate::cache::{Lookup, Store};
-use crate::hints::RULES_TYPE;
+use crate::hints::{DECLINED, RULES_TYPE};
 use crate::time::Timestamp;
 
 pub struct Router {
@@ -168,10 +168,7 @@ impl Router {
                 // The copy counts as used, and is promoted, only when the visitor opens it.
                 Some(found) => return send_copy(reply, &found, Outcome::Hinted).await,
                 None => (
-                    Page::text(
-                        StatusCode::SERVICE_UNAVAILABLE,
-                        "This page is not prefetched.",
-                    ),
+                    Page::text(DECLINED, "This page is not prefetched."),
                     Outcome::Declined,
                 ),
             },

@@ -26,6 +26,10 @@ pub const MAX_KEPT_BYTES: usize = 256 << 10;
 const MAX_RESOLVED_BYTES: usize = 16 << 20;
 const MIN_REFERENCE_COST: usize = 256;
 
+/// The limits on a page's `wildcard_params`, each of which lengthens all its hinted URLs.
+const MAX_WILDCARD_PARAMS: usize = 12;
+const MAX_PARAM_BYTES: usize = 32;
+
 /// One link, before it is merged with the others to its target.
 #[derive(Clone, Copy)]
 pub struct Link {
@@ -163,6 +167,9 @@ impl Collector {
             return;
         }
         let target = self.other_target(reference);
+        if target.is_some() && !link.forbidden {
+            self.note_wildcard_params(reference);
+        }
         // Past the limit a forbidding link is not resolved. It could name any target, so all are
         // forbidden.
         self.all_forbidden |= link.forbidden && self.resolved_bytes > MAX_RESOLVED_BYTES;
@@ -176,6 +183,19 @@ impl Collector {
                 (anchor.region, anchor.text, anchor.style) = (link.region, link.text, link.style);
             }
             anchor.count = anchor.count.saturating_add(1);
+        }
+    }
+
+    fn note_wildcard_params(&mut self, reference: &str) {
+        let Some((_, query)) = without_fragment(reference).split_once('?') else {
+            return;
+        };
+        let noted = &mut self.links.wildcard_params;
+        for name in self.ignored.other_names(query) {
+            let fits = noted.len() < MAX_WILDCARD_PARAMS && name.len() <= MAX_PARAM_BYTES;
+            if fits && noted.iter().all(|known| known != name) {
+                noted.push(name.into());
+            }
         }
     }
 
@@ -213,7 +233,7 @@ impl Collector {
     }
 
     fn target(&mut self, reference: &str) -> Option<Target> {
-        let reference = reference.split_once('#').map_or(reference, |(url, _)| url);
+        let reference = without_fragment(reference);
         // A replacement character means that the charset was misjudged: the URL would be a guess.
         if reference.len() > MAX_TARGET_BYTES || reference.contains(char::REPLACEMENT_CHARACTER) {
             return None;
@@ -251,6 +271,10 @@ fn encode_query(encoding: &'static Encoding, query: &str) -> Cow<'static, [u8]> 
         }
     }
     encoding.encode(&escaped).0.into_owned().into()
+}
+
+fn without_fragment(reference: &str) -> &str {
+    reference.split_once('#').map_or(reference, |(url, _)| url)
 }
 
 fn is_only_fragment(reference: &str) -> bool {

@@ -2,15 +2,16 @@
 
 use lol_html::send::Element;
 
+use super::opt_out::is_off;
 use crate::links::{AssetKind, Relation};
 
-/// With one of these, a script turns the click into an action, or the site asks that the link
-/// not be prefetched. Each also counts with `data-` before it.
+/// With one of these, a script turns the click into an action. Each also counts with `data-` before
+/// it, or with modifiers such as `.prevent` after it.
 #[rustfmt::skip]
 const FORBIDDING_ATTRIBUTES: &[&str] = &[
-    "download", "hx-post", "hx-put", "hx-patch", "hx-delete", "hx-confirm", "ic-post-to",
+    "download", "hx-post", "hx-put", "hx-patch", "hx-delete", "ic-post-to",
     "ic-put-to", "ic-patch-to", "ic-delete-from", "confirm", "turbo-confirm", "up-confirm",
-    "ajax-confirm", "remote", "phx-click", "wire:click", "no-instant", "no-prefetch",
+    "ajax-confirm", "remote", "phx-click", "wire:click", "wire:confirm", "turbo-stream",
 ];
 
 /// These name the HTTP method of the click, with or without `data-`.
@@ -30,11 +31,11 @@ pub fn acts_when_clicked(link: &Element) -> bool {
     link.attributes().iter().any(|attribute| {
         let name = attribute.name();
         let value = || attribute.value().trim().to_ascii_lowercase();
-        match name.strip_prefix("data-").unwrap_or(&name) {
+        let name = name.strip_prefix("data-").unwrap_or(&name);
+        match name.split_once('.').map_or(name, |(name, _)| name) {
             "onclick" => ["confirm(", "submit("]
                 .iter()
                 .any(|call| value().contains(call)),
-            "turbo-prefetch" => value() == "false",
             name if METHOD_ATTRIBUTES.contains(&name) => value() != "get",
             name => FORBIDDING_ATTRIBUTES.contains(&name),
         }
@@ -53,14 +54,16 @@ pub fn robots_forbid(directives: &str) -> bool {
 }
 
 pub fn meta_forbids(meta: &Element) -> bool {
-    attribute_is(meta, "name", "robots")
-        && attribute(meta, "content").is_some_and(|content| robots_forbid(&content))
+    let content = attribute(meta, "content").unwrap_or_default();
+    (attribute_is(meta, "name", "robots") && robots_forbid(&content))
+        || (attribute_is(meta, "name", "turbo-prefetch") && is_off(&content))
 }
 
 /// The keywords of a `rel`.
 #[derive(Default)]
 pub struct Rel {
     pub relation: Relation,
+    /// Also set for paid links and those that users wrote, which are kinds of `nofollow`.
     pub nofollow: bool,
     pub canonical: bool,
     stylesheet: bool,
@@ -83,7 +86,7 @@ impl Rel {
                 "next" => rel.relation = Relation::Next,
                 "prev" | "previous" => rel.relation = rel.relation.max(Relation::Previous),
                 "up" => rel.relation = rel.relation.max(Relation::Up),
-                "nofollow" => rel.nofollow = true,
+                "nofollow" | "sponsored" | "ugc" => rel.nofollow = true,
                 "canonical" => rel.canonical = true,
                 "stylesheet" => rel.stylesheet = true,
                 "alternate" => rel.alternate = true,

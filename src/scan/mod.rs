@@ -12,6 +12,7 @@ mod document;
 mod element;
 mod headers;
 mod html;
+mod opt_out;
 mod page;
 mod region;
 #[cfg(test)]

@@ -9,6 +9,7 @@ use super::css::{self, MAX_STYLE_BYTES};
 use super::element::{
     Rel, acts_when_clicked, attribute, attribute_is, meta_forbids, script_runs, srcset_urls,
 };
+use super::opt_out::OptOut;
 use super::region::Place;
 use crate::links::{AssetKind, Links};
 
@@ -19,6 +20,7 @@ const MAX_TEXT_BYTES: usize = 128;
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 struct Scope {
     place: Place,
+    opt_out: OptOut,
     in_picture: bool,
     in_template: bool,
 }
@@ -27,6 +29,7 @@ impl Scope {
     fn enter(self, tag: &str, element: &Element) -> Self {
         Self {
             place: self.place.enter(tag, element),
+            opt_out: self.opt_out.enter(element),
             in_picture: self.in_picture || tag == "picture",
             // A declarative shadow root is shown; any other template is inert.
             in_template: tag == "template" && !element.has_attribute("shadowrootmode"),
@@ -144,7 +147,7 @@ impl Page {
         let rel = Rel::of(element);
         let style = |name| attribute(element, name).unwrap_or_default();
         let link = Link {
-            forbidden: rel.nofollow || acts_when_clicked(element),
+            forbidden: rel.nofollow || acts_when_clicked(element) || self.opts_out(element),
             relation: rel.relation,
             region: self.scope.place.region,
             text: 0,
@@ -189,8 +192,13 @@ impl Page {
             self.collector.canonical(&href);
         }
         if let Some(link) = Link::invisible(&rel) {
-            self.collector.link(href, link);
+            let forbidden = link.forbidden || self.opts_out(element);
+            self.collector.link(href, Link { forbidden, ..link });
         }
+    }
+
+    fn opts_out(&self, link: &Element) -> bool {
+        self.scope.opt_out.enter(link) != OptOut::No
     }
 
     pub fn add_style(&mut self, chunk: &TextChunk) {

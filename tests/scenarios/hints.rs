@@ -200,7 +200,7 @@ fn a_hinted_request_gets_a_public_copy_or_a_refusal_that_is_no_error() {
                 refusal.header("cache-control"),
                 refusal.header("set-cookie")
             ),
-            (503, "no-store".into(), "".into())
+            (429, "no-store".into(), "".into())
         );
     }
     assert_eq!(
@@ -222,7 +222,7 @@ fn a_hinted_request_is_declined_without_budget_or_an_idle_worker() {
     proxy.get("/start");
     assert_eq!(
         (by_hint(&proxy, "/next", 0).status, origin.count("/next")),
-        (503, 0)
+        (429, 0)
     );
 
     let (origin, gate) = (Origin::start(), Gate::default());
@@ -241,7 +241,7 @@ fn a_hinted_request_is_declined_without_budget_or_an_idle_worker() {
             .open()
             .finish()
             .status,
-        503
+        429
     );
     gate.open();
 }
@@ -391,4 +391,199 @@ fn chromium_does_not_show_a_page_from_before_a_sign_in() {
         ),
         (json!(false), json!("sid=A"))
     );
+}
+
+fn chrome(version: u32) -> String {
+    format!(
+        "Mozilla/5.0 AppleWebKit/537.36 (KHTML, like Gecko) Chrome/{version}.0.0.0 Safari/537.36"
+    )
+}
+
+#[test]
+fn chromium_before_138_gets_no_rules_under_any_brand() {
+    let (_origin, proxy) = site("");
+    let url = rules_url(&proxy.get("/start"));
+    for (name, value, expected) in [
+        ("user-agent", chrome(138), true),
+        ("user-agent", chrome(137), false),
+        ("user-agent", chrome(121) + " Edg/140.0", false),
+        (
+            "user-agent",
+            format!("SamsungBrowser/28.0 {}", chrome(130)),
+            false,
+        ),
+        (
+            "sec-ch-ua",
+            r#""Not A;Brand";v="99", "Chromium";v="136""#.into(),
+            false,
+        ),
+        ("user-agent", chrome(1000), true),
+    ] {
+        let page = proxy.get_with("/start", name, &value);
+        let rules = proxy.get_with(&url, name, &value).text();
+        let got = [!rules_url(&page).is_empty(), rules.contains("/next")];
+        assert_eq!(got, [expected; 2], "{value}");
+    }
+}
+
+#[test]
+fn a_navigation_through_a_service_worker_is_a_page() {
+    for (mode, mark, is_page) in [
+        ("navigate", "x-none", true),
+        ("same-origin", "upgrade-insecure-requests", true),
+        ("same-origin", "x-none", false),
+        ("cors", "x-none", false),
+    ] {
+        let (origin, proxy) = site("");
+        let request = proxy.request("/start").header("sec-fetch-dest", "empty");
+        let page = request
+            .header("sec-fetch-mode", mode)
+            .header(mark, "1")
+            .send();
+        let got = [!rules_url(&page).is_empty(), origin.count("/next") == 1];
+        assert_eq!(got, [is_page; 2], "{mode} {mark}");
+    }
+}
+
+#[test]
+fn a_stylesheet_through_a_service_worker_is_an_asset() {
+    let (origin, proxy) = site("");
+    origin.serve("/s.css", Reply::file("text/css", "@import '/more.css';"));
+    proxy.get_with("/s.css", "sec-fetch-dest", "empty");
+    assert_eq!(origin.prefetched(), ["/more.css"]);
+}
+
+#[test]
+fn a_short_lived_page_is_neither_named_nor_given() {
+    for (keys, lifetime, age, is_hinted) in [
+        ("", "max-age=3", "0", false),
+        ("", "max-age=600, s-maxage=60", "0", false),
+        ("", "max-age=600", "540", false),
+        ("", "max-age=300", "1", true),
+        ("hints: { min_ttl: 1m }", "max-age=60", "0", true),
+    ] {
+        let (origin, proxy) = site(keys);
+        origin.serve(
+            "/next",
+            Reply::page("").cache_control(lifetime).header("age", age),
+        );
+        let rules = proxy.get(&rules_url(&proxy.get("/start"))).text();
+        let got = [
+            rules.contains("/next"),
+            by_hint(&proxy, "/next", 0).status == 200,
+        ];
+        assert_eq!(got, [is_hinted; 2], "{lifetime}");
+        assert!(rules.contains("/other"));
+    }
+}
+
+#[test]
+fn no_header_lets_a_cache_in_front_keep_a_hinted_page() {
+    let (origin, proxy) = site("");
+    let names = [
+        "cdn-cache-control",
+        "cloudflare-cdn-cache-control",
+        "edge-control",
+    ];
+    let reply = names.iter().fold(Reply::page(""), |reply, name| {
+        reply.header(name, "max-age=600")
+    });
+    origin.serve("/next", reply);
+    proxy.get("/start");
+    let page = by_hint(&proxy, "/next", 0);
+    assert_eq!(
+        (page.status, names.map(|name| page.header(name)).concat()),
+        (200, "".into())
+    );
+}
+
+#[test]
+fn a_hinted_page_matches_links_that_differ_only_by_ignored_parameters() {
+    let (origin, proxy) = site("cache: { ignore_params: [ref, 'from_*'] }");
+    origin.serve(
+        "/start",
+        Reply::leading_to("/next?from_menu=1&utm_source=x#part"),
+    );
+    let rules = proxy.get(&rules_url(&proxy.get("/start")));
+    let rules: Value = serde_json::from_slice(&rules.body).unwrap();
+    let rule = &rules["prefetch"][0];
+    assert_eq!(rule["urls"], json!(["/next?from_menu"]));
+    let header = by_hint(&proxy, "/next?from_menu", 0).header("no-vary-search");
+    assert_eq!(rule["expects_no_vary_search"], header);
+    assert!(header.starts_with("params=(\"utm_source\" "), "{header}");
+    assert!(header.ends_with(" \"ref\" \"from_menu\")"), "{header}");
+    assert_eq!(proxy.get("/next").header("no-vary-search"), "");
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn chromium_uses_a_hint_for_a_link_with_a_fragment_or_a_campaign_but_no_other_query() {
+    let (origin, proxy) = site("");
+    let mut browser = Browser::start();
+    for (number, (ending, is_used)) in [
+        ("#part", true),
+        ("?utm_source=x", true),
+        ("?gclid=1&mtm_kwd=y#part", true),
+        ("?page=2", false),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let (from, to) = (format!("/from/{number}"), format!("/to/{number}"));
+        let links =
+            format!("<link rel=next href={to}><a rel=next id=go href='{to}{ending}'>Go</a>");
+        origin.serve(&from, Reply::page(links));
+        origin.serve(&to, Reply::page(""));
+        let before = proxy.metric("hints_total{stage=fetched}");
+        browser.open(&format!("http://{}{from}", proxy.address));
+        eventually("the page is fetched", || {
+            proxy.metric("hints_total{stage=fetched}") > before
+        });
+        browser.click("#go");
+        assert_eq!(browser.evaluate(FROM_PREFETCH), is_used, "{ending}");
+        assert_eq!(browser.evaluate("location.search + location.hash"), ending);
+    }
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn chromium_loads_a_declined_page_as_usual() {
+    let (origin, proxy) = site("");
+    origin.serve(
+        "/next",
+        Reply::page("<title>Next</title>").cache_control("no-store"),
+    );
+    origin.serve("/start", Reply::page(START));
+    let mut browser = Browser::start();
+    browser.open(&format!("http://{}/start", proxy.address));
+    browser.evaluate(
+        "document.head.append(Object.assign(document.createElement('script'), { type: 'speculationrules',
+         text: JSON.stringify({ tag: 'foresail', prefetch: [{ urls: ['/next'] }] }) }))",
+    );
+    eventually("it is declined", || {
+        proxy.metric("hints_total{stage=declined}") >= 1.0
+    });
+    browser.click("#next");
+    assert_eq!(browser.evaluate("document.title"), "Next");
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn chromium_with_a_service_worker_is_learned_from_and_hinted() {
+    let (origin, proxy) = site("hints: { max_pages: 1 }");
+    let worker = "onfetch = event => event.respondWith(fetch(event.request))";
+    origin.serve("/worker.js", Reply::file("text/javascript", worker));
+    origin.serve("/install", Reply::page(""));
+    let mut browser = Browser::start();
+    browser.open(&format!("http://{}/install", proxy.address));
+    browser.evaluate("navigator.serviceWorker.register('/worker.js').then(() => navigator.serviceWorker.ready).then(() => 1)");
+    browser.open(&format!("http://{}/start", proxy.address));
+    assert_eq!(origin.last("/start").header("sec-fetch-dest"), "empty");
+    eventually("the likely page is fetched", || {
+        proxy.metric("hints_total{stage=fetched}") == 1.0
+    });
+    browser.click("#next");
+    eventually("its opening is reported", || {
+        proxy.metric("hints_total{stage=used}") == 1.0
+    });
 }

@@ -20,6 +20,7 @@ mod lifecycle;
 mod metrics;
 mod operating;
 mod personal;
+mod prefetch_restraint;
 mod prefetch_safety;
 mod prefetching;
 mod proxying;

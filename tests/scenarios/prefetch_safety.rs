@@ -245,7 +245,7 @@ fn a_site_can_deny_more_and_allow_more() {
         "/a/1"
     ));
     assert!(is_prefetched(
-        "prefetch: { allow: ['/docs/*'] }",
+        "prefetch: { allow: ['/docs/admin*'] }",
         "/docs/admin"
     ));
     assert!(is_prefetched("prefetch: { allow: ['/?p=*'] }", "/?p=7"));

@@ -39,7 +39,7 @@ pub fn links(anchors: &[&str], assets: &[&str]) -> Links {
     Links {
         anchors: anchors.iter().copied().map(anchor).collect(),
         assets: assets.iter().map(asset).collect(),
-        canonical: None,
+        ..Links::default()
     }
 }
 

@@ -3,9 +3,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use http::HeaderMap;
+use http::{HeaderMap, StatusCode};
 
 use crate::cache::{Audience, Entry, Found, Store};
+use crate::config::Hints;
 use crate::hints::{self, Choice, Preload, Selection};
 use crate::links::AssetKind;
 use crate::observation::{Kind, Variant};
@@ -57,21 +58,20 @@ impl Chooser {
             .iter()
             .map(|p| (&p.target, p.probability))
             .collect();
-        let choice = |target: Target| {
-            let probability = chances.get(&target).copied().unwrap_or(0.0);
-            // The size of a less likely page is checked only when the browser asks for it.
-            let copy = (f64::from(probability) >= config.hints.min_probability)
-                .then(|| self.fresh_copy(request, headers, &target));
-            Choice {
-                size: copy.flatten().map(|copy| copy.entry.body.len() as u64),
-                target,
-                probability,
-            }
+        // A page without a copy is judged when the browser asks for it.
+        let may_suit = |target: &Target| {
+            let copy = self.copy(request, headers, target);
+            copy.is_none_or(|copy| is_within_limits(&copy.entry, &config.hints))
         };
-        let selection = hints::select(
-            dry_run.eligible.into_iter().map(choice).collect(),
-            &config.hints,
-        );
+        let choice = |target: Target| Choice {
+            probability: chances.get(&target).copied().unwrap_or(0.0),
+            target,
+        };
+        let choices = dry_run.eligible.into_iter().filter(may_suit).map(choice);
+        let selection = Selection {
+            wildcard_params: page.links.as_ref()?.wildcard_params.clone(),
+            ..hints::select(choices.collect(), &config.hints)
+        };
         Some((selection, dry_run.predictions))
     }
 
@@ -82,12 +82,30 @@ impl Chooser {
         headers: &HeaderMap,
         target: &Target,
     ) -> Option<Found> {
+        let found = self.copy(request, headers, target);
+        found.filter(|found| found.entry.freshness().fresh_until() > Timestamp::now())
+    }
+
+    /// The same, if a browser may be given it ahead of a click. A redirect could lead the browser
+    /// anywhere, with its cookies.
+    pub fn hintable_copy(
+        &self,
+        request: &Request,
+        headers: &HeaderMap,
+        target: &Target,
+    ) -> Option<Found> {
+        self.fresh_copy(request, headers, target)
+            .filter(|Found { entry, .. }| {
+                entry.head.status == StatusCode::OK
+                    && is_within_limits(entry, &request.site.config.hints)
+            })
+    }
+
+    fn copy(&self, request: &Request, headers: &HeaderMap, target: &Target) -> Option<Found> {
         let (key, now) = (request.key.with_target(target.clone()), Timestamp::now());
-        let found = self
-            .store
+        self.store
             .lookup(&key, headers, Audience::Anonymous, now)
-            .found();
-        found.filter(|found| found.entry.freshness().fresh_until() > now)
+            .found()
     }
 
     /// Works out a page's `Link` hints for its later visitors, so that no response waits for the learner.
@@ -132,4 +150,13 @@ impl Chooser {
         let mut suggested = entry.suggested.lock();
         (suggested.pages, suggested.preload) = (selection.likely, hints::preload_links(&preload));
     }
+}
+
+/// Whether a page is small enough to be hinted, and lasts long enough. A copy that spent most of its
+/// lifetime in another cache before it arrived is short-lived too.
+fn is_within_limits(page: &Entry, settings: &Hints) -> bool {
+    let freshness = page.freshness();
+    page.body.len() as u64 <= settings.max_size
+        && freshness.lifetime >= settings.min_ttl
+        && freshness.span() >= settings.min_ttl / 2
 }

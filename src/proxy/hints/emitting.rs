@@ -3,15 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{CACHE_CONTROL, CONTENT_TYPE, EXPIRES, LINK, SET_COOKIE, USER_AGENT};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, LINK, SET_COOKIE, USER_AGENT};
 use http::{HeaderMap, Method, StatusCode};
 use pingora::Result;
 use pingora::http::{RequestHeader, ResponseHeader};
 
 use super::choosing::Chooser;
-use crate::agent::is_bot;
+use crate::agent::{chromium_version, destination, is_bot};
 use crate::cache::{Audience, Entry};
-use crate::fields::{SAVE_DATA, SEC_FETCH_DEST, members, text};
+use crate::fields::{SAVE_DATA, members, text};
 use crate::hints::{self, RulesUrl};
 use crate::proxy::request::{Request, is_unsafe};
 use crate::proxy::site::HintStage;
@@ -21,10 +21,23 @@ use crate::time::Timestamp;
 /// How long a page's `Link` hints are used before they are worked out again.
 const LINKS_KEPT_FOR: Duration = Duration::from_secs(5);
 
-/// Whether the response gets hints, if it is a public page.
-pub fn wants_hints(request: &Request, head: &RequestHeader) -> bool {
-    let is_shown =
-        text(&head.headers, SEC_FETCH_DEST).is_none_or(|destination| destination == "document");
+/// The headers that would have a cache keep a response in spite of its `Cache-Control`. So would
+/// any whose name ends in `-cache-control`.
+const OTHER_LIFETIMES: [&str; 4] = [
+    "expires",
+    "surrogate-control",
+    "edge-control",
+    "x-accel-expires",
+];
+
+/// Whether the response gets Speculation Rules, if it is a public page.
+pub fn wants_rules(request: &Request, head: &RequestHeader) -> bool {
+    wants_hints(request, head) && hints::may_get_rules(&head.headers)
+}
+
+/// Whether the response gets hints of any kind, if it is a public page.
+fn wants_hints(request: &Request, head: &RequestHeader) -> bool {
+    let is_shown = destination(&head.headers).is_none_or(|destination| destination == "document");
     request.settings.hints
         && is_shown
         && !request.key.fragment
@@ -69,6 +82,7 @@ pub fn add_hints(
         hinted_from,
     })
     .header(settings)
+        && hints::may_get_rules(&asked.headers)
     {
         head.append_header("Speculation-Rules", url)?;
     }
@@ -90,17 +104,17 @@ pub fn add_hints(
             Arc::clone(entry),
         ));
     }
-    // Only browsers built on Chromium act on the rules, and those do not need both.
-    let has_rules = text(&asked.headers, USER_AGENT).is_some_and(|agent| agent.contains("Chrome/"));
+    // Chromium has the rules instead, or is too old to drop a prefetched page after a sign-in.
+    let is_chromium = chromium_version(&asked.headers).is_some();
     let is_held = |page: &&Target| {
         chooser
-            .fresh_copy(request, &asked.headers, page)
-            .is_some_and(|copy| copy.entry.head.status == StatusCode::OK)
+            .hintable_copy(request, &asked.headers, page)
+            .is_some()
     };
     let pages = suggested
         .pages
         .iter()
-        .filter(|_| settings.link_prefetch && !has_rules)
+        .filter(|_| settings.link_prefetch && !is_chromium)
         .filter(is_held);
     let pages =
         hints::prefetch_links(pages.inspect(|_| request.site.hints.get(HintStage::SentLink).inc()));
@@ -116,10 +130,27 @@ pub fn add_hints(
 /// Keeps a hinted page out of the browser's own cache, from which it could be shown after a
 /// sign-in, and out of any cache in front, which would share its marked rules.
 pub fn keep_to_this_prefetch(head: &mut ResponseHeader) -> Result<()> {
-    for name in [EXPIRES.as_str(), "cdn-cache-control", "surrogate-control"] {
-        head.remove_header(name);
+    let sets_lifetime =
+        |name: &str| OTHER_LIFETIMES.contains(&name) || name.ends_with("-cache-control");
+    let names = head
+        .headers
+        .keys()
+        .filter(|name| sets_lifetime(name.as_str()));
+    for name in names.cloned().collect::<Vec<_>>() {
+        head.remove_header(&name);
     }
     head.insert_header(CACHE_CONTROL, "private, no-cache")
+}
+
+/// Lets a hinted page answer every link that the cache would answer with the same copy.
+pub fn match_equal_links(
+    asked: &RequestHeader,
+    request: &Request,
+    head: &mut ResponseHeader,
+) -> Result<()> {
+    let (ignored, query) = (&request.site.ignored, asked.uri.query().unwrap_or_default());
+    let value = hints::no_vary_search(ignored, ignored.other_names(query));
+    head.insert_header("No-Vary-Search", value)
 }
 
 /// Has the browser drop the pages that it fetched ahead, when they may no longer be this visitor's.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::ACCEPT;
-use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method};
 use pingora::http::RequestHeader;
 
 use super::choosing::Chooser;
@@ -47,7 +47,7 @@ impl HintServer {
         stages
             .get(HintStage::SentHover)
             .inc_by(selection.on_hover.len() as u64);
-        Some(hints::rules(&selection, settings).into())
+        Some(hints::rules(&selection, settings, &request.site.ignored).into())
     }
 
     async fn select(
@@ -58,7 +58,9 @@ impl HintServer {
     ) -> Option<Selection> {
         let site = &request.site;
         let page = site.ignored.strip(&url.page);
-        if !takes_hints(request, headers) || !site.config.settings_for(page.path()).hints {
+        // A cache in front may have given the rules' URL to a browser that is not to have them.
+        let takes_rules = takes_hints(request, headers) && hints::may_get_rules(headers);
+        if !takes_rules || !site.config.settings_for(page.path()).hints {
             return None;
         }
         let key = request.key.with_target(page);
@@ -155,16 +157,7 @@ impl HintServer {
                     break;
                 }
             }
-            // A redirect could lead the browser anywhere, with its cookies.
-            let suits = |found: &Found| {
-                found.entry.head.status == StatusCode::OK
-                    && found.entry.body.len() as u64 <= site.config.hints.max_size
-            };
-            if let Some(suitable) = self
-                .chooser
-                .fresh_copy(request, headers, target)
-                .filter(suits)
-            {
+            if let Some(suitable) = self.chooser.hintable_copy(request, headers, target) {
                 found = self.chooser.store.negotiate(suitable, headers).await;
             }
         }

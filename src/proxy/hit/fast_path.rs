@@ -12,7 +12,7 @@ use http::{StatusCode, Version};
 use pingora::http::RequestHeader;
 
 use crate::cache::{Form, Found, Prepared, Store};
-use crate::proxy::hints::wants_hints;
+use crate::proxy::hints::wants_rules;
 use crate::proxy::report::{Outcome, Report};
 use crate::proxy::request::Request;
 use crate::proxy::response::{Cut, Finisher, MAX_RANGES};
@@ -90,7 +90,7 @@ fn prepared(
     let kind = (
         request.site.serial,
         found.coding,
-        wants_hints(request, asked),
+        wants_rules(request, asked),
         http2,
     );
     if let Some(prepared) = entry.prepared(kind) {

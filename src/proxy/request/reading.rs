@@ -15,9 +15,10 @@ use url::Url;
 
 use super::client::{Client, is_unkeyed};
 use super::head::{path_and_query, remove_where, set_target};
+use crate::agent::destination;
 use crate::cache::{Audience, Key, RequestDirectives, is_same_origin, varies_by_origin};
 use crate::config::PathSettings;
-use crate::fields::{SEC_FETCH_DEST, cookie_pairs, text};
+use crate::fields::{cookie_pairs, text};
 use crate::hints::is_tagged;
 use crate::metrics::GaugeGuard;
 use crate::observation::{Kind, Variant};
@@ -163,9 +164,9 @@ impl Request {
     }
 
     pub fn summarize(&self, asked: &HeaderMap, response: &ResponseHeader) -> Summary {
-        let (status, destination) = (response.status, text(asked, SEC_FETCH_DEST));
+        let (status, destination) = (response.status, destination(asked));
         // A stored head is seldom in the processor's cache, so its type is read only when needed.
-        let is_needed = destination.is_none() && status.is_success();
+        let is_needed = matches!(destination, None | Some("empty")) && status.is_success();
         let content_type = is_needed.then(|| text(&response.headers, CONTENT_TYPE));
         let kind = if self.key.fragment {
             Kind::Data

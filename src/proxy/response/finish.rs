@@ -8,7 +8,9 @@ use pingora::Result;
 use pingora::http::{RequestHeader, ResponseHeader};
 
 use crate::cache::is_nonce_policy;
-use crate::proxy::hints::{Chooser, add_hints, clear_after_change, keep_to_this_prefetch};
+use crate::proxy::hints::{
+    Chooser, add_hints, clear_after_change, keep_to_this_prefetch, match_equal_links,
+};
 use crate::proxy::report::{CACHE_STATUS, Outcome, Report};
 use crate::proxy::request::Request;
 
@@ -40,6 +42,7 @@ impl Finisher {
         request.edit_response(head)?;
         if request.hinted {
             keep_to_this_prefetch(head)?;
+            match_equal_links(asked, request, head)?;
         }
         if head.status == StatusCode::NOT_MODIFIED {
             remove_nonce_policies(head);

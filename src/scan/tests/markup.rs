@@ -70,6 +70,40 @@ fn one_link_that_forbids_or_acts_forbids_its_target() {
 }
 
 #[test]
+fn an_element_opts_out_for_itself_and_for_the_links_inside_it() {
+    for attribute in [
+        "data-turbo-prefetch=' FALSE'",
+        "data-turbo=false",
+        "data-sveltekit-preload-data=tap",
+        "up-preload=false",
+        "preload=none",
+        "data-no-instant",
+        "noprefetch",
+        "data-disable-prefetch",
+        "class='a no-prerender'",
+        "hx-confirm=Sure?",
+    ] {
+        let links = page(&format!(
+            "<a href=/a {attribute}></a><div {attribute}><p><a href=/b></a><area href=/c></div><a href=/d>"
+        ));
+        assert_eq!(anchors(&links), ["/a!", "/b!", "/c!", "/d"], "{attribute}");
+    }
+    let harmless =
+        page("<body data-preloader=false class=preload data-sveltekit-preload-data><a href=/a>");
+    assert_eq!(anchors(&harmless), ["/a"]);
+}
+
+#[test]
+fn only_the_switch_that_opted_out_can_opt_in_again() {
+    let links = page(
+        "<div data-turbo-prefetch=false><a href=/a data-turbo-prefetch=true></a>
+         <a href=/b data-astro-prefetch></a>
+         <p data-astro-prefetch=false><a href=/c data-turbo-prefetch=true></a>",
+    );
+    assert_eq!(anchors(&links), ["/a", "/b!", "/c!"]);
+}
+
+#[test]
 fn a_robots_meta_forbids_links_before_and_after_it() {
     let links = page("<a href=/a></a><meta name=ROBOTS content='index,nofollow'><a href=/b>");
     assert_eq!(anchors(&links), ["/a!", "/b!"]);
