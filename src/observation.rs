@@ -160,8 +160,7 @@ pub fn is_asset_type(content_type: &str) -> bool {
 }
 
 fn essence(content_type: &str) -> String {
-    let essence = content_type.split(';').next().unwrap_or_default();
-    essence.trim().to_ascii_lowercase()
+    crate::fields::essence(content_type).to_ascii_lowercase()
 }
 
 fn is_asset_essence(essence: &str) -> bool {

@@ -169,7 +169,7 @@ impl IgnoredParams {
     }
 }
 
-fn name_of(pair: &str) -> &str {
+pub fn name_of(pair: &str) -> &str {
     pair.split_once('=').map_or(pair, |(name, _)| name)
 }
 

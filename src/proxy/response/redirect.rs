@@ -8,6 +8,7 @@ use url::Url;
 
 use crate::fields::text;
 use crate::proxy::request::Request;
+use crate::target::name_of;
 
 pub fn restore_params(
     request: &Request,
@@ -33,16 +34,12 @@ fn with_params(request: &Request, asked: &RequestHeader, head: &ResponseHeader) 
                 .query()
                 .unwrap_or_default()
                 .split('&')
-                .any(|own| name(own) == name(pair))
+                .any(|own| name_of(own) == name_of(pair))
     };
     let missing: Vec<&str> = query.split('&').filter(is_missing).collect();
     let (start, fragment) = location.split_at(location.find('#').unwrap_or(location.len()));
     let joint = if start.contains('?') { '&' } else { '?' };
     (!missing.is_empty()).then(|| format!("{start}{joint}{}{fragment}", missing.join("&")))
-}
-
-fn name(pair: &str) -> Option<&str> {
-    pair.split('=').next()
 }
 
 /// A signature may cover the whole query, and would not survive a further parameter.
