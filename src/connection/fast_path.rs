@@ -22,8 +22,12 @@ use crate::cache::Form;
 use crate::fields::{SEC_FETCH_DEST, write_date};
 use crate::proxy::{Dispatch, FastHit, Proxy, with_route};
 
-/// What an HTTP/2 connection may upload in a round trip. The protocol's own 64 KiB is far too slow.
+/// What an HTTP/2 stream may upload in a round trip. The protocol's own 64 KiB is far too slow.
 const UPLOAD_WINDOW: u32 = 1 << 20;
+/// The connection has room for several, so that an upload which waits does not stop the others.
+const CONNECTION_WINDOW: u32 = 4 * UPLOAD_WINDOW;
+/// Pingora's write timeout covers a whole write, so a long body is written in pieces of this size.
+const PIECE_BYTES: usize = 64 << 10;
 /// Linux's flag for a send that more will follow.
 const MSG_MORE: i32 = 0x8000;
 
@@ -182,9 +186,18 @@ impl HttpServerApp for Streams {
             head.insert_header(AGE, age).ok()?;
         }
         session.set_write_timeout(self.options.h2_idle_timeout);
-        if session.write_response_header(head).await.is_ok() {
-            drop(session.write_response_body(hit.body.clone(), true).await);
-        }
+        let write = async {
+            session.write_response_header(head).await?;
+            let mut rest = hit.body.clone();
+            while rest.len() > PIECE_BYTES {
+                session
+                    .write_response_body(rest.split_to(PIECE_BYTES), false)
+                    .await?;
+            }
+            session.write_response_body(rest, true).await
+        };
+        // An error means that the visitor has gone.
+        drop(write.await);
         self.proxy
             .router
             .log_fast_hit(session.req_header(), &hit, session.body_bytes_sent());
@@ -195,7 +208,7 @@ impl HttpServerApp for Streams {
         let mut options = default_h2_options();
         options
             .initial_window_size(UPLOAD_WINDOW)
-            .initial_connection_window_size(UPLOAD_WINDOW);
+            .initial_connection_window_size(CONNECTION_WINDOW);
         Some(options)
     }
 

@@ -2,6 +2,7 @@
 
 mod fast_path;
 mod framing;
+mod lent;
 mod socket;
 mod tls;
 
@@ -25,6 +26,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFuture};
 
 use framing::Framing;
+use lent::Lent;
 use socket::Socket;
 pub use tls::Certificates;
 
@@ -129,10 +131,11 @@ impl Acceptor {
                         tls: self.tls.is_some(),
                         options,
                     });
-                    return drop(streams.process_new(socket, &self.stopping).await);
+                    let stream = Box::new(Lent::new(socket));
+                    return drop(streams.process_new(stream, &self.stopping).await);
                 }
                 Next::Refuse(status, why) => return self.refuse(socket, status, why).await,
-                Next::Close => return pingora::protocols::Shutdown::shutdown(&mut *socket).await,
+                Next::Close => return socket.close().await,
             }
             idle = limits.idle_timeout;
         }
@@ -146,11 +149,16 @@ impl Acceptor {
         limits: &Limits,
     ) -> Option<Box<Socket>> {
         socket.hand_over(framing);
-        let mut session = ServerSession::new_http1(socket);
+        let lent = Lent::new(socket);
+        let mut session = ServerSession::new_http1(Box::new(lent.clone()));
         session.set_keepalive(Some(limits.idle_timeout.as_secs().max(1)));
         let handling = self.proxy.app.process_new_http(session, &self.stopping);
-        let (stream, _) = with_route(routed, handling).await?.consume();
-        let mut socket: Box<Socket> = stream.into_any().downcast().ok()?;
+        let is_reusable = lent.during(with_route(routed, handling)).await.is_some();
+        let mut socket = lent.take_back()?;
+        if !is_reusable {
+            self.stop.run_until_cancelled(socket.drain()).await;
+            return None;
+        }
         socket.flush().await.ok()?;
         socket.is_between_requests().then_some(socket)
     }
@@ -192,6 +200,10 @@ async fn next(
     let (mut deadline, mut begun) = (Instant::now() + idle, false);
     let mut judged = 0;
     loop {
+        // Stray line ends begin no request, and so do not keep the connection open.
+        if !begun && socket.skip_line_ends() && Instant::now() >= deadline {
+            return Next::Close;
+        }
         // Only a line's end or the size limit can settle anything, however slowly a head drips in.
         if (socket.unread[judged..].contains(&b'\n') || socket.unread.len() > limits.header_size)
             && let Some(next) = judge(&socket.unread, limits)

@@ -3,33 +3,35 @@
 //! Heads are read into this buffer first, so that the limits apply before Pingora is involved.
 //! Pingora is then given the bytes of that request and no more; a pipelined one stays here.
 
-use std::fmt;
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, RawFd};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
-use async_trait::async_trait;
 use bytes::{Buf, BytesMut};
-use pingora::protocols::raw_connect::ProxyDigest;
+use pingora::protocols::SocketDigest;
 use pingora::protocols::tls::SslDigest;
-use pingora::protocols::{
-    ALPN, GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl,
-    TimingDigest, UniqueID,
-};
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
+use super::LINGER;
 use super::framing::Framing;
 
 const READ_BYTES: usize = 4096;
 /// How much of later requests is read while one is being answered.
 const MAX_AHEAD: usize = 16 << 10;
+/// How long the rest of a request is read after its answer. This is nginx's `lingering_time`.
+const LONGEST_DRAIN: Duration = Duration::from_secs(30);
+/// How long its sender may pause meanwhile. This is nginx's `lingering_timeout`.
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
 pub type Transport = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
@@ -38,14 +40,16 @@ pub struct Socket {
     /// Read, and not yet handed on.
     pub unread: BytesMut,
     pub peer: SocketAddr,
-    http2: bool,
+    pub http2: bool,
     framing: Framing,
     /// A response's head, kept back so that it shares a packet with the start of the body.
     held: Vec<u8>,
     hold_next: bool,
-    descriptor: RawFd,
-    digest: Arc<SocketDigest>,
-    tls: Option<Arc<SslDigest>>,
+    /// The head is going out without a body, and has not been flushed yet.
+    is_releasing: bool,
+    pub descriptor: RawFd,
+    pub digest: Arc<SocketDigest>,
+    pub tls: Option<Arc<SslDigest>>,
 }
 
 impl Socket {
@@ -70,6 +74,7 @@ impl Socket {
             framing: Framing::open(),
             held: Vec::new(),
             hold_next: false,
+            is_releasing: false,
             descriptor,
             digest: Arc::new(digest),
             // The digest is empty, since it serves only to show that the connection has TLS.
@@ -107,6 +112,50 @@ impl Socket {
         self.framing.is_done()
     }
 
+    /// Drops the line ends that some clients send after a body (RFC 9112, section 2.2).
+    /// Returns whether there were any.
+    pub fn skip_line_ends(&mut self) -> bool {
+        let count = self
+            .unread
+            .iter()
+            .take_while(|byte| is_line_end(byte))
+            .count();
+        self.unread.advance(count);
+        count > 0
+    }
+
+    /// Sends the head that is kept back, if there is one. The next write reports any error.
+    pub fn release_head(&mut self, cx: &mut Context<'_>) {
+        if self.is_releasing || !self.held.is_empty() {
+            self.is_releasing = Pin::new(&mut *self).poll_flush(cx).is_pending();
+        }
+    }
+
+    /// Ends the connection in good order.
+    pub async fn close(&mut self) {
+        // The visitor may be gone, or may never read the last bytes.
+        drop(timeout(LINGER, self.shutdown()).await);
+    }
+
+    /// Reads and drops the rest of a request that was answered early. Closing with bytes unread
+    /// would reset the connection, and a client that is still sending would lose the answer.
+    pub async fn drain(&mut self) {
+        let stream = match &self.io {
+            Either::Left(stream) => stream,
+            Either::Right(tls) => tls.get_ref().0,
+        };
+        // A reset is how an HTTP/1.0 client is told that its response was cut short.
+        if self.framing.is_done() || !matches!(SockRef::from(stream).linger(), Ok(None)) {
+            return;
+        }
+        self.close().await;
+        let mut scrap = vec![0; MAX_AHEAD];
+        let reading = async {
+            while let Ok(Ok(1..)) = timeout(LONGEST_PAUSE, self.io.read(&mut scrap)).await {}
+        };
+        timeout(LONGEST_DRAIN, reading).await.ok();
+    }
+
     fn poll_held(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while !self.held.is_empty() {
             match ready!(Pin::new(&mut self.io).poll_write(cx, &self.held))? {
@@ -116,6 +165,10 @@ impl Socket {
         }
         Poll::Ready(Ok(()))
     }
+}
+
+fn is_line_end(byte: &u8) -> bool {
+    matches!(byte, b'\r' | b'\n')
 }
 
 impl AsyncRead for Socket {
@@ -148,9 +201,14 @@ impl AsyncRead for Socket {
             if is_done && this.unread.len() >= MAX_AHEAD {
                 return Poll::Pending;
             }
-            if ready!(this.poll_fill(cx))? == 0 {
+            let read = match ready!(this.poll_fill(cx)) {
+                // A whole request stands, however abruptly its sender leaves.
+                Err(_) if is_done => 0,
+                read => read?,
+            };
+            if read == 0 {
                 // A client that has sent more requests and closed its side still wants the answers.
-                return if is_done && !this.unread.is_empty() {
+                return if is_done && !this.unread.iter().all(is_line_end) {
                     Poll::Pending
                 } else {
                     Poll::Ready(Ok(()))
@@ -207,55 +265,5 @@ impl AsyncWrite for Socket {
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.poll_held(cx))?;
         Pin::new(&mut self.io).poll_shutdown(cx)
-    }
-}
-
-#[async_trait]
-impl Shutdown for Socket {
-    async fn shutdown(&mut self) {
-        // The visitor may be gone, or may never read the last bytes.
-        drop(tokio::time::timeout(super::LINGER, AsyncWriteExt::shutdown(self)).await);
-    }
-}
-
-impl UniqueID for Socket {
-    fn id(&self) -> RawFd {
-        self.descriptor
-    }
-}
-
-impl Ssl for Socket {
-    fn get_ssl_digest(&self) -> Option<Arc<SslDigest>> {
-        self.tls.clone()
-    }
-
-    fn selected_alpn_proto(&self) -> Option<ALPN> {
-        self.http2.then_some(ALPN::H2)
-    }
-}
-
-impl GetSocketDigest for Socket {
-    fn get_socket_digest(&self) -> Option<Arc<SocketDigest>> {
-        Some(Arc::clone(&self.digest))
-    }
-}
-
-impl GetTimingDigest for Socket {
-    fn get_timing_digest(&self) -> Vec<Option<TimingDigest>> {
-        Vec::new()
-    }
-}
-
-impl GetProxyDigest for Socket {
-    fn get_proxy_digest(&self) -> Option<Arc<ProxyDigest>> {
-        None
-    }
-}
-
-impl Peek for Socket {}
-
-impl fmt::Debug for Socket {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "connection from {}", self.peer)
     }
 }

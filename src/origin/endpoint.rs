@@ -20,7 +20,13 @@ use crate::time::Timestamp;
 const RESOLVED_FOR: Duration = Duration::from_secs(10);
 /// Shorter than the 5 s of Apache and Node.js, so that the backend seldom closes first.
 const IDLE_CONNECTION_FOR: Duration = Duration::from_secs(4);
-const MAX_H2_STREAMS: usize = 100;
+/// The same for a request that could not be sent again if the backend closed just then. Backends
+/// count their keep-alive time in whole seconds, whether or not they announce it.
+const FRESH_CONNECTION_FOR: Duration = Duration::from_millis(500);
+const MAX_H2_STREAMS: u32 = 100;
+/// How far a response may run ahead of its reader. The connection's window has room for every
+/// stream's, so that paused downloads cannot use it up.
+const H2_STREAM_WINDOW: u32 = 1 << 20;
 
 pub struct Endpoint {
     pub url: Url,
@@ -72,8 +78,19 @@ impl Endpoint {
         peer.options.idle_timeout = Some(IDLE_CONNECTION_FOR);
         if self.http2 {
             peer.options.set_http_version(2, 2);
-            peer.options.max_h2_streams = MAX_H2_STREAMS;
+            peer.options.max_h2_streams = MAX_H2_STREAMS as usize;
+            peer.options.h2_stream_window_size = Some(H2_STREAM_WINDOW);
+            // The library gives the connection's window back only once half of it has been read.
+            peer.options.h2_connection_window_size = Some(2 * MAX_H2_STREAMS * H2_STREAM_WINDOW);
         }
+        Ok(peer)
+    }
+
+    /// A peer with a pool of its own, whose connections have never been idle for long.
+    pub async fn fresh_peer(&self) -> Result<HttpPeer> {
+        let mut peer = self.peer().await?;
+        peer.group_key ^= 0b10;
+        peer.options.idle_timeout = Some(FRESH_CONNECTION_FOR);
         Ok(peer)
     }
 

@@ -20,7 +20,7 @@ use pingora::{Error, ErrorType::InternalError, OkOrErr, Result};
 
 use super::account::Sent;
 use super::fill::Fill;
-use super::pass::{Storing, tunnel};
+use super::pass::{Storing, Upload, tunnel};
 use super::report::{Bypass, CACHE_STATUS, Forward, Outcome, Report};
 use super::request::{Request, is_websocket, peer};
 use super::response::{Reply, send_error};
@@ -62,6 +62,8 @@ pub struct Context {
     attempts: Option<Attempts>,
     /// Present if a passed request's response may be stored.
     storing: Option<Box<Storing>>,
+    /// Present if a passed request has a body or may change something.
+    upload: Option<Box<Upload>>,
     sticky_cookie: Option<String>,
     subrequest: Option<Subrequest>,
 }
@@ -124,9 +126,9 @@ impl ProxyHttp for Phases {
             return Ok(false);
         }
         let router = &self.router;
-        let patience = Some(router.live.load().limits.idle_timeout);
-        session.set_read_timeout(patience);
-        session.set_write_timeout(patience);
+        let patience = router.live.load().limits.idle_timeout;
+        session.set_read_timeout(Some(patience));
+        session.set_write_timeout(Some(patience));
         let is_old = session.req_header().version == Version::HTTP_10;
         session.set_ignore_info_resp(is_old);
 
@@ -166,11 +168,19 @@ impl ProxyHttp for Phases {
         if may_store_passed(reply.asked(), reason, request) {
             ctx.storing = Some(Box::new(Storing::new(router.store, request, reply.asked())));
         }
+        ctx.upload = Upload::begin(session, &request.site.config.timeouts, patience).await?;
+        if ctx.upload.is_some() {
+            attempts.avoid_idle_connections();
+        }
         Ok(false)
     }
 
     async fn upstream_peer(&self, _: &mut Session, ctx: &mut Context) -> Result<Box<HttpPeer>> {
-        ctx.attempts()?.choose_backend().await.map(Box::new)
+        let mut peer = ctx.attempts()?.choose_backend().await?;
+        if let Some(upload) = &ctx.upload {
+            upload.prepare_peer(&mut peer);
+        }
+        Ok(Box::new(peer))
     }
 
     fn fail_to_connect(
@@ -190,11 +200,14 @@ impl ProxyHttp for Phases {
         &self,
         session: &mut Session,
         _: bool,
-        _: &HttpPeer,
+        peer: &HttpPeer,
         connection: RawFd,
         _: Option<&Digest>,
         ctx: &mut Context,
     ) -> Result<()> {
+        if let Some(upload) = &mut ctx.upload {
+            upload.connected(session, peer, connection).await?;
+        }
         ctx.attempts()?
             .connected(connection, !session.is_body_done(), is_resendable(session));
         Ok(())
@@ -206,16 +219,22 @@ impl ProxyHttp for Phases {
         head: &mut RequestHeader,
         ctx: &mut Context,
     ) -> Result<()> {
+        if let Some(upload) = &ctx.upload {
+            upload.prepare_request(head);
+        }
         prepare_request(&ctx.attempts()?.request, head)
     }
 
     async fn request_body_filter(
         &self,
         _: &mut Session,
-        _: &mut Option<Bytes>,
+        piece: &mut Option<Bytes>,
         end: bool,
         ctx: &mut Context,
     ) -> Result<()> {
+        if let Some(upload) = &mut ctx.upload {
+            upload.pass(piece, end);
+        }
         if end {
             ctx.attempts()?.upload_ended();
         }
@@ -228,6 +247,9 @@ impl ProxyHttp for Phases {
         head: &mut ResponseHeader,
         ctx: &mut Context,
     ) -> Result<()> {
+        if let Some(upload) = &ctx.upload {
+            upload.answered(session, head);
+        }
         let asked = session.req_header();
         let Some(arrival) = ctx.attempts()?.receive(asked, head)? else {
             return Ok(());
@@ -260,6 +282,9 @@ impl ProxyHttp for Phases {
         {
             ctx.report.refused(Some(reason));
         }
+        if let Some(upload) = &ctx.upload {
+            upload.received(end);
+        }
         ctx.store_if_whole(end);
         if end {
             ctx.attempts()?.release();
@@ -291,12 +316,15 @@ impl ProxyHttp for Phases {
         &self,
         _: &HttpPeer,
         session: &mut Session,
-        error: Box<Error>,
+        mut error: Box<Error>,
         ctx: &mut Context,
         reused: bool,
     ) -> Box<Error> {
+        if let Some(upload) = &mut ctx.upload {
+            error = upload.assign_blame(session, error);
+        }
         match &mut ctx.attempts {
-            Some(attempts) => attempts.exchange_failed(error, reused, is_resendable(session)),
+            Some(attempts) => attempts.exchange_failed(error, reused, session),
             None => error,
         }
     }
@@ -325,7 +353,7 @@ impl ProxyHttp for Phases {
     }
 
     async fn logging(&self, session: &mut Session, error: Option<&Error>, ctx: &mut Context) {
-        ctx.attempts = None;
+        (ctx.attempts, ctx.upload) = (None, None);
         if ctx.subrequest.is_some() {
             return;
         }

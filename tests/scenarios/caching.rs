@@ -31,7 +31,7 @@ fn is_reused(site: &str, reply: Reply) -> bool {
 }
 
 #[test]
-fn a_miss_is_stored_and_the_next_request_is_a_hit() {
+pub fn a_miss_is_stored_and_the_next_request_is_a_hit() {
     let (origin, proxy) = start();
     origin.serve(
         "/",
@@ -49,7 +49,7 @@ fn a_miss_is_stored_and_the_next_request_is_a_hit() {
 }
 
 #[test]
-fn what_the_origin_forbids_is_not_reused_whatever_the_default_ttl() {
+pub fn what_the_origin_forbids_is_not_reused_whatever_the_default_ttl() {
     let forbidding = [
         "no-store",
         "private, max-age=600",
@@ -72,7 +72,7 @@ fn what_the_origin_forbids_is_not_reused_whatever_the_default_ttl() {
 }
 
 #[test]
-fn without_freshness_only_the_last_modified_heuristic_applies() {
+pub fn without_freshness_only_the_last_modified_heuristic_applies() {
     assert!(!is_reused("", unmarked("")));
     assert!(is_reused(
         "",
@@ -82,7 +82,7 @@ fn without_freshness_only_the_last_modified_heuristic_applies() {
 }
 
 #[test]
-fn the_default_ttl_covers_responses_without_freshness_but_not_errors() {
+pub fn the_default_ttl_covers_responses_without_freshness_but_not_errors() {
     let site = "cache: { default_ttl: 5m }";
     assert!(is_reused(site, unmarked("")));
     for status in [302, 403, 429, 500, 503] {
@@ -100,7 +100,7 @@ fn the_default_ttl_is_also_a_flag() {
 }
 
 #[test]
-fn the_operator_is_told_when_most_pages_cannot_be_cached() {
+pub fn the_operator_is_told_when_most_pages_cannot_be_cached() {
     let (origin, proxy) = start();
     origin.serve("/*", unmarked(""));
     let mut pages = 0..;
@@ -118,7 +118,7 @@ fn the_operator_is_told_when_most_pages_cannot_be_cached() {
 }
 
 #[test]
-fn the_first_matching_rule_overrides_the_site() {
+pub fn the_first_matching_rule_overrides_the_site() {
     let (origin, proxy) = start_with(
         "rules: [{ path: /account/help, cache: { enabled: true } },
                  { path: '/account/*', cache: { enabled: false } }]",
@@ -135,7 +135,7 @@ fn the_first_matching_rule_overrides_the_site() {
 }
 
 #[test]
-fn the_origins_age_counts() {
+pub fn the_origins_age_counts() {
     assert!(!is_reused("", Reply::page("").header("age", "600")));
     let (origin, proxy) = start();
     origin.serve("/", Reply::page("").header("age", "100"));
@@ -145,7 +145,7 @@ fn the_origins_age_counts() {
 }
 
 #[test]
-fn an_expired_copy_is_revalidated() {
+pub fn an_expired_copy_is_revalidated() {
     let (origin, proxy) = start();
     origin.serve(
         "/",
@@ -170,7 +170,7 @@ fn an_expired_copy_is_revalidated() {
 }
 
 #[test]
-fn a_nonce_in_the_header_always_agrees_with_the_body() {
+pub fn a_nonce_in_the_header_always_agrees_with_the_body() {
     let (origin, proxy) = start();
     let with_nonce = |reply: Reply, nonce: &str| {
         let policy = format!("script-src 'nonce-{nonce}'");
@@ -194,7 +194,7 @@ fn a_nonce_in_the_header_always_agrees_with_the_body() {
 }
 
 #[test]
-fn head_and_conditional_requests_are_answered_from_the_copy() {
+pub fn head_and_conditional_requests_are_answered_from_the_copy() {
     let (origin, proxy) = start();
     origin.serve("/", Reply::page("body").header("etag", "\"1\""));
     proxy.get("/");
@@ -209,7 +209,7 @@ fn head_and_conditional_requests_are_answered_from_the_copy() {
 }
 
 #[test]
-fn a_head_or_conditional_miss_leaves_no_empty_copy() {
+pub fn a_head_or_conditional_miss_leaves_no_empty_copy() {
     let (origin, proxy) = start();
     origin.route("/*", |request| {
         match request.header("if-none-match").is_empty() {
@@ -224,7 +224,7 @@ fn a_head_or_conditional_miss_leaves_no_empty_copy() {
 }
 
 #[test]
-fn ranges_get_the_right_bytes_and_a_part_is_never_the_whole() {
+pub fn ranges_get_the_right_bytes_and_a_part_is_never_the_whole() {
     let (origin, proxy) = start();
     origin.route("/", |request| match request.header("range").as_str() {
         "bytes=0-1" => {
@@ -242,7 +242,7 @@ fn ranges_get_the_right_bytes_and_a_part_is_never_the_whole() {
 }
 
 #[test]
-fn a_change_through_the_proxy_drops_the_copy() {
+pub fn a_change_through_the_proxy_drops_the_copy() {
     let (origin, proxy) = start();
     origin.serve("/", Reply::page("old"));
     proxy.get("/");
@@ -253,7 +253,7 @@ fn a_change_through_the_proxy_drops_the_copy() {
 }
 
 #[test]
-fn a_response_to_a_request_that_says_no_store_is_not_stored() {
+pub fn a_response_to_a_request_that_says_no_store_is_not_stored() {
     let (origin, proxy) = start();
     origin.serve("/", Reply::page(""));
     proxy.get_with("/", "cache-control", "no-store");
@@ -261,7 +261,7 @@ fn a_response_to_a_request_that_says_no_store_is_not_stored() {
 }
 
 #[test]
-fn concurrent_misses_collapse_to_one_fetch() {
+pub fn concurrent_misses_collapse_to_one_fetch() {
     let ((origin, proxy), gate) = (start(), Gate::default());
     origin.serve("/", Reply::page("once").held_by(&gate));
     let waiting: Vec<_> = (0..10)
@@ -276,7 +276,7 @@ fn concurrent_misses_collapse_to_one_fetch() {
 }
 
 #[test]
-fn requests_for_a_page_known_to_be_uncacheable_do_not_queue() {
+pub fn requests_for_a_page_known_to_be_uncacheable_do_not_queue() {
     let ((origin, proxy), gate) = (start(), Gate::default());
     let page = Reply::page("").cache_control("no-store");
     origin.serve("/", page.clone());
@@ -290,7 +290,7 @@ fn requests_for_a_page_known_to_be_uncacheable_do_not_queue() {
 }
 
 #[test]
-fn the_cache_stays_within_its_size() {
+pub fn the_cache_stays_within_its_size() {
     let origin = Origin::start();
     origin.serve("/*", Reply::file("image/png", noise(50_000)));
     let proxy = Proxy::start(&format!(

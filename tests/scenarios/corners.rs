@@ -136,7 +136,7 @@ fn stalled_uploads_do_not_keep_the_workers() {
     let _stalled = proxy
         .request("/upload")
         .method("POST")
-        .header("content-length", "9")
+        .header("content-length", "9000000")
         .open();
     origin.last("/upload");
     assert_eq!(proxy.request("/page").open().finish().status, 404);

@@ -12,7 +12,7 @@ fn an_origin_flag_is_all_that_is_needed() {
 }
 
 #[test]
-fn the_host_chooses_the_site() {
+pub fn the_host_chooses_the_site() {
     let (docs, shop) = (Origin::start(), Origin::start());
     docs.serve("/", Reply::page("docs"));
     shop.serve("/", Reply::page("shop"));
@@ -31,7 +31,7 @@ fn the_host_chooses_the_site() {
 }
 
 #[test]
-fn any_method_and_body_goes_both_ways() {
+pub fn any_method_and_body_goes_both_ways() {
     let (origin, proxy) = start();
     origin.route("/echo", |request| Reply::status(201).then(&request.body));
     let body = noise(300_000);
@@ -47,7 +47,7 @@ fn any_method_and_body_goes_both_ways() {
 }
 
 #[test]
-fn the_target_reaches_the_origin_as_sent() {
+pub fn the_target_reaches_the_origin_as_sent() {
     let (origin, proxy) = start();
     for target in ["/a%2Fb//c?z=%20&a=+&a", "/a/../b", "/p?"] {
         proxy.get(target);
@@ -56,9 +56,9 @@ fn the_target_reaches_the_origin_as_sent() {
 }
 
 #[test]
-fn the_origin_learns_who_asked_and_through_what() {
+pub fn the_origin_learns_who_asked_and_through_what() {
     let (origin, proxy) = start();
-    proxy
+    let response = proxy
         .request("/")
         .method("POST")
         .header("via", "1.1 edge")
@@ -69,16 +69,17 @@ fn the_origin_learns_who_asked_and_through_what() {
     assert_eq!(request.header("x-forwarded-for"), "127.0.0.1");
     assert_eq!(request.header("x-forwarded-proto"), "http");
     assert_eq!(request.header("x-forwarded-host"), HOST);
-    assert!(
-        request
-            .header("via")
-            .to_lowercase()
-            .starts_with("1.1 edge, 1.1 foresail")
-    );
+    let via = |protocol| match protocol {
+        Protocol::Http1 => "1.1 Foresail",
+        Protocol::Http2 => "2 Foresail",
+    };
+    let Protocols { visitor, backend } = Protocols::current();
+    assert_eq!(request.header("via"), format!("1.1 edge, {}", via(visitor)));
+    assert_eq!(response.header("via"), via(backend));
 }
 
 #[test]
-fn a_trusted_proxy_is_believed() {
+pub fn a_trusted_proxy_is_believed() {
     let origin = Origin::start();
     let proxy = Proxy::start(&format!(
         "trusted_proxies: [127.0.0.0/8]\nsites: [{{ backends: ['{origin}'] }}]"
@@ -114,7 +115,7 @@ fn hop_by_hop_headers_stop_at_the_proxy() {
 }
 
 #[test]
-fn a_connection_carries_one_request_after_another() {
+pub fn a_connection_carries_one_request_after_another() {
     let (origin, proxy) = start();
     origin.route("/*", |request| Reply::page(&request.target));
     let mut exchange = proxy.request("/a").open();
@@ -145,7 +146,7 @@ fn a_malformed_request_is_refused() {
 }
 
 #[test]
-fn a_silent_origin_gives_504() {
+pub fn a_silent_origin_gives_504() {
     let (origin, proxy) = start_with("timeouts: { read: 200ms }");
     origin.serve("/", Reply::page("late").held_by(&Gate::default()));
     assert_eq!(proxy.get("/").status, 504);
@@ -153,14 +154,14 @@ fn a_silent_origin_gives_504() {
 }
 
 #[test]
-fn an_origin_that_does_not_speak_http_gives_502() {
+pub fn an_origin_that_does_not_speak_http_gives_502() {
     let (origin, proxy) = start();
     origin.serve("/", Reply::page("").preceded_by("220 mail ready\r\n\r\n"));
     assert_eq!(proxy.get("/").status, 502);
 }
 
 #[test]
-fn a_post_that_the_origin_drops_is_not_sent_again() {
+pub fn a_post_that_the_origin_drops_is_not_sent_again() {
     let (origin, proxy) = start();
     origin.serve("/pay", Reply::dropped());
     // Leaves a used connection in the pool, which is when a retry tempts.
@@ -173,7 +174,7 @@ fn a_post_that_the_origin_drops_is_not_sent_again() {
 }
 
 #[test]
-fn the_final_response_after_interim_ones_is_served_and_stored() {
+pub fn the_final_response_after_interim_ones_is_served_and_stored() {
     let (origin, proxy) = start();
     let hints = "HTTP/1.1 103 Early Hints\r\nlink: </a.css>; rel=preload\r\n\r\n";
     origin.serve("/", Reply::page("final").preceded_by(&hints.repeat(2)));

@@ -3,7 +3,7 @@
 use crate::harness::*;
 
 #[test]
-fn a_page_reaches_the_visitor_before_the_origin_has_finished_it() {
+pub fn a_page_reaches_the_visitor_before_the_origin_has_finished_it() {
     let (origin, proxy) = start();
     for (path, cache_control) in [("/stored", "max-age=600"), ("/passed", "no-store")] {
         let gate = Gate::default();
@@ -20,7 +20,7 @@ fn a_page_reaches_the_visitor_before_the_origin_has_finished_it() {
 }
 
 #[test]
-fn an_upload_reaches_the_origin_before_the_visitor_has_finished_it() {
+pub fn an_upload_reaches_the_origin_before_the_visitor_has_finished_it() {
     let (origin, proxy) = start();
     origin.route("/upload", |request| Reply::status(200).then(&request.body));
     let request = proxy.request("/upload").method("POST");
@@ -35,7 +35,7 @@ fn an_upload_reaches_the_origin_before_the_visitor_has_finished_it() {
 }
 
 #[test]
-fn each_server_sent_event_arrives_at_once() {
+pub fn each_server_sent_event_arrives_at_once() {
     let (origin, proxy) = start();
     let gates = [Gate::default(), Gate::default()];
     let events = Reply::file("text/event-stream", "data: 0\n\n").then_wait(&gates[0]);
@@ -78,7 +78,7 @@ fn a_websocket_carries_bytes_both_ways_even_at_a_cached_url() {
 }
 
 #[test]
-fn a_body_that_the_origin_cuts_short_is_neither_passed_as_whole_nor_stored() {
+pub fn a_body_that_the_origin_cuts_short_is_neither_passed_as_whole_nor_stored() {
     let (origin, proxy) = start();
     let cut = Reply::page("half").then_hang_up().then(" and half");
     for (path, cut) in [("/sized", cut.clone()), ("/chunked", cut.chunked())] {
@@ -95,7 +95,7 @@ fn a_body_that_the_origin_cuts_short_is_neither_passed_as_whole_nor_stored() {
 }
 
 #[test]
-fn a_visitor_who_hangs_up_leaves_no_partial_copy() {
+pub fn a_visitor_who_hangs_up_leaves_no_partial_copy() {
     let (origin, proxy) = start();
     let (gate, rest) = (Gate::default(), noise(1 << 20));
     origin.serve("/", Reply::page("half").then_wait(&gate).then(&rest));
@@ -106,7 +106,7 @@ fn a_visitor_who_hangs_up_leaves_no_partial_copy() {
 }
 
 #[test]
-fn a_visitor_who_hangs_up_does_not_cut_off_those_who_joined() {
+pub fn a_visitor_who_hangs_up_does_not_cut_off_those_who_joined() {
     let (origin, proxy) = start();
     let (gate, rest) = (Gate::default(), noise(1 << 20));
     origin.serve("/", Reply::page("half").then_wait(&gate).then(&rest));
@@ -120,7 +120,7 @@ fn a_visitor_who_hangs_up_does_not_cut_off_those_who_joined() {
 }
 
 #[test]
-fn an_object_over_the_size_limit_arrives_whole_and_is_not_stored() {
+pub fn an_object_over_the_size_limit_arrives_whole_and_is_not_stored() {
     let origin = Origin::start();
     let proxy = Proxy::start(&format!(
         "cache: {{ max_object_size: 64KiB }}\nsites: [{{ backends: ['{origin}'] }}]"
@@ -135,5 +135,68 @@ fn an_object_over_the_size_limit_arrives_whole_and_is_not_stored() {
                 "{path}"
             );
         }
+    }
+}
+
+#[test]
+pub fn a_head_goes_out_while_its_body_is_awaited() {
+    let (origin, proxy) = start();
+    for method in ["GET", "POST"] {
+        let gate = Gate::default();
+        origin.serve("/", Reply::page("").then_wait(&gate).then("late"));
+        let mut exchange = proxy.request("/").method(method).open();
+        assert_eq!(exchange.read_until("").header("content-length"), "4");
+        gate.open();
+        assert_eq!(exchange.finish().text(), "late");
+    }
+}
+
+#[test]
+pub fn paused_downloads_hold_up_nobody_else() {
+    let (origin, proxy) = start();
+    let large = Reply::file("video/mp4", "").then_repeat(noise(1 << 16), 1024);
+    origin.serve("/large/*", large.cache_control("no-store"));
+    origin.serve(
+        "/other",
+        Reply::file("video/mp4", noise(1 << 20)).cache_control("no-store"),
+    );
+    let _paused = [
+        ("/large/1", "GET"),
+        ("/large/2", "GET"),
+        ("/large/3", "POST"),
+    ]
+    .map(|(target, method)| {
+        let mut exchange = proxy.request(target).method(method).open();
+        exchange.read_until("");
+        exchange
+    });
+    // Meanwhile the paused downloads have had the time to fill every buffer on their way.
+    for _ in 0..40 {
+        assert_eq!(proxy.request("/other").open().finish().body.len(), 1 << 20);
+    }
+}
+
+#[test]
+pub fn a_slow_steady_reader_outlasts_the_idle_timeout() {
+    let (origin, body) = (Origin::start(), noise(24 << 20));
+    origin.serve("/", Reply::file("video/mp4", &body));
+    let proxy = Proxy::start(&format!(
+        "limits: {{ idle_timeout: 2s }}\ncache: {{ size: 1GiB, max_object_size: 32MiB }}\n\
+         sites: [{{ backends: ['{origin}'] }}]"
+    ));
+    proxy.get("/");
+    let requests = [
+        (proxy.request("/"), true),
+        (proxy.request("/").header("range", "bytes=0-"), true),
+        (proxy.request("/").header("if-match", "*"), false),
+    ];
+    let readers = requests.map(|(request, is_hit)| {
+        let mut exchange = request.open();
+        (std::thread::spawn(move || exchange.finish_at(5e6)), is_hit)
+    });
+    for (reader, is_hit) in readers {
+        let response = reader.join().unwrap();
+        assert!(response.body == body);
+        assert_eq!(response.is_hit(), is_hit);
     }
 }

@@ -1,6 +1,9 @@
 //! Backends are reached by name, over TLS, over HTTP/2 and through Unix sockets.
 
+use std::path::Path;
 use std::sync::Arc;
+use std::thread::sleep;
+use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, copy_bidirectional};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
@@ -61,6 +64,20 @@ async fn pass_on(stream: &mut impl Stream, origin: std::net::SocketAddr) -> anyh
     Ok(())
 }
 
+/// Passes connections at `path` on to `origin`, until the runtime is dropped.
+fn unix_socket(path: &Path, origin: &Origin) -> Runtime {
+    let (runtime, address) = (runtime(), origin.address);
+    let listener = runtime
+        .block_on(async { UnixListener::bind(path) })
+        .unwrap();
+    runtime.spawn(async move {
+        while let Ok((mut stream, _)) = listener.accept().await {
+            tokio::spawn(async move { pass_on(&mut stream, address).await });
+        }
+    });
+    runtime
+}
+
 /// Answers with a page that quotes the request and leads to `/next`.
 async fn echo_over_http2(stream: impl Stream) -> anyhow::Result<()> {
     let mut connection = h2::server::handshake(stream).await?;
@@ -116,17 +133,11 @@ fn a_backend_is_reached_by_name_and_again_after_an_outage() {
 
 #[test]
 fn a_backend_is_reached_through_a_unix_socket() {
-    let (origin, folder, runtime) = (Origin::start(), tempfile::tempdir().unwrap(), runtime());
-    let (path, address) = (folder.path().join("my app.sock"), origin.address);
+    let (origin, folder) = (Origin::start(), tempfile::tempdir().unwrap());
+    let path = folder.path().join("my app.sock");
     let proxy = proxy_for(&format!("url: 'unix:{}'", path.display()));
     assert_eq!(proxy.get("/early").status, 502);
-    let _entered = runtime.enter();
-    let listener = UnixListener::bind(&path).unwrap();
-    runtime.spawn(async move {
-        while let Ok((mut stream, _)) = listener.accept().await {
-            tokio::spawn(async move { pass_on(&mut stream, address).await });
-        }
-    });
+    let _socket = unix_socket(&path, &origin);
     assert_serves_and_prefetches(&origin, &proxy);
 }
 
@@ -197,4 +208,95 @@ fn http2_is_spoken_with_and_without_tls() {
         let posted = proxy.request("/form").method("POST").body("a=1").send();
         assert!(posted.text().ends_with("POST site.test/form a=1"));
     }
+}
+
+#[test]
+fn an_early_answer_is_seen_through_tls_and_through_a_unix_socket() {
+    let (origin, authority) = (Origin::start(), Authority::generate());
+    origin.route_early("/", |_| {
+        // Nothing shows when every buffer on the way is full.
+        sleep(Duration::from_millis(700));
+        Reply::status(413)
+            .then("Too large")
+            .then_wait(&Gate::default())
+    });
+    let server = Server::start(Some(&authority.issue(&["localhost"])), Some(&origin));
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("app.sock");
+    let _socket = unix_socket(&path, &origin);
+    for backend in [
+        trusting(&authority, "localhost", &server),
+        format!("url: 'unix:{}'", path.display()),
+    ] {
+        let proxy = proxy_for(&backend);
+        let request = proxy.request("/").method("POST").body(vec![0; 30 << 20]);
+        assert_eq!(request.send().text(), "Too large", "{backend}");
+    }
+}
+
+#[test]
+fn no_request_fails_on_a_connection_that_the_backend_has_given_up() {
+    let (origin, proxy) = start();
+    origin.serve("/*", Reply::status(200).header("keep-alive", "timeout=1"));
+    origin.drop_requests_after_idling(Duration::from_secs(1));
+    let statuses =
+        || ["GET", "POST", "DELETE"].map(|method| proxy.request("/").method(method).send().status);
+    assert_eq!(statuses(), [200; 3]);
+    sleep(Duration::from_millis(1100));
+    assert_eq!(
+        proxy.request("/").method("POST").body("1").send().status,
+        200
+    );
+    assert_eq!(statuses(), [200; 3]);
+    assert_eq!(proxy.metric("backend_errors_total"), 0.0);
+}
+
+#[test]
+#[ignore = "needs nginx"]
+fn what_nginx_sends_over_http2_is_stored() {
+    let origin = Origin::start();
+    let nginx = Nginx::start(&format!(
+        "location / {{ proxy_pass {origin}; proxy_buffering off; }}"
+    ));
+    let proxy = Proxy::start(&nginx.site());
+    for length in [0, 1, 20_000, 3 << 20] {
+        let file = Reply::file("image/png", noise(length)).cache_control("public, max-age=600");
+        origin.serve("/*", file);
+        // The first is fetched by a fill, and the second is passed.
+        for (name, cookie) in [("anonymous", "_ga=1"), ("personal", "session=1")] {
+            let target = format!("/{name}/{length}.png");
+            let miss = proxy.get_with(&target, "cookie", cookie);
+            assert!(miss.cache_status().contains("; stored"), "{target}");
+            let hit = proxy.get(&target);
+            assert!(hit.is_hit() && hit.body == noise(length), "{target}");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs nginx"]
+fn nginx_refuses_a_large_upload_at_once_over_http2() {
+    let nginx = Nginx::start("location / { client_max_body_size 1m; }");
+    let proxy = Proxy::start(&nginx.site());
+    for _ in 0..4 {
+        let request = proxy.request("/").method("POST").body(vec![0; 30 << 20]);
+        assert_eq!(request.send().status, 413);
+    }
+    assert_eq!(proxy.metric("backend_errors_total"), 0.0);
+}
+
+#[test]
+#[ignore = "needs nginx"]
+fn no_request_is_lost_or_repeated_when_nginx_retires_an_http2_connection() {
+    let origin = Origin::start();
+    origin.route("/*", |request| Reply::status(200).then(&request.body));
+    let nginx = Nginx::start(&format!(
+        "keepalive_requests 5; location / {{ proxy_pass {origin}; }}"
+    ));
+    let proxy = Proxy::start(&nginx.site());
+    for _ in 0..20 {
+        let posts = [(); 8].map(|()| proxy.request("/").method("POST").body("once").open());
+        assert_eq!(posts.map(|mut post| post.finish().text()), ["once"; 8]);
+    }
+    assert_eq!(origin.count("/"), 160);
 }

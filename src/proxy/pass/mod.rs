@@ -2,6 +2,9 @@
 
 mod storing;
 mod tunnel;
+mod upload;
+mod watchdog;
 
 pub use storing::Storing;
 pub use tunnel::tunnel;
+pub use upload::Upload;

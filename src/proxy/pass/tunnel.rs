@@ -16,7 +16,7 @@ use pingora::{ErrorType, OkOrErr, Result};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::proxy::response::Reply;
-use crate::proxy::upstream::{Attempts, hop_by_hop, is_resendable, prepare_request};
+use crate::proxy::upstream::{Attempts, hop_by_hop, prepare_request};
 
 /// How long a tunnel may carry nothing in either direction.
 const IDLE: Duration = Duration::from_secs(3600);
@@ -32,7 +32,7 @@ pub async fn tunnel(
 ) -> Result<()> {
     let mut backend = attempts.connect(connector).await?;
     if let Err(error) = shake_hands(reply, &mut backend, attempts).await {
-        return Err(attempts.exchange_failed(error, false, is_resendable(reply.session)));
+        return Err(attempts.exchange_failed(error, false, reply.session));
     }
     let session = &mut *reply.session;
     // After a 101, only what came in one piece with it is still to be read this way.

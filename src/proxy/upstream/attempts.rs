@@ -23,6 +23,8 @@ use crate::proxy::request::{Request, is_unsafe};
 
 /// A request that breaks one backend may break them all, so it gets only one more attempt.
 const MAX_BROKEN_EXCHANGES: usize = 2;
+/// An HTTP/2 backend that turns a request away more often than this has failed it.
+const MAX_UNPROCESSED: usize = 4;
 
 pub struct Attempts {
     pub request: Arc<Request>,
@@ -36,9 +38,12 @@ pub struct Attempts {
     /// How many addresses of the leased backend could not be reached.
     unreachable: usize,
     broken: usize,
+    unprocessed: usize,
     sent: Instant,
     answered: bool,
     uploading: bool,
+    /// Set once the request cannot afford a connection that the backend is about to close.
+    needs_fresh_connection: bool,
 }
 
 /// What is known of a response besides its head.
@@ -83,10 +88,17 @@ impl Attempts {
             failed: Vec::new(),
             unreachable: 0,
             broken: 0,
+            unprocessed: 0,
             sent: Instant::now(),
             answered: false,
             uploading: false,
+            needs_fresh_connection: false,
         }
+    }
+
+    /// For a request that cannot be sent twice.
+    pub fn avoid_idle_connections(&mut self) {
+        self.needs_fresh_connection = true;
     }
 
     /// Keeps a lease that the last attempt left in place.
@@ -96,7 +108,12 @@ impl Attempts {
             None => lease(&self.request, &self.failed).await?,
         };
         lease.backend().metrics.requests.inc();
-        let peer = self.lease.insert(lease).backend().endpoint.peer().await;
+        let endpoint = &self.lease.insert(lease).backend().endpoint;
+        let peer = if self.needs_fresh_connection {
+            endpoint.fresh_peer().await
+        } else {
+            endpoint.peer().await
+        };
         peer.map_err(|error| self.backend_failed(error.into_up(), Failure::Unreachable, true))
     }
 
@@ -213,7 +230,7 @@ impl Attempts {
         &mut self,
         mut error: Box<Error>,
         reused: bool,
-        resendable: bool,
+        session: &Session,
     ) -> Box<Error> {
         if error.esource() != &ErrorSource::Upstream {
             if let Some(lease) = self.lease.take().filter(|_| !self.answered) {
@@ -222,10 +239,18 @@ impl Attempts {
             error.set_retry(false);
             return error;
         }
-        let repeatable = resendable && !self.answered;
+        // An HTTP/2 backend that retires a connection or refuses a stream says that it has not acted.
+        let is_unprocessed =
+            error.etype() == &ErrorType::H2Error && matches!(error.retry, RetryType::Decided(true));
+        let is_intact = !self.answered && !session.retry_buffer_truncated();
+        if is_unprocessed && is_intact && self.unprocessed < MAX_UNPROCESSED {
+            self.unprocessed += 1;
+            return error;
+        }
+        let repeatable = is_resendable(session) && !self.answered;
         // A backend may close an idle connection just as it is used, which is no fault of its own.
         if reused && matches!(error.retry, RetryType::ReusedOnly) && !timed_out(&error) {
-            self.lease = None;
+            (self.lease, self.needs_fresh_connection) = (None, true);
             error.set_retry(repeatable);
             return error;
         }

@@ -3,7 +3,9 @@
 
 use std::io;
 use std::net::{SocketAddr, TcpStream};
+use std::time::{Duration, Instant};
 
+use super::http2::{Protocol, Protocols, gateway_to};
 use super::wire::{Connection, Framing, Headers, chunk};
 use super::{HOST, Proxy};
 
@@ -76,7 +78,11 @@ impl<'a> Request<'a> {
         let head = self
             .headers
             .head(&format!("{} {} HTTP/1.1", self.method, self.target));
-        Exchange::raw(self.proxy.address, [head, self.body].concat())
+        let address = match Protocols::current().visitor {
+            Protocol::Http1 => self.proxy.address,
+            Protocol::Http2 => gateway_to(self.proxy.address),
+        };
+        Exchange::raw(address, [head, self.body].concat())
     }
 }
 
@@ -159,6 +165,25 @@ impl Exchange {
         self.try_finish().expect("no whole response")
     }
 
+    /// The same, at a steady pace.
+    #[track_caller]
+    pub fn finish_at(&mut self, bytes_per_second: f64) -> Response {
+        let start = Instant::now();
+        loop {
+            let read = self.head().expect("no response").0.body.len();
+            let due = Duration::from_secs_f64(read as f64 / bytes_per_second);
+            std::thread::sleep(due.saturating_sub(start.elapsed()));
+            if !self.read_more().expect("no whole response") {
+                return self.finish();
+            }
+        }
+    }
+
+    /// The next head as it came, even an interim one.
+    pub fn raw_head(&mut self) -> String {
+        String::from_utf8(self.connection.read_head().unwrap()).unwrap()
+    }
+
     /// An error if the response is cut short.
     pub fn try_finish(&mut self) -> io::Result<Response> {
         self.head()?;
@@ -175,18 +200,8 @@ impl Exchange {
 
     /// Skips interim responses.
     fn head(&mut self) -> io::Result<&(Response, Framing)> {
-        while self.response.is_none() {
-            let head = self.connection.read_head()?;
-            let mut lines = [httparse::EMPTY_HEADER; 128];
-            let mut parsed = httparse::Response::new(&mut lines);
-            parsed.parse(&head).map_err(io::Error::other)?;
-            let (status, headers) = (parsed.code.unwrap(), Headers::parsed(parsed.headers));
-            let framing = match status {
-                101 => Framing::UntilClose,
-                100..200 => continue,
-                _ if self.head_only || matches!(status, 204 | 304) => Framing::Length(0),
-                _ => headers.framing().unwrap_or(Framing::UntilClose),
-            };
+        if self.response.is_none() {
+            let (status, headers, framing) = self.connection.read_response(self.head_only)?;
             let body = Vec::new();
             self.response = Some((
                 Response {

@@ -5,7 +5,9 @@
 
 mod browser;
 mod client;
+mod http2;
 mod metrics;
+mod nginx;
 mod origin;
 mod proxy;
 mod reply;
@@ -16,6 +18,8 @@ use std::time::{Duration, Instant};
 
 pub use browser::Browser;
 pub use client::{Exchange, Response};
+pub use http2::{Protocol, Protocols};
+pub use nginx::Nginx;
 pub use origin::Origin;
 pub use proxy::{Process, Proxy};
 pub use reply::{Gate, Reply};

@@ -3,13 +3,14 @@
 use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
 
 use super::wire::{Connection, Framing, Headers};
-use super::{Reply, eventually};
+use super::{Reply, eventually, http2};
 
 /// A request as the origin got it.
 #[derive(Clone, Debug)]
@@ -38,6 +39,9 @@ type Handler = Arc<dyn Fn(&Received) -> Reply + Send + Sync>;
 #[derive(Default)]
 struct State {
     routes: Vec<(String, Handler)>,
+    /// The patterns of the targets whose bodies are left unread.
+    early: Vec<String>,
+    longest_idle: Option<Duration>,
     received: Vec<Received>,
     connections: Vec<TcpStream>,
     stopping: bool,
@@ -45,7 +49,7 @@ struct State {
     peak: usize,
 }
 
-/// Displays as its URL. It answers 404 to whatever it has no route for.
+/// Displays as its URL. It speaks HTTP/1.1 and HTTP/2, and answers 404 to whatever it has no route for.
 pub struct Origin {
     pub address: SocketAddr,
     /// Bound and never listening: it keeps the port ours, and refusing, while the origin is down.
@@ -101,6 +105,25 @@ impl Origin {
             .lock()
             .routes
             .push((pattern.into(), Arc::new(reply)));
+    }
+
+    /// Answers on seeing the head, and reads none of the body.
+    pub fn serve_early(&self, pattern: &str, reply: Reply) {
+        self.route_early(pattern, move |_| reply.clone());
+    }
+
+    pub fn route_early(
+        &self,
+        pattern: &str,
+        reply: impl Fn(&Received) -> Reply + Send + Sync + 'static,
+    ) {
+        self.state.lock().early.push(pattern.into());
+        self.route(pattern, reply);
+    }
+
+    /// Acts as if its closing of an idle connection always crossed the next request on the wire.
+    pub fn drop_requests_after_idling(&self, longest: Duration) {
+        self.state.lock().longest_idle = Some(longest);
     }
 
     /// The requests so far for `pattern`: a target, query included, or a prefix and `*`.
@@ -179,7 +202,11 @@ fn accept(listener: &TcpListener, state: &Arc<Mutex<State>>) {
         state.lock().connections.push(stream.try_clone().unwrap());
         let state = Arc::clone(state);
         thread::spawn(move || {
-            if let Ok(mut connection) = Connection::new(stream) {
+            let mut start = [0; 3];
+            if stream.peek(&mut start).is_ok() && start == *b"PRI" {
+                let own_address = stream.local_addr().unwrap();
+                http2::serve(stream, own_address).ok();
+            } else if let Ok(mut connection) = Connection::new(stream) {
                 while answer(&mut connection, &state).is_ok() {}
             }
             handle.shutdown(Shutdown::Both).ok();
@@ -213,23 +240,35 @@ fn answer(connection: &mut Connection, state: &Mutex<State>) -> io::Result<()> {
 
 /// Records a request as it arrives, and returns its place in the record.
 fn receive(connection: &mut Connection, state: &Mutex<State>) -> io::Result<usize> {
-    let head = connection.read_head()?;
-    let mut lines = [httparse::EMPTY_HEADER; 128];
-    let mut parsed = httparse::Request::new(&mut lines);
-    parsed.parse(&head).map_err(io::Error::other)?;
-    let headers = Headers::parsed(parsed.headers);
+    let idle_since = Instant::now();
+    let (method, target, headers) = connection.read_request()?;
+    if state
+        .lock()
+        .longest_idle
+        .is_some_and(|longest| idle_since.elapsed() > longest)
+    {
+        return Err(io::ErrorKind::TimedOut.into());
+    }
+    let is_early = state
+        .lock()
+        .early
+        .iter()
+        .any(|pattern| matches(pattern, &target));
     let mut framing = headers.framing().unwrap_or(Framing::Length(0));
     let index = {
         let received = &mut state.lock().received;
         received.push(Received {
-            method: parsed.method.unwrap().into(),
-            target: parsed.path.unwrap().into(),
+            method,
+            target,
             headers,
             body: Vec::new(),
             answered: None,
         });
         received.len() - 1
     };
+    if is_early {
+        return Ok(index);
+    }
     loop {
         match connection.read_body(&mut framing)? {
             piece if piece.is_empty() => return Ok(index),

@@ -4,12 +4,13 @@ use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
+use regex::Regex;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 use super::client::Request;
 use super::metrics::Metrics;
-use super::{Exchange, Response, eventually};
+use super::{Exchange, Protocol, Protocols, Response, eventually};
 
 const FREE_PORT: &str = "127.0.0.1:0";
 
@@ -206,8 +207,19 @@ impl Proxy {
     }
 }
 
+/// It knows the forms `backends: ['URL']` and `url: 'URL'`.
+fn with_http2_backends(yaml: &str) -> String {
+    let short = Regex::new(r"backends: \[('[^']*')\]").unwrap();
+    let long = short.replace_all(yaml, "backends: [{ url: $1 }]");
+    assert!(long.contains("url: '"), "no backend in {yaml}");
+    long.replace("url: '", "http2: true, url: '")
+}
+
 fn completed(yaml: &str) -> String {
-    let mut yaml = yaml.to_owned();
+    let mut yaml = match Protocols::current().backend {
+        Protocol::Http1 => yaml.to_owned(),
+        Protocol::Http2 => with_http2_backends(yaml),
+    };
     for (key, value) in [
         ("listen:", format!("['{FREE_PORT}']")),
         ("admin:", format!("{{ listen: '{FREE_PORT}' }}")),

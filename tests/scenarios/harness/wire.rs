@@ -94,6 +94,38 @@ impl Connection {
         Ok(head)
     }
 
+    /// The method, target and headers of the next request.
+    pub fn read_request(&mut self) -> io::Result<(String, String, Headers)> {
+        let head = self.read_head()?;
+        let mut lines = [httparse::EMPTY_HEADER; 128];
+        let mut parsed = httparse::Request::new(&mut lines);
+        parsed.parse(&head).map_err(io::Error::other)?;
+        let (method, target) = (parsed.method.unwrap(), parsed.path.unwrap());
+        Ok((
+            method.into(),
+            target.into(),
+            Headers::parsed(parsed.headers),
+        ))
+    }
+
+    /// The status, headers and framing of the next response that is not an interim one.
+    pub fn read_response(&mut self, head_only: bool) -> io::Result<(u16, Headers, Framing)> {
+        loop {
+            let head = self.read_head()?;
+            let mut lines = [httparse::EMPTY_HEADER; 128];
+            let mut parsed = httparse::Response::new(&mut lines);
+            parsed.parse(&head).map_err(io::Error::other)?;
+            let (status, headers) = (parsed.code.unwrap(), Headers::parsed(parsed.headers));
+            let framing = match status {
+                101 => Framing::UntilClose,
+                100..200 => continue,
+                _ if head_only || matches!(status, 204 | 304) => Framing::Length(0),
+                _ => headers.framing().unwrap_or(Framing::UntilClose),
+            };
+            return Ok((status, headers, framing));
+        }
+    }
+
     /// The next piece of a body, as soon as it arrives. Empty at the end, and an error if the
     /// body is cut short.
     pub fn read_body(&mut self, framing: &mut Framing) -> io::Result<Vec<u8>> {
