@@ -174,6 +174,8 @@ pub fn paused_downloads_hold_up_nobody_else() {
     for _ in 0..40 {
         assert_eq!(proxy.request("/other").open().finish().body.len(), 1 << 20);
     }
+    // None of them had to be cut off for that.
+    proxy.settle_at(3, 0);
 }
 
 #[test]
