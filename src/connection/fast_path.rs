@@ -20,14 +20,12 @@ use tokio_util::either::Either;
 use super::socket::{Socket, Transport};
 use crate::cache::Form;
 use crate::fields::{SEC_FETCH_DEST, write_date};
-use crate::proxy::{Dispatch, FastHit, Proxy, with_route};
+use crate::proxy::{Dispatch, FastHit, PIECE_BYTES, Proxy, with_route};
 
 /// What an HTTP/2 stream may upload in a round trip. The protocol's own 64 KiB is far too slow.
 const UPLOAD_WINDOW: u32 = 1 << 20;
 /// The connection has room for several, so that an upload which waits does not stop the others.
 const CONNECTION_WINDOW: u32 = 4 * UPLOAD_WINDOW;
-/// Pingora's write timeout covers a whole write, so a long body is written in pieces of this size.
-const PIECE_BYTES: usize = 64 << 10;
 /// Linux's flag for a send that more will follow.
 const MSG_MORE: i32 = 0x8000;
 

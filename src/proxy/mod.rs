@@ -40,6 +40,7 @@ pub use hit::FastHit;
 pub use phases::with_route;
 pub use purge::{PurgeOrder, split_url};
 pub use report::Outcome;
+pub use response::PIECE_BYTES;
 pub use router::{Dispatch, Routed};
 pub use site::{Live, Site};
 

@@ -25,7 +25,7 @@ use tokio::time::timeout;
 use super::watchdog::{Patience, Watchdog};
 use crate::cache::is_endless;
 use crate::config::Timeouts;
-use crate::fields::{content_length, members, text};
+use crate::fields::{content_length, essence, members, text};
 use crate::proxy::request::is_unsafe;
 
 /// The size of Pingora's retry buffer, which is also the most that it reads at once.
@@ -241,8 +241,7 @@ fn expects_continue(headers: &HeaderMap) -> bool {
 
 /// Whether a body of this type is of use only when it is whole. Any other may be a stream.
 fn is_document(content_type: &str) -> bool {
-    let essence = content_type.split(';').next().unwrap_or_default();
-    let essence = essence.trim().to_ascii_lowercase();
+    let essence = essence(content_type).to_ascii_lowercase();
     let kind = essence.rsplit(['/', '+']).next().unwrap_or_default();
     matches!(kind, "x-www-form-urlencoded" | "form-data" | "json" | "xml")
 }

@@ -18,7 +18,7 @@ use crate::proxy::report::Report;
 use crate::proxy::request::Request;
 
 /// Pingora's write timeout covers a whole write, so a long body is written in pieces of this size.
-const PIECE_BYTES: usize = 64 << 10;
+pub const PIECE_BYTES: usize = 64 << 10;
 
 /// One visitor's request, while it is being answered.
 pub struct Reply<'a> {
