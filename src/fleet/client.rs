@@ -1,13 +1,14 @@
 //! The Redis client, with a circuit breaker. After one call times out, later calls fail at once
 //! until the node rejoins, so only the requests that were already waiting are delayed.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
-use redis::{Cmd, FromRedisValue, RedisResult, ScriptInvocation};
+use redis::{Cmd, FromRedisValue, RedisError, RedisResult, ScriptInvocation};
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
@@ -20,6 +21,7 @@ use crate::time::Timestamp;
 /// Allows for name resolution, TLS and asking a sentinel.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const WARN_EVERY: Duration = Duration::from_secs(60);
+const MAX_WARNINGS: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumIter, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -30,7 +32,7 @@ pub enum Fault {
     /// Any other error in answer to a command.
     Refused,
     Unreadable,
-    /// An event was dropped because the outbox was full.
+    /// An event or a command was dropped because too many were waiting.
     Shed,
 }
 
@@ -61,9 +63,14 @@ pub struct Client {
     open: ArcSwapOption<Open>,
     /// Whether the last attempt to join succeeded. `None` before the first has ended.
     joined: watch::Sender<Option<bool>>,
-    quiet_until: Mutex<Timestamp>,
+    /// The recent warnings, and when each was logged.
+    warned: Mutex<HashMap<String, Timestamp>>,
+    /// Why the node last said that it is alone.
+    last_cause: Mutex<String>,
     address: String,
     pub timeout: Duration,
+    /// No call is added to a backlog older than this.
+    longest_backlog: Duration,
     metrics: Arc<Metrics>,
 }
 
@@ -73,9 +80,11 @@ impl Client {
             connector: Connector::new(config)?,
             open: ArcSwapOption::empty(),
             joined: watch::Sender::new(None),
-            quiet_until: Mutex::default(),
+            warned: Mutex::default(),
+            last_cause: Mutex::default(),
             address: printable(&config.redis.first().context("no server")?.to_string()),
             timeout: config.timeout,
+            longest_backlog: config.wait.max(config.timeout),
             metrics: Arc::clone(metrics),
         })
     }
@@ -88,8 +97,10 @@ impl Client {
         self.joined.subscribe()
     }
 
-    pub async fn connect(&self) -> anyhow::Result<Connection> {
-        let answer = timeout(CONNECT_TIMEOUT, self.connector.connect()).await;
+    /// A command on the connection fails once Redis has been silent for `fleet.timeout` plus `extra`.
+    pub async fn connect(&self, extra: Duration) -> anyhow::Result<Connection> {
+        let connecting = self.connector.connect(self.timeout + extra);
+        let answer = timeout(CONNECT_TIMEOUT, connecting).await;
         answer.map_err(|_| anyhow!("no answer within {CONNECT_TIMEOUT:?}"))?
     }
 
@@ -110,21 +121,13 @@ impl Client {
         self.open.store(None);
         self.metrics.fleet_joined.set(0);
         self.count(Fault::Unreachable);
-        if *self.joined.borrow() != Some(false) {
-            let (address, cause) = (&self.address, printable(&cause.to_string()));
+        let (address, cause) = (&self.address, printable(&cause.to_string()));
+        // A Redis that was down may come back and refuse a command, which the operator must hear of.
+        let is_new = std::mem::replace(&mut *self.last_cause.lock(), cause.clone()) != cause;
+        if *self.joined.borrow() != Some(false) || (is_new && self.is_due(&cause)) {
             log::warn!("going on alone until Redis at {address} answers: {cause}");
         }
         self.joined.send_replace(Some(false));
-    }
-
-    /// Waits for the reply for `fleet.timeout` plus `extra`.
-    pub async fn with_timeout<T>(
-        &self,
-        extra: Duration,
-        command: impl Future<Output = RedisResult<T>>,
-    ) -> anyhow::Result<T> {
-        let answer = timeout(self.timeout + extra, command).await;
-        Ok(answer.map_err(|_| anyhow!("no answer within `fleet.timeout`"))??)
     }
 
     /// Returns `None` on any failure.
@@ -144,37 +147,49 @@ impl Client {
         command: impl FnOnce(Connection) -> F,
     ) -> Option<T> {
         let open = self.open.load_full()?;
-        let reply = command(open.connection.clone());
-        let cause = match self.with_timeout(Duration::ZERO, reply).await {
+        if open.connection.backlog() > self.longest_backlog {
+            self.count(Fault::Shed);
+            return None;
+        }
+        let cause = match command(open.connection.clone()).await {
             Ok(answer) => return Some(answer),
             Err(cause) => cause,
         };
         if !self.is_error_reply(&cause) {
             self.open.compare_and_swap(&Some(Arc::clone(&open)), None);
-            drop(open.broken.try_send(cause));
+            drop(open.broken.try_send(cause.into()));
         }
         None
     }
 
-    /// Whether Redis itself replied with the error. If so, it is counted, and logged once a minute.
-    pub fn is_error_reply(&self, cause: &anyhow::Error) -> bool {
-        let Some(code) = cause.downcast_ref().and_then(redis::RedisError::code) else {
+    /// Whether Redis itself replied with the error. If so, it is counted and logged.
+    pub fn is_error_reply(&self, error: &RedisError) -> bool {
+        let Some(code) = error.code() else {
             return false;
         };
-        let is_full = code == "OOM" || cause.to_string().contains("OOM command not allowed");
+        let cause = printable(&error.to_string());
+        let is_full = code == "OOM" || cause.contains("OOM command not allowed");
         self.count(if is_full { Fault::Full } else { Fault::Refused });
-        let (mut quiet_until, now) = (self.quiet_until.lock(), Timestamp::now());
-        if now >= *quiet_until {
-            *quiet_until = now + WARN_EVERY;
-            if is_full {
-                log::warn!(
-                    "Redis is full, so copies are not shared; raise its `maxmemory`, or set `maxmemory-policy volatile-lru`"
-                );
-            } else {
-                log::warn!("Redis refused a command: {}", printable(&cause.to_string()));
-            }
+        let warning = if is_full {
+            "Redis is full, so copies are not shared; raise its `maxmemory`, or set `maxmemory-policy volatile-lru`".into()
+        } else {
+            format!("Redis refused a command: {cause}")
+        };
+        if self.is_due(&warning) {
+            log::warn!("{warning}");
         }
         true
+    }
+
+    /// Lets each warning through once a minute, so that one does not hide another.
+    fn is_due(&self, warning: &str) -> bool {
+        let (mut warned, now) = (self.warned.lock(), Timestamp::now());
+        warned.retain(|_, at| now.since(*at) < WARN_EVERY);
+        let is_due = warned.len() < MAX_WARNINGS && !warned.contains_key(warning);
+        if is_due {
+            warned.insert(warning.into(), now);
+        }
+        is_due
     }
 
     pub fn count(&self, fault: Fault) {

@@ -1,8 +1,11 @@
 //! Reaching Redis: one server, the master that sentinels name, or a cluster.
 
+use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use parking_lot::Mutex;
 use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
@@ -12,10 +15,17 @@ use redis::{
     RedisResult, TlsCertificates, TlsMode, Value,
 };
 
+use super::pending::Pending;
 use crate::config::{self, RedisUrl};
+use crate::time::Timestamp;
 
-/// Callers set their own timeouts. This one only has to exceed them all.
+/// A connection has its own timeout. This one only has to exceed it.
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(120);
+/// Redis holds all the replies to a pipeline in memory, and evicts keys to make room for them.
+const MAX_PIPELINED: usize = 16;
+/// A timeout is waited out in steps, so that a moment in which this node is too busy to read its
+/// replies costs one step, and is not taken for Redis's silence.
+const TIMEOUT_STEPS: u32 = 5;
 
 pub struct Connector {
     config: config::Fleet,
@@ -24,7 +34,14 @@ pub struct Connector {
 }
 
 #[derive(Clone)]
-pub enum Connection {
+pub struct Connection {
+    transport: Transport,
+    pending: Arc<Mutex<Pending>>,
+    timeout: Duration,
+}
+
+#[derive(Clone)]
+enum Transport {
     Single(MultiplexedConnection),
     Cluster(ClusterConnection),
 }
@@ -55,9 +72,19 @@ impl Connector {
         })
     }
 
-    pub async fn connect(&self) -> anyhow::Result<Connection> {
+    /// A command on the connection fails once Redis has been silent for `timeout`.
+    pub async fn connect(&self, timeout: Duration) -> anyhow::Result<Connection> {
+        Ok(Connection {
+            transport: self.transport().await?,
+            pending: Arc::default(),
+            timeout,
+        })
+    }
+
+    async fn transport(&self) -> anyhow::Result<Transport> {
         if self.config.cluster {
             let mut builder = ClusterClient::builder(self.servers.clone())
+                .connection_concurrency_limit(MAX_PIPELINED)
                 .retries(2)
                 .max_retry_wait(20)
                 .min_retry_wait(1);
@@ -65,7 +92,7 @@ impl Connector {
                 builder = builder.certs(certificates);
             }
             let client = builder.response_timeout(RESPONSE_TIMEOUT).build()?;
-            return Ok(Connection::Cluster(client.get_async_connection().await?));
+            return Ok(Transport::Cluster(client.get_async_connection().await?));
         }
         let server = self.servers.first().context("no server")?.clone();
         let client = match (self.config.sentinels.is_empty(), self.certificates.clone()) {
@@ -74,10 +101,11 @@ impl Connector {
             (true, None) => Client::open(server)?,
         };
         let settings = AsyncConnectionConfig::new()
+            .set_concurrency_limit(MAX_PIPELINED)
             .set_response_timeout(None)
             .set_connection_timeout(None);
         let connecting = client.get_multiplexed_async_connection_with_config(&settings);
-        Ok(Connection::Single(connecting.await?))
+        Ok(Transport::Single(connecting.await?))
     }
 
     /// The sentinels all take the first one's credentials.
@@ -115,12 +143,46 @@ impl Connector {
     }
 }
 
+impl Connection {
+    /// How long ago the oldest unanswered command was sent.
+    pub fn backlog(&self) -> Duration {
+        self.pending.lock().backlog(Timestamp::now())
+    }
+}
+
+/// Waits for `reply` for as long as Redis keeps answering the commands ahead of it.
+async fn in_turn<T>(
+    pending: &Mutex<Pending>,
+    timeout: Duration,
+    mut reply: RedisFuture<'_, T>,
+) -> RedisResult<T> {
+    let ticket = pending.lock().add(Timestamp::now());
+    scopeguard::defer!(pending.lock().remove(ticket));
+    let (mut seen, mut silent_steps) = (pending.lock().progress, 0);
+    while silent_steps < TIMEOUT_STEPS {
+        if let Ok(answer) = tokio::time::timeout(timeout / TIMEOUT_STEPS, &mut reply).await {
+            pending.lock().answered(ticket, timeout);
+            return answer;
+        }
+        let progress = pending.lock().progress;
+        silent_steps = if progress == seen {
+            silent_steps + 1
+        } else {
+            0
+        };
+        seen = progress;
+    }
+    let cause = "no answer within `fleet.timeout`";
+    Err(io::Error::new(io::ErrorKind::TimedOut, cause).into())
+}
+
 impl ConnectionLike for Connection {
     fn req_packed_command<'a>(&'a mut self, command: &'a Cmd) -> RedisFuture<'a, Value> {
-        match self {
-            Self::Single(inner) => inner.req_packed_command(command),
-            Self::Cluster(inner) => inner.req_packed_command(command),
-        }
+        let reply = match &mut self.transport {
+            Transport::Single(inner) => inner.req_packed_command(command),
+            Transport::Cluster(inner) => inner.req_packed_command(command),
+        };
+        Box::pin(in_turn(&self.pending, self.timeout, reply))
     }
 
     fn req_packed_commands<'a>(
@@ -129,16 +191,17 @@ impl ConnectionLike for Connection {
         offset: usize,
         count: usize,
     ) -> RedisFuture<'a, Vec<Value>> {
-        match self {
-            Self::Single(inner) => inner.req_packed_commands(commands, offset, count),
-            Self::Cluster(inner) => inner.req_packed_commands(commands, offset, count),
-        }
+        let reply = match &mut self.transport {
+            Transport::Single(inner) => inner.req_packed_commands(commands, offset, count),
+            Transport::Cluster(inner) => inner.req_packed_commands(commands, offset, count),
+        };
+        Box::pin(in_turn(&self.pending, self.timeout, reply))
     }
 
     fn get_db(&self) -> i64 {
-        match self {
-            Self::Single(inner) => inner.get_db(),
-            Self::Cluster(inner) => inner.get_db(),
+        match &self.transport {
+            Transport::Single(inner) => inner.get_db(),
+            Transport::Cluster(inner) => inner.get_db(),
         }
     }
 }

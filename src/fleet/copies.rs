@@ -11,6 +11,7 @@ use strum::{EnumIter, IntoStaticStr};
 use tokio::time::timeout;
 
 use super::client::Fault;
+use super::script::script;
 use super::shared_copy::{self, SharedCopy};
 use super::{Fleet, Position};
 use crate::cache::{Audience, Entry, Key, stable_id, stable_url};
@@ -25,35 +26,45 @@ const HIT_FOR_MISS: &str = "free";
 /// Keys: the copy, the URL's `Vary`, the lease. Arguments: the `Vary` used in the copy's key, the
 /// node's id, the lease's TTL (0 takes no lease), and whether to skip the copy.
 static LOOKUP: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
-        "local function text(key) local value = redis.pcall('GET', key) return type(value) == 'string' and value end
-         local vary = text(KEYS[2]) or ''
+    script(
+        "local vary = text(KEYS[2]) or ''
          if vary ~= ARGV[1] then return {'vary', vary, 0} end
          local copy = ARGV[4] == '0' and text(KEYS[1])
-         if copy then return {'copy', copy, redis.call('PTTL', KEYS[1])} end
-         local holder = redis.call('PTTL', KEYS[3]) >= 0 and text(KEYS[3])
+         if copy then return {'copy', copy, call('PTTL', KEYS[1])} end
+         local holder = call('PTTL', KEYS[3]) >= 0 and text(KEYS[3])
          if holder or ARGV[3] == '0' then return {'held', holder or '', 0} end
-         redis.call('SET', KEYS[3], ARGV[2], 'PX', ARGV[3])
+         call('SET', KEYS[3], ARGV[2], 'PX', ARGV[3])
          return {'leased', '', 0}",
     )
 });
 
 /// Keys as above. Arguments: the copy, its `Vary`, its TTL, and the node's id.
+///
+/// Under an `allkeys` policy a full Redis may evict the purge log, which would empty every node's
+/// cache. Copies then leave a quarter of its memory free, for the streams and its own buffers.
 static PUT: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
-        "redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[3])
-         if ARGV[2] == '' then redis.call('DEL', KEYS[2])
-         else redis.call('SET', KEYS[2], ARGV[2], 'PX', math.max(ARGV[3], redis.call('PTTL', KEYS[2]))) end
-         if redis.pcall('GET', KEYS[3]) == ARGV[4] then redis.call('DEL', KEYS[3]) end",
+    script(
+        "local memory = redis.pcall('INFO', 'memory')
+         if type(memory) == 'string' and string.find(memory, 'maxmemory_policy:allkeys', 1, true) then
+           local used = tonumber(string.match(memory, 'used_memory:(%d+)')) or 0
+           local most = tonumber(string.match(memory, 'maxmemory:(%d+)')) or 0
+           if most > 0 and used + #ARGV[1] > most * 0.75 then
+             return redis.error_reply('OOM the rest is kept for the purge log')
+           end
+         end
+         call('SET', KEYS[1], ARGV[1], 'PX', ARGV[3])
+         if ARGV[2] == '' then call('DEL', KEYS[2])
+         else call('SET', KEYS[2], ARGV[2], 'PX', math.max(ARGV[3], call('PTTL', KEYS[2]))) end
+         if text(KEYS[3]) == ARGV[4] then call('DEL', KEYS[3]) end",
     )
 });
 
 /// Ends the caller's lease, and puts the second argument, if any, in its place.
 static RELEASE: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
-        "if redis.pcall('GET', KEYS[1]) == ARGV[1] then
-           redis.call('DEL', KEYS[1])
-           if ARGV[2] ~= '' then redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) end
+    script(
+        "if text(KEYS[1]) == ARGV[1] then
+           call('DEL', KEYS[1])
+           if ARGV[2] ~= '' then call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3]) end
          end",
     )
 });

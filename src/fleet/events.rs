@@ -24,7 +24,7 @@ const MAX_BATCH_BYTES: usize = 128 << 10;
 const MAX_PENDING_BYTES: usize = 4 << 20;
 const ENTRIES_PER_READ: usize = 32;
 /// How long one `XREAD` blocks.
-const BLOCK: Duration = Duration::from_secs(1);
+pub const BLOCK: Duration = Duration::from_secs(1);
 /// A document's links are sent when they change, and again at this interval for new nodes.
 const LINKS_EVERY: Duration = Duration::from_secs(600);
 const MAX_DOCUMENTS: usize = 16_384;
@@ -168,11 +168,10 @@ impl Fleet {
         script
             .arg(wire::encode(&batch))
             .arg(MAX_ENTRIES)
-            .arg(KEPT_FOR.as_millis() as u64);
+            .arg(KEPT_FOR.as_millis() as u64)
+            .arg(true);
         series(&self.metrics.fleet_events, "sent").inc_by(records.len() as u64);
-        self.client
-            .with_timeout(Duration::ZERO, script.invoke_async(redis))
-            .await
+        Ok(script.invoke_async(redis).await?)
     }
 
     pub(super) async fn receive_events(
@@ -187,8 +186,7 @@ impl Fleet {
             read.arg("COUNT").arg(ENTRIES_PER_READ);
             read.arg("BLOCK").arg(BLOCK.as_millis() as u64);
             read.arg("STREAMS").arg(self.key("news", 0)).arg(&after);
-            let reply = self.client.with_timeout(2 * BLOCK, read.query_async(redis));
-            let streams: Option<Vec<(String, Entries)>> = reply.await?;
+            let streams: Option<Vec<(String, Entries)>> = read.query_async(redis).await?;
             let streams = streams.into_iter().flatten();
             let entries: Entries = streams.flat_map(|(_, entries)| entries).collect();
             let is_behind = entries.len() == ENTRIES_PER_READ;

@@ -9,6 +9,7 @@ use tokio::time::timeout;
 
 use super::Fleet;
 use super::client::Fault;
+use super::script::script;
 use super::wire::{self, Raw};
 use crate::cache::stable_digest;
 use crate::origin::Lease;
@@ -23,21 +24,21 @@ const TRANSFER_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Takes or renews a slot. Arguments: its name, the limit on slots, and its TTL.
 static TAKE_SLOT: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
-        "local time = redis.call('TIME')
+    script(
+        "local time = call('TIME')
          local now = time[1] * 1000 + math.floor(time[2] / 1000)
-         redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now)
-         if redis.call('ZCARD', KEYS[1]) >= tonumber(ARGV[2]) then return 0 end
-         redis.call('ZADD', KEYS[1], now + ARGV[3], ARGV[1])
-         return redis.call('PEXPIRE', KEYS[1], ARGV[3])",
+         call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now)
+         if call('ZCARD', KEYS[1]) >= tonumber(ARGV[2]) then return 0 end
+         call('ZADD', KEYS[1], now + ARGV[3], ARGV[1])
+         return call('PEXPIRE', KEYS[1], ARGV[3])",
     )
 });
 
 /// Takes a lease. A key without a TTL is overwritten, or it would block every node for ever.
 static LEASE: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
-        "if redis.call('PTTL', KEYS[1]) >= 0 then return 0 end
-         redis.call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
+    script(
+        "if call('PTTL', KEYS[1]) >= 0 then return 0 end
+         call('SET', KEYS[1], ARGV[1], 'PX', ARGV[2])
          return 1",
     )
 });
@@ -136,9 +137,8 @@ impl SharedValue {
         if length as u64 <= self.fleet.config.max_object_size {
             return client.query(command).await;
         }
-        let mut connection = client.connect().await.ok()?;
-        let reply = command.query_async(&mut connection);
-        let answer = client.with_timeout(TRANSFER_TIMEOUT, reply).await;
+        let mut connection = client.connect(TRANSFER_TIMEOUT).await.ok()?;
+        let answer = command.query_async(&mut connection).await;
         if matches!(&answer, Err(cause) if !client.is_error_reply(cause)) {
             client.count(Fault::Unreachable);
         }

@@ -10,9 +10,11 @@ mod events;
 mod history;
 mod leases;
 mod peers;
+mod pending;
 mod purge_batch;
 mod purges;
 mod records;
+mod script;
 mod secret;
 mod shared_copy;
 mod wire;
@@ -104,8 +106,10 @@ impl Fleet {
 
     /// Runs until the connection fails. Missed purges are applied before any copy is read.
     async fn run_session(&self, node: &Arc<dyn Node>) -> anyhow::Result<std::convert::Infallible> {
-        let (mut main, mut listener) =
-            tokio::try_join!(self.client.connect(), self.client.connect())?;
+        let (mut main, mut listener) = tokio::try_join!(
+            self.client.connect(Duration::ZERO),
+            self.client.connect(2 * events::BLOCK)
+        )?;
         while self.exchange_purges(&mut main, node).await? {}
         self.outbox.clear();
         let last_event_id = self.announce(&mut main, &**node).await?;

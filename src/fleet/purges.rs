@@ -17,6 +17,7 @@ use super::client::Fault;
 use super::connection::Connection;
 use super::history::{History, Position};
 use super::purge_batch::{Batch, WirePurge};
+use super::script::script;
 use super::{Fleet, Node, wire};
 use crate::cache::{Key, Purge, Scope};
 use crate::metrics::series;
@@ -36,13 +37,14 @@ const ENTRIES_PER_READ: usize = 100;
 const MAX_UNSENT: usize = 4096;
 
 /// Appends to a capped stream whose entries expire. A full Redis does not stop a script that has
-/// already written, so trimming first lets the append succeed.
+/// already written, so trimming first lets the append succeed. Arguments: the entry, the most
+/// entries, how long each is kept, and whether the stream itself expires.
 pub static APPEND: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
+    script(
         "local kept = tonumber(ARGV[3])
-         redis.call('XTRIM', KEYS[1], 'MINID', string.format('%d', redis.call('TIME')[1] * 1000 - kept))
-         local id = redis.call('XADD', KEYS[1], 'MAXLEN', '~', ARGV[2], '*', 'v', ARGV[1])
-         redis.call('PEXPIRE', KEYS[1], kept)
+         call('XTRIM', KEYS[1], 'MINID', string.format('%d', call('TIME')[1] * 1000 - kept))
+         local id = call('XADD', KEYS[1], 'MAXLEN', '~', ARGV[2], '*', 'v', ARGV[1])
+         if ARGV[4] == '1' then call('PEXPIRE', KEYS[1], kept) end
          return id",
     )
 });
@@ -175,10 +177,21 @@ impl Fleet {
             after_loss,
             purges,
         }));
-        script.arg(MAX_ENTRIES).arg(KEPT_FOR.as_millis() as u64);
-        self.client
-            .with_timeout(Duration::ZERO, script.invoke_async(redis))
-            .await
+        script
+            .arg(MAX_ENTRIES)
+            .arg(KEPT_FOR.as_millis() as u64)
+            .arg(false);
+        Ok(script.invoke_async(redis).await?)
+    }
+
+    /// Redis's `volatile` policies evict only keys that expire, so the log must not. Nodes of
+    /// earlier releases give it an expiry with each entry that they add.
+    async fn keep_from_eviction(&self, redis: &mut Connection) -> anyhow::Result<()> {
+        let mut persist = redis::cmd("PERSIST");
+        match persist.arg(self.key("purges", 0)).exec_async(redis).await {
+            Err(error) if !self.client.is_error_reply(&error) => Err(error.into()),
+            _ => Ok(()),
+        }
     }
 
     async fn range(
@@ -190,8 +203,7 @@ impl Fleet {
         let mut command = redis::cmd("XRANGE");
         command.arg(self.key("purges", 0)).arg(from.to_string());
         command.arg("+").arg("COUNT").arg(count);
-        let reply = command.query_async(redis);
-        let entries: Entries = self.client.with_timeout(Duration::ZERO, reply).await?;
+        let entries: Entries = command.query_async(redis).await?;
         let read =
             |(id, mut fields): (String, Vec<Vec<u8>>)| Some((Position::parse(&id)?, fields.pop()?));
         let entries: Option<_> = entries.into_iter().map(read).collect();
@@ -213,6 +225,9 @@ impl Fleet {
         };
         if !is_unbroken {
             return self.reset(redis, node).await.map(|()| true);
+        }
+        if entries.len() > 1 {
+            self.keep_from_eviction(redis).await?;
         }
         let mut theirs = Vec::new();
         for (position, value) in entries.drain(1..) {
@@ -247,6 +262,10 @@ impl Fleet {
         // No copy may be taken while the log is read again.
         anyhow::ensure!(!self.is_joined(), "it has lost purges");
         let known = self.last_read();
+        if known == Position::default() {
+            // This trims a log that was left unused, whose last entry would not last otherwise.
+            self.append(redis, false, Vec::new()).await?;
+        }
         let mut first = self.range(redis, Position::default(), 1).await?.pop();
         // If older entries are there and ours is not, the log was rolled back.
         if first.as_ref().is_none_or(|(at, _)| *at <= known) {

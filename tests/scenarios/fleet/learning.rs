@@ -86,7 +86,7 @@ fn a_page_that_one_node_prefetched_is_ready_on_the_next_with_its_hints() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn redis_sees_no_address_cookie_secret_or_one_time_link_and_everything_in_it_expires() {
+fn redis_sees_no_address_cookie_secret_or_one_time_link_and_all_but_the_purge_log_expires() {
     let (redis, origin) = (Redis::start(), Origin::start());
     let tcp = TcpProxy::to(&redis);
     let proxy = Proxy::start(&format!(
@@ -124,7 +124,8 @@ fn redis_sees_no_address_cookie_secret_or_one_time_link_and_everything_in_it_exp
     }
     assert!(!tcp.has_carried([203, 0, 113, 77]));
     for key in redis.ask::<Vec<String>>(&["KEYS", "*"]) {
-        assert_ne!(redis.ask::<i64>(&["PTTL", &key]), -1, "{key}");
+        let is_kept = redis.ask::<i64>(&["PTTL", &key]) == -1;
+        assert_eq!(is_kept, key.contains(":purges:"), "{key}");
     }
 }
 

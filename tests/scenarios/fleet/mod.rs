@@ -4,6 +4,8 @@ mod copies;
 mod failures;
 mod learning;
 mod origin;
+mod permissions;
+mod pressure;
 mod purges;
 mod redis;
 mod setup;

@@ -6,6 +6,7 @@ use std::net::{Shutdown, TcpListener, TcpStream};
 use std::process::{Child, Command};
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use redis::FromRedisValue;
@@ -142,6 +143,8 @@ impl Drop for Redis {
 #[derive(Default)]
 struct Traffic {
     is_cut: bool,
+    /// The pause before each piece of 16 KiB, in either direction.
+    pause: Duration,
     connections: Vec<TcpStream>,
     sent: Vec<u8>,
 }
@@ -175,8 +178,8 @@ impl TcpProxy {
                 for (from, to, is_kept) in [(&node, &redis, true), (&redis, &node, false)] {
                     state.connections.push(from.try_clone().unwrap());
                     let ends = (from.try_clone().unwrap(), to.try_clone().unwrap());
-                    let kept = is_kept.then(|| Arc::clone(&traffic));
-                    thread::spawn(move || carry(ends, kept));
+                    let traffic = Arc::clone(&traffic);
+                    thread::spawn(move || carry(ends, &traffic, is_kept));
                 }
             }
         });
@@ -191,6 +194,10 @@ impl TcpProxy {
         }
     }
 
+    pub fn slow_down(&self, pause: Duration) {
+        self.traffic.lock().pause = pause;
+    }
+
     pub fn has_carried(&self, bytes: impl AsRef<[u8]>) -> bool {
         self.traffic
             .lock()
@@ -200,13 +207,16 @@ impl TcpProxy {
     }
 }
 
-fn carry((mut from, mut to): (TcpStream, TcpStream), kept: Option<Arc<Mutex<Traffic>>>) {
+fn carry((mut from, mut to): (TcpStream, TcpStream), traffic: &Mutex<Traffic>, is_kept: bool) {
     use std::io::{Read, Write};
     let mut buffer = [0; 16 << 10];
     to.set_nodelay(true).ok();
     while let Ok(length @ 1..) = from.read(&mut buffer) {
-        kept.iter()
-            .for_each(|traffic| traffic.lock().sent.extend(&buffer[..length]));
+        if is_kept {
+            traffic.lock().sent.extend(&buffer[..length]);
+        }
+        let pause = traffic.lock().pause;
+        thread::sleep(pause);
         if to.write_all(&buffer[..length]).is_err() {
             break;
         }
