@@ -11,9 +11,11 @@ use prometheus::{
 };
 use strum::IntoEnumIterator;
 
-/// In seconds: hits at one end, a struggling origin at the other.
+/// In seconds. Prometheus interpolates a quantile within its bucket, so from 25 ms to a minute no
+/// bound is more than half again the one before it.
 const LATENCY_BUCKETS: &[f64] = &[
-    0.001, 0.005, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0,
+    0.001, 0.0025, 0.005, 0.01, 0.015, 0.025, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.35, 0.5,
+    0.75, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 7.5, 10.0, 15.0, 20.0, 30.0, 45.0, 60.0, 120.0,
 ];
 
 macro_rules! declare {
@@ -98,7 +100,7 @@ declare! {
     prefetches_queued: IntGaugeVec = "prefetches_queued" ["site"]
         "Candidates waiting for budget or an idle worker.",
     budget: GaugeVec = "budget_tokens" ["site"]
-        "Origin fetches that the budget allows now.",
+        "Origin fetches that the budget allows now. Every node of a fleet reports the whole budget.",
     threshold: GaugeVec = "prefetch_threshold" ["site"]
         "The probability that ARC, or `prefetch.threshold`, asks of a candidate.",
     limit: IntGaugeVec = "prefetch_limit" ["site", "limit"]
@@ -128,6 +130,8 @@ declare! {
         "Requests sent to a backend, or attempted.",
     backend_errors: IntCounterVec = "backend_errors_total" ["site", "backend"]
         "Requests that a backend did not answer in full.",
+    backend_server_errors: IntCounterVec = "backend_5xx_total" ["site", "backend"]
+        "Responses from a backend with a status from 500 to 599.",
     backend_in_flight: IntGaugeVec = "backend_in_flight" ["site", "backend"]
         "Requests that a backend is working on.",
     backend_up: IntGaugeVec = "backend_up" ["site", "backend"]
@@ -214,6 +218,7 @@ impl Metrics {
         BackendMetrics {
             requests: self.backend_requests.with_label_values(&labels),
             errors: self.backend_errors.with_label_values(&labels),
+            server_errors: self.backend_server_errors.with_label_values(&labels),
             in_flight: self.backend_in_flight.with_label_values(&labels),
             up: self.backend_up.with_label_values(&labels),
             workers: self.backend_workers.with_label_values(&labels),
@@ -226,6 +231,7 @@ impl Metrics {
 pub struct BackendMetrics {
     pub requests: IntCounter,
     pub errors: IntCounter,
+    pub server_errors: IntCounter,
     pub in_flight: IntGauge,
     pub up: IntGauge,
     pub workers: IntGauge,

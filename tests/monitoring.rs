@@ -1,6 +1,7 @@
 //! The files in `grafana/`, against a real Prometheus that scrapes the demo.
 #![cfg(test)]
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
@@ -9,7 +10,7 @@ use std::process::{Child, Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 fn shipped(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR"))
@@ -202,4 +203,63 @@ fn the_scrape_configuration_is_valid_and_every_alert_passes_its_tests() {
     {
         assert!(tests.contains(&format!("alertname: {name}\n")), "{name}");
     }
+}
+
+#[test]
+#[ignore = "needs prometheus"]
+fn panels_give_true_figures_for_a_fleet_and_a_steady_backend() {
+    let folder = tempfile::tempdir().unwrap();
+    let dashboard: Value =
+        serde_json::from_slice(&fs::read(shipped("foresail.json")).unwrap()).unwrap();
+    let query = |title: &str| {
+        let mut panels = dashboard["panels"].as_array().unwrap().iter();
+        let panel = panels.find(|panel| panel["title"] == title).unwrap();
+        let query = panel["targets"][0]["expr"].as_str().unwrap();
+        let query = query.replace("$instance", ".*").replace("$site", ".*");
+        query.replace("$__rate_interval", "5m")
+    };
+    let mut input = Vec::new();
+    let mut add =
+        |series: String, values: &str| input.push(json!({ "series": series, "values": values }));
+    // Three nodes share 100 tokens, and two that are in no fleet have 100 each.
+    for (node, in_fleet) in ["1x9", "1x9", "1x9", "0x9", "0x9"].into_iter().enumerate() {
+        add(
+            format!("foresail_budget_tokens{{instance='{node}', site='a'}}"),
+            "100x9",
+        );
+        add(
+            format!("foresail_fleet_configured{{instance='{node}'}}"),
+            in_fleet,
+        );
+    }
+    let (_demo, admin) = demo(folder.path());
+    let metrics = get(&admin, "/metrics");
+    let bounds = metrics
+        .lines()
+        .filter(|line| line.starts_with("foresail_backend_duration_seconds_bucket"));
+    let bounds: BTreeSet<_> = bounds
+        .filter_map(|line| line.split("le=\"").nth(1)?.split('"').next())
+        .collect();
+    let latencies = [0.03, 0.11, 0.6, 1.1, 2.6, 11.0, 31.0];
+    let mut tests = vec![(query("Budget and queue"), 300)];
+    for latency in latencies {
+        for bound in &bounds {
+            let is_within = latency <= bound.parse().unwrap();
+            let labels = format!("site='a', backend='{latency}', le='{bound}'");
+            let series = format!("foresail_backend_duration_seconds_bucket{{{labels}}}");
+            add(series, if is_within { "0+60x9" } else { "0x9" });
+        }
+        let p95 = query("Backend latency, p95")
+            .replace("site=~", &format!("backend='{latency}', site=~"));
+        tests.push((
+            format!("count({p95} < {latency} * 1.5 > {latency} / 1.5)"),
+            1,
+        ));
+    }
+    let test = |(query, value)| json!({ "expr": query, "eval_time": "8m", "exp_samples": [{ "labels": "{}", "value": value }] });
+    let tests: Vec<_> = tests.into_iter().map(test).collect();
+    let file = folder.path().join("panels.yml");
+    let tests = json!({ "tests": [{ "interval": "1m", "input_series": input, "promql_expr_test": tests }] });
+    fs::write(&file, tests.to_string()).unwrap();
+    promtool(&["test", "rules", file.to_str().unwrap()], "");
 }

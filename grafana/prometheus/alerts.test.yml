@@ -21,6 +21,7 @@ tests:
       - { series: 'foresail_requests_total{site="a", outcome="hit"}', values: 0+95x15 }
       - { series: 'foresail_requests_total{site="b", outcome="error", instance="one"}', values: 0+1x15 }
       - { series: 'foresail_requests_total{site="b", outcome="hit", instance="two"}', values: 0+99x15 }
+      - { series: 'foresail_requests_total{site="b", outcome="abandoned"}', values: 0+50x15 }
     alert_rule_test:
       - { alertname: ForesailErrors, eval_time: 4m, exp_alerts: [] }
       - alertname: ForesailErrors
@@ -28,6 +29,20 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, site: a }
             exp_annotations: { summary: "Over 2% of the requests to a fail." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'foresail_backend_5xx_total{site="a", backend="one"}', values: 0+10x15 }
+      - { series: 'foresail_backend_requests_total{site="a", backend="one"}', values: 0+100x15 }
+      - { series: 'foresail_backend_5xx_total{site="a", backend="two"}', values: 0+1x15 }
+      - { series: 'foresail_backend_requests_total{site="a", backend="two"}', values: 0+100x15 }
+    alert_rule_test:
+      - { alertname: ForesailBackend5xx, eval_time: 4m, exp_alerts: [] }
+      - alertname: ForesailBackend5xx
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: warning, site: a, backend: one }
+            exp_annotations: { summary: "Backend one of a answers over 5% of its requests with a 5xx." }
 
   - interval: 1m
     input_series:

@@ -17,6 +17,15 @@ groups:
         annotations:
           summary: "Over 2% of the requests to {{ $labels.site }} fail."
 
+      - alert: ForesailBackend5xx
+        expr: >-
+          sum by (site, backend) (rate(foresail_backend_5xx_total[5m]))
+          / sum by (site, backend) (rate(foresail_backend_requests_total[5m])) > 0.05
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Backend {{ $labels.backend }} of {{ $labels.site }} answers over 5% of its requests with a 5xx."
+
       - alert: ForesailBackendDown
         expr: min by (site, backend) (avg_over_time(foresail_backend_up[2m])) < 0.5
         for: 2m

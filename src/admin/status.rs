@@ -109,6 +109,7 @@ impl Admin {
                 "idle": backend.idle.get(),
                 "requests": backend.requests.get(),
                 "errors": backend.errors.get(),
+                "server_errors": backend.server_errors.get(),
                 "mean_seconds": (answers > 0).then(|| backend.duration.get_sample_sum() / answers as f64),
             })
         };

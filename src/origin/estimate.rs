@@ -3,11 +3,13 @@
 //! With `c` workers, a request that makes `n` in flight takes `max(1, n / c)` times as long as it
 //! would alone. That curve is fitted to the logarithms of the latencies, which damps slow outliers.
 //! Until the data rule out a flat curve, the estimate stays somewhat above the concurrency shown to
-//! be harmless, so that it can grow.
+//! be harmless, so that it can grow. Pages that differ in cost can bend the curve too, so the
+//! estimate falls only to a count at which [`Queueing`] has seen requests wait.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::queueing::{Queueing, Sent};
 use crate::time::Timestamp;
 
 const START: u32 = 4;
@@ -17,7 +19,7 @@ const REFIT_EVERY: Duration = Duration::from_millis(50);
 /// Each level averages over about this many requests, and so follows a change.
 const MAX_WEIGHT: f64 = 50.0;
 /// Added to each latency, so that the jitter of a very fast backend is not read as queueing.
-const JITTER: f64 = 0.005;
+const JITTER: Duration = Duration::from_millis(5);
 /// The standard deviation of log latencies that is assumed at first, and its lower bound.
 const PRIOR_SPREAD: f64 = 0.3;
 const MIN_SPREAD: f64 = 0.05;
@@ -35,6 +37,7 @@ struct Level {
 pub struct Estimate {
     /// By concurrency: exact up to 16, then eight steps to each doubling.
     levels: BTreeMap<u32, Level>,
+    pub queueing: Queueing,
     workers: u32,
     fitted: Timestamp,
     changed: bool,
@@ -44,6 +47,7 @@ impl Default for Estimate {
     fn default() -> Self {
         Self {
             levels: BTreeMap::new(),
+            queueing: Queueing::default(),
             workers: START,
             fitted: Timestamp::default(),
             changed: false,
@@ -56,12 +60,13 @@ impl Estimate {
         self.workers
     }
 
-    /// `concurrency` counts the request itself, at the time when it was sent.
-    pub fn record(&mut self, now: Timestamp, concurrency: u32, latency: Duration) {
+    pub fn record(&mut self, now: Timestamp, sent: Sent, latency: Duration) {
+        self.queueing.record(now, sent, latency, JITTER);
+        let concurrency = sent.concurrency;
         let coarse = concurrency.max(1).ilog2().saturating_sub(3);
         let step = concurrency.max(1) >> coarse << coarse;
         let level = self.levels.entry(step).or_default();
-        let deviation = (latency.as_secs_f64() + JITTER).ln() - level.mean;
+        let deviation = (latency + JITTER).as_secs_f64().ln() - level.mean;
         level.weight = (level.weight + 1.0).min(MAX_WEIGHT);
         let share = 1.0 / level.weight;
         level.mean += share * deviation;
@@ -83,7 +88,12 @@ impl Estimate {
             .for_each(|level| level.weight *= decay);
         self.levels.retain(|_, level| level.weight > 0.25);
         (self.fitted, self.changed) = (now, false);
-        self.workers = self.fit().unwrap_or(START);
+        let fitted = self.fit().unwrap_or(START);
+        // Below the start, the evidence has to last, so that a mistake is not kept for ever.
+        let unshown = self.workers.max(START).max(fitted);
+        let mut lower = fitted..unshown;
+        let shown = lower.find(|&workers| self.queueing.is_shown_at(workers));
+        self.workers = shown.unwrap_or(unshown);
     }
 
     fn fit(&self) -> Option<u32> {
@@ -124,25 +134,99 @@ impl Estimate {
 mod tests {
     use super::*;
 
-    /// Random arrivals at a first-come, first-served backend whose requests take 100 ms on average.
-    fn learn(estimate: &mut Estimate, start: f64, workers: usize, busy_workers: f64, noisy: bool) {
-        let mut random = fastrand::Rng::with_seed(5);
-        let (mut now, mut free_at, mut ends) = (start, vec![0.0f64; workers], Vec::new());
-        for _ in 0..3000 {
-            now -= (1.0 - random.f64()).ln() * 0.1 / busy_workers;
-            ends.retain(|end| *end > now);
+    /// When a request arrives, its page, and the seconds of work that it needs.
+    type Arrival = (f64, u64, f64);
+
+    /// Plays requests to a first-come, first-served backend. Returns the lowest estimate on the way.
+    fn play(estimate: &mut Estimate, workers: usize, arrivals: &[Arrival]) -> u32 {
+        let at = |seconds| Timestamp::default() + Duration::from_secs_f64(seconds);
+        let (mut free_at, mut open) = (vec![0.0f64; workers], Vec::<(f64, Sent)>::new());
+        let mut lowest = estimate.workers();
+        let mut answer_until = |estimate: &mut Estimate, open: &mut Vec<(f64, Sent)>, now| {
+            open.sort_by(|a, b| a.0.total_cmp(&b.0));
+            for (end, sent) in open.extract_if(.., |(end, _)| *end <= now) {
+                estimate.queueing.ended(at(end), sent.ticket);
+                estimate.record(at(end), sent, at(end).since(sent.at));
+                lowest = lowest.min(estimate.workers());
+            }
+        };
+        for (ticket, &(now, page, cost)) in (0..).zip(arrivals) {
+            answer_until(estimate, &mut open, now);
             free_at.sort_by(f64::total_cmp);
-            let service = if noisy {
+            free_at[0] = free_at[0].max(now) + cost;
+            let sent = Sent {
+                ticket,
+                at: at(now),
+                page,
+                concurrency: open.len() as u32 + 1,
+            };
+            estimate.queueing.began(ticket);
+            open.push((free_at[0], sent));
+        }
+        answer_until(estimate, &mut open, f64::MAX);
+        lowest
+    }
+
+    /// Random arrivals for different pages, which take 100 ms on average.
+    fn learn(estimate: &mut Estimate, start: f64, workers: usize, busy_workers: f64, noisy: bool) {
+        let (mut random, mut now) = (fastrand::Rng::with_seed(5), start);
+        let arrival = |page| {
+            now -= (1.0 - random.f64()).ln() * 0.1 / busy_workers;
+            let cost = if noisy {
                 0.02 + random.f64() * 0.16
             } else {
                 0.1
             };
-            free_at[0] = free_at[0].max(now) + service;
-            ends.push(free_at[0]);
-            let at = Timestamp::default() + Duration::from_secs_f64(now);
-            let latency = Duration::from_secs_f64(free_at[0] - now);
-            estimate.record(at, ends.len() as u32, latency);
+            (now, page + start as u64 * 3000, cost)
+        };
+        play(
+            estimate,
+            workers,
+            &(0..3000).map(arrival).collect::<Vec<_>>(),
+        );
+    }
+
+    /// A cheap page now and then, followed by a few costly ones together, out of `pages`.
+    fn quiet_visits(seed: u64, pages: u64, spacing: f64) -> Vec<Arrival> {
+        let (mut random, mut arrivals) = (fastrand::Rng::with_seed(seed), Vec::new());
+        for visit in 0..300 {
+            let mut now = f64::from(visit) * 10.0;
+            arrivals.push((now, u64::MAX, 0.02));
+            now += 1.0;
+            for _ in 0..random.u32(..=3) {
+                let page = random.u64(..pages);
+                let cost = 0.05 * 20f64.powf(fastrand::Rng::with_seed(page).f64());
+                now += spacing * random.f64();
+                arrivals.push((now, page, cost));
+            }
         }
+        arrivals
+    }
+
+    #[test]
+    fn pages_that_differ_in_cost_lower_it_only_where_they_queue() {
+        for seed in 0..10 {
+            for (pages, spacing) in [(20, 0.001), (20, 0.2), (1 << 40, 0.001), (1 << 40, 0.2)] {
+                let visits = quiet_visits(seed, pages, spacing);
+                let lowest = play(&mut Estimate::default(), 3, &visits);
+                assert!(lowest >= 3, "{seed} {pages} {spacing}: {lowest}");
+                let mut estimate = Estimate::default();
+                play(&mut estimate, 1, &visits);
+                assert_eq!(estimate.workers(), 1, "{seed} {pages} {spacing}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_costly_page_that_always_follows_a_cheap_one_is_no_queue() {
+        let pair = |visit: u64| {
+            [
+                (visit as f64, visit, 0.02),
+                (visit as f64 + 0.001, !visit, 0.3),
+            ]
+        };
+        let visits: Vec<_> = (0..300).flat_map(pair).collect();
+        assert!(play(&mut Estimate::default(), 3, &visits) >= 3);
     }
 
     #[test]

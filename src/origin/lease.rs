@@ -10,6 +10,7 @@ use pingora::http::ResponseHeader;
 use super::Pool;
 use super::backend::Backend;
 use super::load::Load;
+use super::queueing::Sent;
 use crate::time::Timestamp;
 
 /// The weight of each request in the service time.
@@ -29,10 +30,7 @@ pub enum Failure {
 pub struct Lease {
     pool: Arc<Pool>,
     pub index: usize,
-    ticket: u64,
-    taken: Timestamp,
-    /// The requests in flight on the backend when this one was added.
-    concurrency: u32,
+    sent: Sent,
     answered: AtomicBool,
     pub(super) is_prefetch: bool,
 }
@@ -42,6 +40,7 @@ impl Lease {
         pool: &Arc<Pool>,
         index: usize,
         ticket: u64,
+        page: u64,
         load: &mut Load,
         now: Timestamp,
     ) -> Self {
@@ -50,14 +49,18 @@ impl Lease {
         }
         load.unanswered += 1;
         load.in_flight += 1;
+        load.estimate.queueing.began(ticket);
         pool.backends[index].metrics.in_flight.inc();
         let answered = AtomicBool::new(false);
         Self {
             pool: Arc::clone(pool),
             index,
-            ticket,
-            taken: now,
-            concurrency: load.in_flight + load.peers.in_flight,
+            sent: Sent {
+                ticket,
+                at: now,
+                page,
+                concurrency: load.in_flight + load.peers.in_flight,
+            },
             answered,
             is_prefetch: false,
         }
@@ -74,13 +77,20 @@ impl Lease {
 
     /// Lets the pool cut the connection if the backend freezes before it answers.
     pub fn make_retryable(&self, connection: RawFd) {
-        self.backend().watch(self.ticket, connection);
+        self.backend().watch(self.sent.ticket, connection);
     }
 
     /// Records whether the backend is waiting for a visitor's upload.
     pub fn set_transferring(&self, is: bool) {
         self.pool.state.lock().loads[self.index]
-            .set_transferring(self.ticket, is.then(Timestamp::now));
+            .set_transferring(self.sent.ticket, is.then(Timestamp::now));
+    }
+
+    /// The response has been read in full, but its connection is not yet free for the next request.
+    /// If that request had the worker now, it would open one connection too many, and a server that
+    /// keeps a worker for each connection, as Apache's prefork does, would leave it unanswered.
+    pub fn response_ended(&self) {
+        self.pool.state.lock().loads[self.index].begin_handover(self.sent.ticket, Timestamp::now());
     }
 
     /// Records a response head. Only a `comparable` latency feeds the estimate of workers.
@@ -88,8 +98,11 @@ impl Lease {
         let now = Timestamp::now();
         let first = !self.answered.swap(true, Ordering::AcqRel);
         let backend = self.backend();
-        backend.unwatch(self.ticket);
+        backend.unwatch(self.sent.ticket);
         backend.metrics.duration.observe(latency.as_secs_f64());
+        if head.status.is_server_error() {
+            backend.metrics.server_errors.inc();
+        }
         let cause = "it keeps answering 502, 503 or 504";
         self.pool.update_health(self.index, cause, |state| {
             let date = SystemTime::now();
@@ -97,9 +110,10 @@ impl Lease {
             let load = &mut state.loads[self.index];
             load.unanswered -= u32::from(first);
             load.silent_since = now;
-            load.set_transferring(self.ticket, Some(now));
+            load.set_transferring(self.sent.ticket, Some(now));
+            load.estimate.queueing.ended(now, self.sent.ticket);
             if comparable {
-                load.estimate.record(now, self.concurrency, latency);
+                load.estimate.record(now, self.sent, latency);
             }
             if matches!(head.status.as_u16(), 502..=504) {
                 load.health.request_failed(now);
@@ -126,8 +140,8 @@ impl Lease {
     /// The visitor has left, but the backend does not know: its worker stays taken for as long as
     /// a request usually lasts.
     pub fn abandon(self: Arc<Self>) {
-        self.backend().unwatch(self.ticket);
-        let usual_end = self.taken + self.pool.state.lock().service_time;
+        self.backend().unwatch(self.sent.ticket);
+        let usual_end = self.sent.at + self.pool.state.lock().service_time;
         tokio::spawn(async move {
             tokio::time::sleep(usual_end.since(Timestamp::now())).await;
             drop(self);
@@ -138,19 +152,23 @@ impl Lease {
 impl Drop for Lease {
     fn drop(&mut self) {
         let answered = *self.answered.get_mut();
-        let held = Timestamp::now().since(self.taken).min(LONGEST_SERVICE);
+        let held = Timestamp::now().since(self.sent.at).min(LONGEST_SERVICE);
         if !answered {
-            self.backend().unwatch(self.ticket);
+            self.backend().unwatch(self.sent.ticket);
         }
         self.backend().metrics.in_flight.dec();
         self.pool.update(|state| {
             let load = &mut state.loads[self.index];
-            load.release(self.ticket);
+            load.release(self.sent.ticket);
+            load.estimate
+                .queueing
+                .ended(Timestamp::now(), self.sent.ticket);
             load.prefetches -= u32::from(self.is_prefetch);
             load.unanswered -= u32::from(!answered);
             if answered {
                 // Time spent in the backend's own queue is not service.
-                let slowdown = (f64::from(self.concurrency) / f64::from(load.workers())).max(1.0);
+                let slowdown =
+                    (f64::from(self.sent.concurrency) / f64::from(load.workers())).max(1.0);
                 let share = if state.service_time.is_zero() {
                     1.0
                 } else {

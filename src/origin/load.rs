@@ -13,6 +13,8 @@ use crate::time::Timestamp;
 
 /// A transfer stops counting as a worker after this long, or a few slow clients could hold them all.
 const LONGEST_TRANSFER: Duration = Duration::from_secs(3);
+/// How long a response that has been read in full may keep its worker while the visitor takes the rest.
+const LONGEST_HANDOVER: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct Load {
@@ -31,6 +33,8 @@ pub struct Load {
     reported: Option<Workers>,
     /// Workers that the status page shows busy with requests from elsewhere.
     others: u32,
+    /// The status page does not answer, so no worker counts as idle.
+    may_be_full: bool,
     slow_start: Duration,
 }
 
@@ -44,11 +48,16 @@ impl Load {
     }
 
     /// `ours` is how many of this proxy's requests the page may have counted.
-    pub fn report(&mut self, report: Option<Report>, ours: u32) {
-        self.reported = report.map(|report| report.workers);
-        self.others = report.map_or(0, |report| {
-            report.busy.saturating_sub(ours + self.peers.in_flight + 1)
-        });
+    pub fn report(&mut self, report: Report, ours: u32) {
+        self.reported = Some(report.workers);
+        self.others = report.busy.saturating_sub(ours + self.peers.in_flight + 1);
+        self.may_be_full = false;
+    }
+
+    /// The status page could not be read. Its last count of workers holds, since a page is
+    /// likeliest to fail when the limit is needed most.
+    pub fn report_missing(&mut self, may_be_full: bool) {
+        (self.others, self.may_be_full) = (0, may_be_full);
     }
 
     pub fn set_transferring(&mut self, lease: u64, since: Option<Timestamp>) {
@@ -56,6 +65,12 @@ impl Load {
             self.transfers.entry(lease).or_insert(since);
         } else if self.transfers.get(&lease).is_some_and(Option::is_some) {
             self.transfers.remove(&lease);
+        }
+    }
+
+    pub fn begin_handover(&mut self, lease: u64, now: Timestamp) {
+        if let Some(Some(since)) = self.transfers.get_mut(&lease) {
+            *since = (*since).min(now + LONGEST_HANDOVER - LONGEST_TRANSFER);
         }
     }
 
@@ -87,7 +102,7 @@ impl Load {
 
     /// The workers that are usable now, after slow start and other clients of the backend.
     pub fn available(&self, now: Timestamp) -> u32 {
-        let share = if self.health.is_up() {
+        let share = if self.health.is_up() && !self.may_be_full {
             self.share(now)
         } else {
             0.0
@@ -168,14 +183,18 @@ mod tests {
     }
 
     #[test]
-    fn a_status_page_gives_the_workers_and_what_others_use_until_it_fails() {
+    fn a_status_page_gives_the_workers_and_what_others_use_and_its_count_outlasts_it() {
         let mut load = load(0, 2);
         let (workers, busy) = (Workers::Exactly(10), 8);
-        load.report(Some(Report { workers, busy }), 2);
+        load.report(Report { workers, busy }, 2);
         assert_eq!(load.idle(Timestamp::default()), 3);
         load.in_flight = 10;
         assert!(!load.admits_visitor());
-        load.report(None, 0);
-        assert_eq!((load.workers(), load.admits_visitor()), (4, true));
+        load.report_missing(true);
+        assert_eq!((load.workers(), load.admits_visitor()), (10, false));
+        load.in_flight = 0;
+        assert!(load.admits_visitor() && !load.admits_prefetch(Timestamp::default()));
+        load.report_missing(false);
+        assert_eq!(load.idle(Timestamp::default()), 10);
     }
 }

@@ -11,8 +11,11 @@ mod monitor;
 mod pause;
 mod peer_load;
 mod pool;
+mod probe;
 mod queue;
+mod queueing;
 mod status_page;
+mod status_watch;
 
 use pingora::{Error, ErrorType};
 

@@ -1,28 +1,23 @@
 //! Background tasks for each backend: health checks, its status page, and detecting a freeze.
 
-use std::sync::{Arc, LazyLock, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use http::header::{CONNECTION, HOST, USER_AGENT};
-use http::{Method, StatusCode};
-use pingora::connectors::http::Connector;
-use pingora::http::RequestHeader;
-use pingora::{ErrorType, OkOrErr, OrErr, Result};
+use http::Method;
 use url::Position;
 
 use super::endpoint::Endpoint;
-use super::{Pool, describe, status_page};
+use super::probe::probe;
+use super::status_watch::StatusWatch;
+use super::{Pool, describe};
 use crate::config::{self, HealthCheck, StatusUrl};
 use crate::time::Timestamp;
 
 const WATCH_EVERY: Duration = Duration::from_millis(250);
-const STATUS_EVERY: Duration = Duration::from_secs(1);
 /// A backend is probed after answering nothing for this long or this many service times, whichever
 /// is longer. If the probe takes as long again, the backend counts as frozen.
 const SILENCE: Duration = Duration::from_secs(2);
 const SILENT_SERVICE_TIMES: u32 = 8;
-const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
-const MAX_PAGE_BYTES: usize = 1 << 20;
 
 pub fn start(pool: &Arc<Pool>) -> Result<(), config::Error> {
     for (index, backend) in pool.backends.iter().enumerate() {
@@ -34,13 +29,20 @@ pub fn start(pool: &Arc<Pool>) -> Result<(), config::Error> {
         if let Some(check) = &pool.site.health_check {
             tokio::spawn(monitor().check_health(check.clone()));
         }
-        let (url, path) = match &backend.config.status_url {
-            Some(StatusUrl::Path(path)) => (&backend.config.url, path.as_str()),
-            Some(StatusUrl::Full(url)) => (url, &url[Position::BeforePath..Position::AfterQuery]),
+        let (url, target, host) = match &backend.config.status_url {
+            Some(StatusUrl::Path(path)) => (
+                &backend.config.url,
+                path.as_str(),
+                pool.site.origin_host.clone(),
+            ),
+            Some(StatusUrl::Full(url)) => {
+                (url, &url[Position::BeforePath..Position::AfterQuery], None)
+            }
             None => continue,
         };
         let endpoint = Endpoint::new(url, &backend.config, &pool.site.timeouts)?;
-        tokio::spawn(monitor().read_status(endpoint, path.to_owned()));
+        let watch = StatusWatch::new(endpoint, target, host);
+        tokio::spawn(watch.run(Arc::downgrade(pool), index));
     }
     Ok(())
 }
@@ -77,7 +79,8 @@ impl Monitor {
                 continue;
             }
             let backend = &pool.backends[self.index];
-            let alive = probe(&backend.endpoint, Method::OPTIONS, "*", None, timeout)
+            let host = pool.site.origin_host.as_deref();
+            let alive = probe(&backend.endpoint, Method::OPTIONS, "*", host, timeout)
                 .await
                 .is_ok();
             let mut frozen = false;
@@ -103,7 +106,8 @@ impl Monitor {
         while let Some(pool) = self.after(pause).await {
             pause = check.interval;
             let mut hosts = pool.site.hosts.iter().map(String::as_str);
-            let host = hosts.find(|host| !host.starts_with('*'));
+            let named = hosts.find(|host| !host.starts_with('*'));
+            let host = pool.site.origin_host.as_deref().or(named);
             let endpoint = &pool.backends[self.index].endpoint;
             let fault = match probe(endpoint, Method::GET, &check.path, host, check.timeout).await {
                 Ok((status, _)) if status.is_success() || status.is_redirection() => None,
@@ -119,86 +123,4 @@ impl Monitor {
             });
         }
     }
-
-    async fn read_status(self, endpoint: Endpoint, path: String) {
-        let (mut pause, mut warned) = (Duration::ZERO, false);
-        while let Some(pool) = self.after(pause).await {
-            pause = STATUS_EVERY;
-            let in_flight = || pool.state.lock().loads[self.index].in_flight;
-            let before = in_flight();
-            let report = match probe(&endpoint, Method::GET, &path, None, STATUS_TIMEOUT).await {
-                Ok((StatusCode::OK, page)) => status_page::parse(&page).ok_or(
-                    "it is neither Apache's `server-status?auto` nor PHP-FPM's status".into(),
-                ),
-                Ok((status, _)) => Err(format!("it answers {status}")),
-                Err(error) => Err(describe(&error)),
-            };
-            let ours = before.max(in_flight());
-            pool.update(|state| {
-                state.loads[self.index].report(report.as_ref().ok().copied(), ours)
-            });
-            pool.publish();
-            if let Err(cause) = report
-                && !std::mem::replace(&mut warned, true)
-            {
-                let name = &pool.backends[self.index].name;
-                log::warn!(
-                    "backend {name}: cannot read the status page: {cause}. Going by `workers` or the estimate until it can be read"
-                );
-            }
-        }
-    }
-}
-
-/// One request on a connection of its own, trying each address of a name.
-async fn probe(
-    endpoint: &Endpoint,
-    method: Method,
-    target: &str,
-    host: Option<&str>,
-    timeout: Duration,
-) -> Result<(StatusCode, Vec<u8>)> {
-    static CONNECTOR: LazyLock<Connector> = LazyLock::new(|| Connector::new(None));
-    // Its first use reads the system's certificates, which must not count as the backend's silence.
-    let connector = tokio::task::spawn_blocking(|| &*CONNECTOR)
-        .await
-        .or_err(ErrorType::InternalError, "no connector")?;
-    let exchange = async {
-        let mut head = RequestHeader::build(method, target.as_bytes(), None)?;
-        let own = Some(endpoint.url.authority()).filter(|authority| !authority.is_empty());
-        head.insert_header(HOST, host.or(own).unwrap_or("localhost"))?;
-        head.insert_header(USER_AGENT, "Foresail monitor")?;
-        let mut failures = 0;
-        let mut session = loop {
-            let peer = endpoint.peer().await?;
-            failures += 1;
-            match connector.get_http_session(&peer).await {
-                Ok((session, _)) => break session,
-                Err(error) if failures >= endpoint.unreachable(&peer) => return Err(error),
-                Err(_) => {}
-            }
-        };
-        if session.as_http1().is_some() {
-            head.insert_header(CONNECTION, "close")?;
-        }
-        session.write_request_header(Box::new(head)).await?;
-        session.finish_request_body().await?;
-        let mut status = StatusCode::CONTINUE;
-        while status.is_informational() {
-            session.read_response_header().await?;
-            let head = session.response_header();
-            status = head.or_err(ErrorType::ReadError, "no response")?.status;
-        }
-        let mut body = Vec::new();
-        while body.len() < MAX_PAGE_BYTES
-            && let Some(data) = session.read_response_body().await?
-        {
-            body.extend_from_slice(&data);
-        }
-        Ok((status, body))
-    };
-    let late = |_| pingora::Error::explain(ErrorType::ReadError, "no answer in time");
-    tokio::time::timeout(timeout, exchange)
-        .await
-        .map_err(late)?
 }

@@ -1,5 +1,6 @@
 //! Leases out the backends' workers: to visitors first, in a queue if need be, then to prefetches.
 
+use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -62,6 +63,7 @@ pub enum LeaseError {
 
 struct Waiter {
     ticket: u64,
+    page: u64,
     choice: mard::Choice,
     grant: oneshot::Sender<Lease>,
 }
@@ -122,18 +124,20 @@ impl Pool {
             pinned: ask.pinned,
             roll: fastrand::f64(),
         };
+        let page = page_of(ask.target);
         let (grant, granted) = oneshot::channel();
         let ticket = {
             let (mut state, now) = (self.state.lock(), Timestamp::now());
             state.visitor_requests += 1;
             // This does not jump the queue: a waiter that could use a free worker would have it.
             if let Some(index) = choice.for_visitor(&state.loads, now) {
-                return Ok(self.take(&mut state, index, now));
+                return Ok(self.take(&mut state, index, page, now));
             }
             state.tickets += 1;
             let ticket = state.tickets;
             let waiter = Waiter {
                 ticket,
+                page,
                 choice,
                 grant,
             };
@@ -162,7 +166,7 @@ impl Pool {
         let index = order
             .into_iter()
             .find(|&index| state.can_prefetch_on(index, now))?;
-        let mut lease = self.take(&mut state, index, now);
+        let mut lease = self.take(&mut state, index, page_of(target), now);
         lease.is_prefetch = true;
         state.loads[index].prefetches += 1;
         Some(lease)
@@ -210,7 +214,7 @@ impl Pool {
                 .queue
                 .serve(|w| w.choice.for_visitor(&state.loads, now))
         {
-            grants.push((waiter.grant, self.take(state, index, now)));
+            grants.push((waiter.grant, self.take(state, index, waiter.page, now)));
         }
         self.queued.set(state.queue.len() as i64);
         // Unlock first: a lease whose waiter has left is dropped here, and that takes the lock.
@@ -252,10 +256,21 @@ impl Pool {
         mard::preference(affinity, weights)
     }
 
-    fn take(self: &Arc<Self>, state: &mut State, index: usize, now: Timestamp) -> Lease {
+    fn take(self: &Arc<Self>, state: &mut State, index: usize, page: u64, now: Timestamp) -> Lease {
         state.tickets += 1;
-        Lease::new(self, index, state.tickets, &mut state.loads[index], now)
+        Lease::new(
+            self,
+            index,
+            state.tickets,
+            page,
+            &mut state.loads[index],
+            now,
+        )
     }
+}
+
+fn page_of(target: &Target) -> u64 {
+    foldhash::fast::FixedState::default().hash_one(target)
 }
 
 impl State {

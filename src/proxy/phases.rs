@@ -287,7 +287,7 @@ impl ProxyHttp for Phases {
         }
         ctx.store_if_whole(end);
         if end {
-            ctx.attempts()?.release();
+            ctx.attempts()?.response_ended();
         }
         Ok(None)
     }
@@ -340,6 +340,8 @@ impl ProxyHttp for Phases {
             subrequest.failed(error);
         } else if let Some(code) = send_error(session, error).await {
             (error_code, ctx.report.outcome) = (code, Outcome::Error);
+        } else if ctx.report.outcome == Outcome::Error {
+            ctx.report.outcome = Outcome::Abandoned;
         }
         FailToProxy {
             error_code,

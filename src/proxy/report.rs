@@ -38,6 +38,8 @@ pub enum Outcome {
     Hinted,
     /// A request on a hint that was refused, which is no error.
     Declined,
+    /// The visitor left before the response began, which is no error.
+    Abandoned,
     #[default]
     Error,
 }
@@ -106,7 +108,12 @@ impl Outcome {
             Self::Joined => Some(Served::Joined),
             Self::Stale => Some(Served::Stale),
             Self::Revalidated | Self::Miss | Self::Uncacheable => Some(Served::Fetched),
-            Self::Bypass | Self::Own | Self::Hinted | Self::Declined | Self::Error => None,
+            Self::Bypass
+            | Self::Own
+            | Self::Hinted
+            | Self::Declined
+            | Self::Abandoned
+            | Self::Error => None,
         }
     }
 }
@@ -141,7 +148,7 @@ impl Report {
             Outcome::Stale => "Foresail; hit; detail=stale".into(),
             Outcome::Revalidated => self.forwarded("; fwd-status=304").into(),
             Outcome::Miss | Outcome::Uncacheable | Outcome::Bypass => self.forwarded("").into(),
-            Outcome::Own | Outcome::Declined | Outcome::Error => OWN.into(),
+            Outcome::Own | Outcome::Declined | Outcome::Abandoned | Outcome::Error => OWN.into(),
         }
     }
 

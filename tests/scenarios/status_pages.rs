@@ -1,6 +1,7 @@
 //! Capacity from a backend's status page: scripted, and from the real Apache and PHP-FPM.
 
 use std::fs;
+use std::io::{BufRead, BufReader, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
@@ -49,23 +50,58 @@ fn workers_that_other_clients_keep_busy_are_not_spent_on_prefetches() {
 }
 
 #[test]
-fn a_page_that_is_down_or_unreadable_gets_one_warning_and_the_estimate_takes_over() {
-    let (origin, mut status) = (Origin::start(), Origin::start());
-    status.serve("/status", scoreboard("W________"));
+fn a_page_that_has_never_been_read_gets_one_warning_and_the_estimate_stands_in() {
+    let (origin, status) = (Origin::start(), Origin::start());
     let proxy = watching(&origin.to_string(), &format!("{status}/status"));
-    await_workers(&proxy, 9, 9);
-    for reply in [Reply::page(noise(1000)), Reply::status(403)] {
+    for reply in [Reply::page(noise(1000)), Reply::status(502)] {
         status.serve("/status", reply);
         let asked = status.count("/status");
         eventually("it is read again", || status.count("/status") > asked + 1);
         await_workers(&proxy, HANDFUL, HANDFUL);
     }
-    status.serve("/status", scoreboard("W_"));
-    await_workers(&proxy, 2, 2);
-    status.stop();
-    await_workers(&proxy, HANDFUL, HANDFUL);
-    assert_eq!(proxy.get("/").status, 404);
     assert_eq!(proxy.process.log().matches(WARNING).count(), 1);
+}
+
+#[test]
+fn the_last_count_holds_and_no_answer_means_no_idle_worker() {
+    let (origin, mut status) = (Origin::start(), Origin::start());
+    status.serve("/status", scoreboard("WW_______"));
+    let proxy = watching(&origin.to_string(), &format!("{status}/status"));
+    await_workers(&proxy, 9, 8);
+    for (reply, idle) in [
+        (Reply::status(502), 0),
+        (Reply::status(403), 9),
+        (scoreboard("W").held_by(&Gate::default()), 0),
+        (scoreboard("WW_______"), 8),
+    ] {
+        status.serve("/status", reply);
+        await_workers(&proxy, 9, idle);
+    }
+    status.stop();
+    await_workers(&proxy, 9, 0);
+    assert_eq!(proxy.get("/").status, 404);
+}
+
+#[test]
+fn the_page_and_the_health_check_are_asked_for_on_origin_host() {
+    for is_on_default_host in [false, true] {
+        let origin = Origin::start();
+        origin.route("/status", move |request| {
+            if (request.header("host") == "app.internal") == is_on_default_host {
+                Reply::status(404)
+            } else {
+                scoreboard("W________")
+            }
+        });
+        origin.serve("/health", Reply::status(204));
+        let proxy = Proxy::start(&format!(
+            "sites: [{{ hosts: {HOST}, origin_host: app.internal, health_check: {{ path: /health }}, \
+               backends: [{{ url: '{origin}', status_url: /status }}] }}]"
+        ));
+        await_workers(&proxy, 9, 9);
+        assert_eq!(origin.last("/health").header("host"), "app.internal");
+        assert!(!proxy.process.log().contains(WARNING));
+    }
 }
 
 /// Real servers on one loopback port and in one folder, ended when dropped.
@@ -114,7 +150,9 @@ impl Servers {
         let mut servers = Self::new();
         let load =
             |name| format!("LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so\n");
-        let config = [mpm, "authz_core", "status"].map(load).concat()
+        let config = [mpm, "authz_core", "status", "proxy", "proxy_http"]
+            .map(load)
+            .concat()
             + "ServerRoot @HOME@\nServerName localhost\nListen @LISTEN@\nPidFile pid\n\
                DefaultRuntimeDir @HOME@\nErrorLog log\nDocumentRoot @HOME@\n\
                User nobody\nGroup nogroup\n\
@@ -126,6 +164,11 @@ impl Servers {
 
     /// Behind nginx. `/hold` keeps its worker until [`Self::release`].
     fn php_fpm(manager: &str, children: u32) -> Self {
+        Self::php_fpm_with(manager, children, "")
+    }
+
+    /// `directives` are added to nginx's location.
+    fn php_fpm_with(manager: &str, children: u32, directives: &str) -> Self {
         let mut servers = Self::new();
         let script = "<?php while (!file_exists(__DIR__ . '/released')) usleep(20000);";
         fs::write(servers.home.path().join("hold"), script).unwrap();
@@ -142,8 +185,9 @@ impl Servers {
             .concat();
         let nginx = format!(
             "daemon off; master_process off; pid @HOME@/nginx.pid; events {{}}
-             http {{ access_log off; {temporary} server {{ listen @LISTEN@; location / {{
-               fastcgi_pass unix:@HOME@/php.sock;
+             http {{ access_log off; {temporary}
+               upstream php {{ server unix:@HOME@/php.sock; keepalive 2; }}
+               server {{ listen @LISTEN@; location / {{ fastcgi_pass php; {directives}
                fastcgi_param REQUEST_METHOD $request_method; fastcgi_param QUERY_STRING $args;
                fastcgi_param SCRIPT_NAME $uri; fastcgi_param SCRIPT_FILENAME @HOME@$uri;
              }} }} }}"
@@ -223,4 +267,87 @@ fn an_ondemand_php_fpm_pool_is_not_taken_for_full_and_shows_its_limit_once_reach
         assert_eq!(exchange.finish().status, 200);
     }
     await_workers(&proxy, 6, 6);
+}
+
+#[test]
+#[ignore = "needs apache2"]
+fn an_apache_too_busy_for_its_status_page_keeps_its_limit() {
+    let (application, gate) = (Origin::start(), Gate::default());
+    application.serve("/*", Reply::page("").held_by(&gate));
+    let limits = format!(
+        "StartServers 16\nMaxSpareServers 16\nMaxRequestWorkers 16\nProxyPass /app/ {application}/\n"
+    );
+    let apache = Servers::apache("mpm_prefork", &limits);
+    let proxy = apache.proxy("/server-status?auto");
+    await_workers(&proxy, 16, 16);
+    let visit = |page| proxy.request(&format!("/app/{page}")).open();
+    let visitors: Vec<_> = (0..32).map(visit).collect();
+    eventually("the page goes unanswered", || {
+        proxy.process.log().contains(WARNING)
+    });
+    await_workers(&proxy, 16, 0);
+    assert_eq!(proxy.metric("visitors_queued"), 16.0);
+    gate.open();
+    for mut visitor in visitors {
+        assert_eq!(visitor.finish().status, 200);
+    }
+    await_workers(&proxy, 16, 16);
+}
+
+/// Apache's prefork has no worker for a further connection, and would leave its request waiting.
+#[test]
+fn a_worker_passes_to_the_next_visitor_together_with_its_connection() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let backend = listener.local_addr().unwrap();
+    std::thread::spawn(move || {
+        for stream in listener.incoming().flatten().take(1) {
+            let ends = BufReader::new(&stream).lines().map_while(Result::ok);
+            for _ in ends.filter(String::is_empty) {
+                let response = b"HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok";
+                (&stream).write_all(response).unwrap();
+            }
+        }
+    });
+    let proxy = Proxy::start(&format!(
+        "sites: [{{ backends: [{{ url: 'http://{backend}', workers: 1 }}], prefetch: {{ enabled: false }} }}]"
+    ));
+    for cookie in ["_ga=1", "sid=A"] {
+        let visit = |page| {
+            proxy
+                .request(&format!("/{page}"))
+                .header("cookie", cookie)
+                .open()
+        };
+        for mut visitor in (0..100).map(visit).collect::<Vec<_>>() {
+            assert_eq!(visitor.finish().text(), "ok");
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs php-fpm8.2 and nginx"]
+fn kept_fastcgi_connections_do_not_add_to_a_pool() {
+    for (manager, expected) in [("static", 5), ("ondemand", HANDFUL)] {
+        let php = Servers::php_fpm_with(manager, 5, "fastcgi_keep_conn on;");
+        php.release();
+        for page in ["/status", "/status?json"] {
+            for _ in 0..100 {
+                assert_eq!(php.ask(HOLD).finish().status, 200);
+            }
+            let proxy = php.proxy(page);
+            let age = || {
+                let page = php.ask("GET /status?json HTTP/1.0\r\n\r\n").finish();
+                let page: serde_json::Value = serde_json::from_str(&page.text()).unwrap();
+                assert!(page["max active processes"].as_u64().unwrap() > 5);
+                page["start since"].as_u64().unwrap()
+            };
+            // These requests keep the totals inflated while the proxy reads the page a few times.
+            let start = age();
+            eventually("it has been read", || {
+                assert!(proxy.metric("backend_workers") <= f64::from(expected));
+                age() > start + 2
+            });
+            await_workers(&proxy, expected, expected);
+        }
+    }
 }

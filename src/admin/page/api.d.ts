@@ -23,7 +23,7 @@ interface Status {
   prefetches_used: number;
   limit: keyof typeof LIMITS | null;
   cache: { size: number; waiting: number; weighing: number };
-  backends: { name: string; up: boolean; workers: number; idle: number; requests: number; errors: number; mean_seconds: number | null }[];
+  backends: { name: string; up: boolean; workers: number; idle: number; requests: number; errors: number; server_errors: number; mean_seconds: number | null }[];
   advice: { problem: string; cure: string; yaml: string | null }[];
   history: Point[][];
 }

@@ -52,8 +52,8 @@ function drawFigures(latest) {
 
 /** @param {Status} latest */
 function drawBackends(latest) {
-  fill("backends", latest.backends.map(({ name, up, workers, idle, requests, errors, mean_seconds: mean }) => {
-    const facts = [`${idle} of ${count(workers, "worker")} idle`, count(requests, "request"), mean && seconds(Number(mean.toPrecision(2))), errors && count(errors, "error")];
+  fill("backends", latest.backends.map(({ name, up, workers, idle, requests, errors, server_errors: failed, mean_seconds: mean }) => {
+    const facts = [`${idle} of ${count(workers, "worker")} idle`, count(requests, "request"), mean && seconds(Number(mean.toPrecision(2))), errors && count(errors, "error"), failed && count(failed, "5xx response")];
     const health = html("span", { class: up ? "good" : "bad" }, up ? "● up" : "● down");
     return html("li", {}, row(html("span", { class: "url" }, name), health), bar(up ? 1 - idle / workers : 0), note(facts.filter(Boolean).join(" · ")));
   }));

@@ -83,7 +83,8 @@ impl Page {
                 ErrorType::ReadError
                 | ErrorType::WriteError
                 | ErrorType::WriteTimedout
-                | ErrorType::ConnectionClosed,
+                | ErrorType::ConnectionClosed
+                | ErrorType::H2Error,
             ) => return None,
             (ErrorSource::Downstream, _) => (400, "The request is malformed."),
             (ErrorSource::Internal | ErrorSource::Unset, _) => {

@@ -212,6 +212,11 @@ impl Attempts {
         }))
     }
 
+    /// The worker is freed when the exchange is over, or shortly if the visitor is slow.
+    pub fn response_ended(&self) {
+        self.lease.iter().for_each(|lease| lease.response_ended());
+    }
+
     /// Frees the worker.
     pub fn release(&mut self) {
         (self.lease, self.only_lease) = (None, None);
