@@ -183,6 +183,7 @@ fn a_bad_top_level_key_gets_its_place_and_cure() {
         listen:¶  - 0.0.0.0:80¶  - 80 | 5: listen[1] | already covered by 0.0.0.0:80
         listen: 9780 | 3: listen[0] | share a port
         admin:¶  listen: 8080 | 4: admin.listen | share a port
+        listen:¶  - 0.0.0.0:80¶  - "[::ffff:127.0.0.1]:80" | 5: listen[1] | already covered by 0.0.0.0:80
         admin:¶  listen: 0.0.0.0:9780 | 4: admin.listen | token_file
         admin:¶  token_file: absent | 4: admin.token_file | no such file
         admin: { token_file: blank } | 3: admin.token_file | is empty

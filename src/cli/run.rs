@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::config::{Backend, Config, NO_STATE_DIR, parse_address, parse_duration};
-use crate::server;
+use crate::server::{self, ControlSignals};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("source").required(true).args(["origin", "config"]))]
@@ -29,6 +29,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
+        let signals = ControlSignals::listen()?;
         let config = match &self.config {
             Some(file) => Config::load(file)?,
             None => Config::for_origins(self.origin, self.listen, self.admin, self.default_ttl)?,
@@ -36,11 +37,11 @@ impl Args {
         if config.state_dir.is_none() {
             log::warn!("{NO_STATE_DIR}");
         }
-        super::block_on(config.threads, serve(config))
+        super::block_on(config.threads, serve(config, signals))
     }
 }
 
-async fn serve(config: Config) -> anyhow::Result<()> {
+async fn serve(config: Config, signals: ControlSignals) -> anyhow::Result<()> {
     let stop = server::stop_signal();
     let schemes: Vec<&str> = config
         .listen
@@ -48,7 +49,7 @@ async fn serve(config: Config) -> anyhow::Result<()> {
         .map(|l| if l.tls.is_empty() { "http" } else { "https" })
         .collect();
     let mut running = server::start(config).await?;
-    running.obey_signals()?;
+    running.obey(signals);
     for (scheme, address) in schemes.iter().zip(&running.listen) {
         log::info!("listening on {scheme}://{address}");
     }

@@ -118,6 +118,7 @@ fn addresses(config: &Config) -> Result<(), Error> {
 
 /// Whether only one of the two could be bound.
 fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
+    let [a, b] = [a, b].map(|address| SocketAddr::new(address.ip().to_canonical(), address.port()));
     let any = a.is_ipv4() == b.is_ipv4() && (a.ip().is_unspecified() || b.ip().is_unspecified());
     a.port() != 0 && a.port() == b.port() && (any || a.ip() == b.ip())
 }

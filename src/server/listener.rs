@@ -1,12 +1,13 @@
 //! Binding ports, and accepting their connections.
 
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::anyhow;
 use prometheus::IntGauge;
+use socket2::SockRef;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio_util::task::TaskTracker;
 
@@ -18,14 +19,26 @@ const MAX_REFUSING: usize = 256;
 /// Accepting fails when file descriptors run out, and would do so again at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// `setting` names what the operator would change to use another address.
-pub fn bind(address: SocketAddr, setting: &str) -> anyhow::Result<TcpListener> {
+/// Whether `[::]` must leave IPv4 to another of the process's addresses. Alone on its port, it
+/// takes both families, unless the system is set otherwise.
+fn leaves_ipv4(address: SocketAddr, all: &[SocketAddr]) -> bool {
+    let is_rival =
+        |other: &SocketAddr| other.ip().to_canonical().is_ipv4() && other.port() == address.port();
+    address.ip() == Ipv6Addr::UNSPECIFIED && address.port() != 0 && all.iter().any(is_rival)
+}
+
+/// `all` is every address that the process binds. `setting` names what the operator would change
+/// to use another.
+pub fn bind(address: SocketAddr, all: &[SocketAddr], setting: &str) -> anyhow::Result<TcpListener> {
     let listen = || -> io::Result<TcpListener> {
         let socket = if address.is_ipv4() {
             TcpSocket::new_v4()?
         } else {
             TcpSocket::new_v6()?
         };
+        if leaves_ipv4(address, all) {
+            SockRef::from(&socket).set_only_v6(true)?;
+        }
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
         socket.listen(BACKLOG)

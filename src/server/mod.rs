@@ -4,6 +4,7 @@
 
 mod listener;
 mod reload;
+mod signals;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -11,7 +12,6 @@ use std::sync::Arc;
 use arc_swap::ArcSwapOption;
 use pingora::apps::ServerApp;
 use rustix::process::{Resource, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -27,6 +27,7 @@ use crate::metrics::Metrics;
 use crate::prefetch::{Learner, Observer};
 use crate::proxy::{Live, Proxy};
 use reload::Reloader;
+pub use signals::{ControlSignals, stop_signal};
 
 pub struct Running {
     /// These are in the order of the configuration's listeners.
@@ -49,8 +50,10 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
     files.current = files.maximum;
     setrlimit(Resource::Nofile, files).ok();
     let (mut listeners, mut listen, mut certificates) = (Vec::new(), Vec::new(), Vec::new());
+    let addresses = config.listen.iter().map(|listener| listener.address);
+    let addresses: Vec<_> = addresses.chain([config.admin.listen]).collect();
     for wanted in &config.listen {
-        let listener = listener::bind(wanted.address, "`listen` or --listen")?;
+        let listener = listener::bind(wanted.address, &addresses, "`listen` or --listen")?;
         listen.push(listener.local_addr()?);
         listeners.push(listener);
         let loaded = (!wanted.tls.is_empty())
@@ -58,7 +61,8 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
             .transpose()?;
         certificates.push(loaded.map(Certificates::watch));
     }
-    let admin_listener = listener::bind(config.admin.listen, "`admin.listen` or --admin")?;
+    let admin_listener =
+        listener::bind(config.admin.listen, &addresses, "`admin.listen` or --admin")?;
     let first_https = certificates.iter().position(Option::is_some);
     let https_port = first_https.map(|index| listen[index].port());
 
@@ -136,14 +140,15 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
 }
 
 impl Running {
-    /// From now on SIGHUP reloads the configuration, and SIGUSR1 reopens the access log.
-    pub fn obey_signals(&mut self) -> std::io::Result<()> {
+    /// From now on SIGHUP reloads the configuration, and SIGUSR1 reopens the access log. One that
+    /// came during start-up takes effect now.
+    pub fn obey(&mut self, signals: ControlSignals) {
         let reload: fn(&Reloader) = |reloader| drop(reloader.reload());
-        for (kind, action) in [
-            (SignalKind::hangup(), reload),
-            (SignalKind::user_defined1(), Reloader::reopen_log),
+        for (mut signals, action) in [
+            (signals.reload, reload),
+            (signals.reopen_log, Reloader::reopen_log),
         ] {
-            let (mut signals, reloader) = (signal(kind)?, Arc::clone(&self.reloader));
+            let reloader = Arc::clone(&self.reloader);
             self.services.spawn(async move {
                 while signals.recv().await.is_some() {
                     let reloader = Arc::clone(&reloader);
@@ -151,7 +156,6 @@ impl Running {
                 }
             });
         }
-        Ok(())
     }
 
     /// Stops accepting and prefetching, closes idle connections, and waits for the others.
@@ -173,19 +177,6 @@ impl Running {
         }
         if let Some(log) = &self.reloader.proxy.live().access_log {
             log.close();
-        }
-    }
-}
-
-/// Listens for Ctrl-C and SIGTERM from now on; the future ends at the first.
-pub fn stop_signal() -> impl Future<Output = std::io::Result<()>> {
-    let interrupt = signal(SignalKind::interrupt());
-    let terminate = signal(SignalKind::terminate());
-    async move {
-        let (mut interrupt, mut terminate) = (interrupt?, terminate?);
-        tokio::select! {
-            _ = interrupt.recv() => Ok(()),
-            _ = terminate.recv() => Ok(()),
         }
     }
 }

@@ -32,6 +32,7 @@ mod refreshing;
 mod replay;
 mod right_response;
 mod robots;
+mod running;
 mod saved_model;
 mod scanning;
 mod secure;
