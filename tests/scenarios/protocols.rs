@@ -75,6 +75,9 @@ over_http2! {
     ],
     uploads: [
         a_small_body_is_read_before_a_worker_is_taken,
+        a_stream_of_json_messages_is_not_read_ahead,
+        a_streamed_body_ends_once_and_leaves_its_connection_fit_for_the_next,
+        the_response_to_a_post_ends_when_its_reader_leaves,
         a_form_without_a_length_arrives_whole_at_any_size,
         a_whole_request_reaches_the_origin_after_its_sender_has_left,
         a_steady_upload_may_outlast_the_read_timeout,

@@ -195,3 +195,53 @@ fn line_ends_after_a_body_are_ignored() {
     // The connection ends as an idle one does, without a word.
     assert!(exchange.try_finish().is_err());
 }
+
+#[test]
+pub fn a_stream_of_json_messages_is_not_read_ahead() {
+    let (origin, proxy) = start_limited("", "", "");
+    for kind in ["grpc+json", "connect+json", "stream+json"] {
+        let request = proxy.request(&format!("/{kind}")).method("POST");
+        let request = request.header("content-type", &format!("application/{kind}"));
+        let mut exchange = request.header("transfer-encoding", "chunked").open();
+        exchange.write_chunk("{}");
+        eventually("the first message arrives", || {
+            origin.last(&format!("/{kind}")).body == b"{}"
+        });
+    }
+}
+
+#[test]
+pub fn a_streamed_body_ends_once_and_leaves_its_connection_fit_for_the_next() {
+    let (origin, proxy) = start_limited("", "", "");
+    let request = proxy.request("/echo").method("PUT");
+    let mut exchange = request.header("transfer-encoding", "chunked").open();
+    exchange.write_chunk("first");
+    eventually("it arrives", || origin.last("/echo").body == b"first");
+    exchange.write_chunk("");
+    assert_eq!(exchange.finish().text(), "first");
+    proxy.settle();
+    assert_eq!(
+        proxy
+            .request("/echo")
+            .method("POST")
+            .body("next")
+            .send()
+            .text(),
+        "next"
+    );
+    assert_eq!(origin.count("/echo"), 2);
+}
+
+#[test]
+pub fn the_response_to_a_post_ends_when_its_reader_leaves() {
+    let (origin, proxy) = start_limited("", "", "");
+    let stream = Reply::file("application/x-ndjson", "{}").chunked();
+    origin.serve("/", stream.then_wait(&Gate::default()));
+    proxy
+        .request("/")
+        .method("POST")
+        .body("ask")
+        .open()
+        .read_until("{}");
+    proxy.settle();
+}

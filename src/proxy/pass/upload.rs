@@ -139,7 +139,9 @@ impl Upload {
             self.go_on_alone(session).await?;
         }
         if self.may_stall {
-            let watchdog = Watchdog::start(connection, peer, self.patience);
+            let awaits_continue =
+                !self.was_read_ahead && expects_continue(&session.req_header().headers);
+            let watchdog = Watchdog::start(connection, peer, self.patience, awaits_continue);
             self.watchdog = Some(watchdog.or_err(ErrorType::InternalError, "watching an upload")?);
         }
         Ok(())
@@ -192,6 +194,8 @@ impl Upload {
             let rest = piece.take().unwrap_or_default();
             *piece = Some([&self.start[..], &rest].concat().into());
         }
+        // Pingora would write an empty last piece as a second end of a chunked body.
+        piece.take_if(|piece| is_last && piece.is_empty());
         if let Some(watchdog) = &self.watchdog {
             watchdog.read_from_visitor(is_last);
         }
@@ -199,7 +203,9 @@ impl Upload {
 
     /// Takes in each head that the backend sends.
     pub fn answered(&self, session: &mut Session, head: &ResponseHeader) {
-        if text(&head.headers, CONTENT_TYPE).is_some_and(is_endless) {
+        // The request has been delivered, and the rest of the response is only for its sender.
+        let is_delivered = !head.status.is_informational() && session.is_body_done();
+        if is_delivered || text(&head.headers, CONTENT_TYPE).is_some_and(is_endless) {
             session.set_abort_on_close(true);
         }
         if let Some(watchdog) = &self.watchdog {
@@ -243,5 +249,8 @@ fn expects_continue(headers: &HeaderMap) -> bool {
 fn is_document(content_type: &str) -> bool {
     let essence = essence(content_type).to_ascii_lowercase();
     let kind = essence.rsplit(['/', '+']).next().unwrap_or_default();
-    matches!(kind, "x-www-form-urlencoded" | "form-data" | "json" | "xml")
+    let is_stream = ["/grpc", "/connect+", "stream"]
+        .iter()
+        .any(|sign| essence.contains(sign));
+    !is_stream && matches!(kind, "x-www-form-urlencoded" | "form-data" | "json" | "xml")
 }

@@ -57,11 +57,11 @@ impl Patience {
 #[derive(Clone, Copy, PartialEq)]
 enum Answer {
     None,
-    /// A success whose body is under way. The backend may well be reading on.
+    /// A success or a redirect whose body is under way. The backend may well be reading on.
     Begun,
-    /// A whole success, or bytes that cannot be read here. The backend may be reading on.
+    /// A whole success or redirect, or bytes that cannot be read here. The backend may be reading on.
     Given,
-    /// A redirect or an error.
+    /// An error.
     Refusal,
 }
 
@@ -80,13 +80,19 @@ pub struct Watchdog {
 
 impl Watchdog {
     /// `connection` must carry no other request.
-    pub fn start(connection: RawFd, peer: &HttpPeer, patience: Patience) -> io::Result<Self> {
+    pub fn start(
+        connection: RawFd,
+        peer: &HttpPeer,
+        patience: Patience,
+        awaits_continue: bool,
+    ) -> io::Result<Self> {
         // The descriptor is duplicated, so that its number cannot be reused for another socket.
         let copy = FileDescriptor::dup(&connection).map_err(io::Error::other)?;
         let backend = Backend {
             socket: SockRef::from(&copy).try_clone()?.into(),
             is_http2: peer.options.alpn.get_min_http_version() == 2,
             is_tls: peer.tls(),
+            awaits_continue,
             is_unix: peer.address().as_inet().is_none(),
         };
         let progress = Arc::new(Mutex::new(Progress {
@@ -112,7 +118,7 @@ impl Watchdog {
         self.advance(|progress| {
             progress.answer = match head.status.as_u16() {
                 ..200 => Answer::None,
-                300.. => Answer::Refusal,
+                400.. => Answer::Refusal,
                 _ if is_empty => Answer::Given,
                 _ => Answer::Begun,
             }
@@ -177,6 +183,7 @@ struct Backend {
     socket: TcpStream,
     is_http2: bool,
     is_tls: bool,
+    awaits_continue: bool,
     is_unix: bool,
 }
 
@@ -212,6 +219,8 @@ impl Backend {
     fn unread_answer(&self) -> Answer {
         let mut buffer = [0; PEEK_BYTES];
         let mut unread = match self.socket.peek(&mut buffer) {
+            // Encrypted bytes may be only the `100 Continue` that was asked for.
+            Ok(1..) if self.is_tls && self.awaits_continue => return Answer::None,
             Ok(length) if self.is_tls || length == 0 => return Answer::Given,
             Ok(length) => &buffer[..length],
             Err(_) => return Answer::None,
@@ -220,7 +229,7 @@ impl Backend {
             let mut headers = [httparse::EMPTY_HEADER; 32];
             let mut head = httparse::Response::new(&mut headers);
             match (head.parse(unread), head.code) {
-                (_, Some(300..)) => return Answer::Refusal,
+                (_, Some(400..)) => return Answer::Refusal,
                 (_, Some(200..)) => return Answer::Given,
                 (Ok(httparse::Status::Complete(interim)), _) => unread = &unread[interim..],
                 _ => return Answer::None,
