@@ -108,7 +108,7 @@ fn a_file_that_is_cut_off_or_cannot_be_decoded_allows_nothing() {
             cut.clone(),
             cut.chunked(),
             text(&gzip(CLOSED)[..20]).header("content-encoding", "gzip"),
-            text(CLOSED).header("content-encoding", "compress"),
+            text(gzip(CLOSED)).header("content-encoding", "compress"),
         ] {
             assert_eq!(open_and_closed(reply.cache_control(lifetime)), [false; 2]);
         }
@@ -159,4 +159,33 @@ fn escapes_are_compared_by_what_they_mean() {
     );
     let targets = ["/cafe/", "/caf%c3%a9/", "/~a"];
     assert_eq!(prefetched(&origin, &proxy, targets), [true, false, false]);
+}
+
+#[test]
+fn a_redirect_to_the_file_is_followed_into_a_denied_path() {
+    for (location, is_followed) in [
+        ("/files/robots.txt", true),
+        ("/admin/robots.txt", true),
+        ("/wp-login.php?to=/robots.txt", false),
+    ] {
+        let (origin, proxy) = start_with("prefetch: { deny: ['/files/*'] }");
+        origin.serve("/*", text(CLOSED));
+        origin.serve("/robots.txt", redirect(301, location));
+        assert_eq!(
+            prefetched(&origin, &proxy, ["/open", "/closed"]),
+            [true, !is_followed],
+            "{location}"
+        );
+    }
+}
+
+#[test]
+fn plain_text_under_an_unknown_coding_is_read_as_it_is() {
+    for lifetime in ["max-age=600", "no-store"] {
+        let reply = text(CLOSED).header("content-encoding", "UTF-8");
+        assert_eq!(
+            open_and_closed(reply.cache_control(lifetime)),
+            [true, false]
+        );
+    }
 }

@@ -57,7 +57,8 @@ pub async fn load<F: Future<Output = Fetched>>(
             plain_variant(next.scheme() == "https", host),
         );
         // A redirect to itself or to an action, such as signing in, shows that there is no file.
-        if (&next.0, &next.1) == (&target, &variant) || deny_list(site)(&next.0) {
+        let is_action = !next.0.path().ends_with("robots.txt") && deny_list(site)(&next.0);
+        if (&next.0, &next.1) == (&target, &variant) || is_action {
             break;
         }
         (target, variant) = next;
@@ -91,11 +92,20 @@ fn is_served(site: &Site, first: &str, other: &str) -> bool {
 
 /// `None` if the body was cut off or cannot be decoded, since what is missing may disallow anything.
 fn parse(fetched: &Fetched) -> Option<RobotsTxt> {
-    let coding = Coding::of(&fetched.headers).filter(|_| fetched.complete)?;
+    // Some servers put a charset in `Content-Encoding`. A compressed body is not valid UTF-8.
+    let coding = Coding::of(&fetched.headers)
+        .or_else(|| is_text(&fetched.body).then_some(Coding::Identity))
+        .filter(|_| fetched.complete)?;
     let mut text = coding.decode_start(&fetched.body, READ_BYTES as u64).ok()?;
     // Half a rule would match more than its author meant.
     if text.len() > MAX_BYTES {
         text.truncate(text.iter().rposition(is_line_end).unwrap_or(0));
     }
     Some(RobotsTxt::parse(&text))
+}
+
+/// Whether `body` is valid UTF-8, except where the limit on reading has split its last character.
+fn is_text(body: &[u8]) -> bool {
+    let error = str::from_utf8(body).err();
+    error.is_none_or(|error| error.error_len().is_none() && body.len() >= READ_BYTES)
 }
