@@ -38,7 +38,7 @@ const DELIMITERS: [char; 6] = ['/', '\\', ';', ':', '[', ']'];
 
 /// Whether `target` has a word of the list that none of the `allowing` patterns names.
 pub fn is_denied(target: &Target, allowing: &[&str]) -> bool {
-    let is_unnamed = |word: &str| !allowing.iter().any(|pattern| names(pattern, word));
+    let is_unnamed = |word: &str| !allowing.iter().any(|pattern| lifts(pattern, word, target));
     let has_action = |text| has_action(text, is_unnamed);
     let denies_parameter = |pair| {
         let (name, value) = str::split_once(pair, '=').unwrap_or((pair, ""));
@@ -58,6 +58,23 @@ fn has_action(text: &str, counts: impl Fn(&str) -> bool) -> bool {
         let is_script = extension.is_empty() || SCRIPT_EXTENSIONS.contains(&extension);
         (SIGN_OUT.contains(&&*word) || (is_script && ACTIONS.contains(&&*word))) && counts(&word)
     })
+}
+
+/// Whether a pattern that matches `target` takes `word` off the list for it.
+///
+/// What lies below a denied word is usually an action, as `/cart/clear` and `/cart?add=1` are. So a
+/// star in the word's own segment does not reach there: that takes `/cart/*` or `/cart?page=*`.
+fn lifts(pattern: &str, word: &str, target: &Target) -> bool {
+    let (path, query) = pattern.split_once('?').unwrap_or((pattern, ""));
+    let goes_on = || {
+        let own = decode(target.path());
+        let mut segments = own.split(['/', '\\', ';']).filter(|s| !s.is_empty());
+        segments.any(|segment| names(segment, word))
+            && (segments.next().is_some() || (target.query().is_some() && query.is_empty()))
+    };
+    let mut segments = path.split('/');
+    let is_starred = segments.any(|segment| segment.contains('*') && names(segment, word));
+    names(pattern, word) && !(is_starred && goes_on())
 }
 
 /// Whether a pattern of `prefetch.allow` spells out `word`, rather than covering it with a star.

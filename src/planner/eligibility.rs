@@ -60,12 +60,20 @@ impl Eligibility {
             || deny::is_denied(target, &allowing)
         {
             Ruling::Never(Skip::Denied)
-        } else if allowing.is_empty() {
-            Ruling::Unlisted
-        } else {
+        } else if allowing.iter().any(|own| covers_query(own, target)) {
             Ruling::Allowed
+        } else {
+            Ruling::Unlisted
         }
     }
+}
+
+/// Whether a pattern that matches `target` does so without a star in its query running on into
+/// further parameters. Such a star would have to cover a separator that the pattern lacks.
+fn covers_query(pattern: &str, target: &Target) -> bool {
+    let separators = |query: &str| query.matches(['&', ';']).count();
+    let given = separators(target.query().unwrap_or_default());
+    (pattern.split_once('?')).is_none_or(|(_, query)| given <= separators(query))
 }
 
 /// Tells whether a URL is denied, even on a path where nothing is prefetched anyway.

@@ -311,12 +311,14 @@ impl Planner {
 
     fn note_use(&mut self, seen: &Observation) {
         let is_good = seen.status < 400 && seen.copy.is_some();
-        if (seen.kind, seen.agent, is_good) == (Kind::Asset, Agent::Person, true)
-            && let Some(url) = self
-                .model
-                .find(&seen.target)
-                .and_then(|id| self.model.url(id))
-        {
+        if (seen.kind, seen.agent, is_good) == (Kind::Asset, Agent::Person, true) {
+            self.asset_used(&seen.target);
+        }
+    }
+
+    /// Notes that prefetching an asset, and others like it, is of use. The model learns nothing.
+    pub fn asset_used(&mut self, target: &Target) {
+        if let Some(url) = self.model.find(target).and_then(|id| self.model.url(id)) {
             self.unused.used(url);
         }
     }

@@ -204,6 +204,7 @@ impl Worker {
                 self.held.push_back((id, seen));
             }
             Message::Observed(seen) => site.observe(seen, &mut self.shadow),
+            Message::AssetUsed(target) => site.planner.asset_used(&target),
             Message::Peer(event) => site.learn_from_peer(event, &mut self.shadow),
             Message::Purged(copies) => {
                 site.planner

@@ -10,11 +10,14 @@ use super::site::Site;
 use crate::fleet::PeerEvent;
 use crate::metrics::Metrics;
 use crate::observation::{Observation, Served, VisitorId};
+use crate::target::Target;
 
 pub const MAX_BACKLOG: usize = 16_384;
 
 pub(super) enum Message {
     Observed(Observation),
+    /// A personal request was the first to use this prefetched asset.
+    AssetUsed(Target),
     Peer(PeerEvent),
     /// The copies' ids.
     Purged(Vec<u64>),
@@ -56,6 +59,10 @@ impl Observer {
 
     pub fn observe(&self, site: usize, observation: Observation) {
         self.send(site, Message::Observed(observation));
+    }
+
+    pub fn asset_used(&self, site: usize, target: Target) {
+        self.send(site, Message::AssetUsed(target));
     }
 
     pub fn peer_event(&self, site: usize, event: PeerEvent) {

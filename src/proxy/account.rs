@@ -74,6 +74,10 @@ impl Accounts {
         self.advise(request, &head.headers, report, now);
         if let Some(observation) = self.observation(request, &head.headers, report, now) {
             self.observer.observe(site.id, observation);
+        } else if request.audience != Audience::Anonymous && uses_prefetched_asset(head, report) {
+            // The learner gets only the URL, which it chose itself, and nothing about the visitor.
+            self.observer
+                .asset_used(site.id, request.key.target.clone());
         }
     }
 
@@ -146,4 +150,12 @@ impl Accounts {
             copy: report.entry.as_ref().and_then(|entry| entry.info()),
         })
     }
+}
+
+/// Whether a person's request was the first to use a good, prefetched copy of an asset.
+fn uses_prefetched_asset(head: &RequestHeader, report: &Report) -> bool {
+    let response = report.response.as_ref();
+    matches!(report.outcome, Outcome::Prefetched | Outcome::Joined)
+        && response.is_some_and(|r| r.kind == Kind::Asset && r.status.as_u16() < 400)
+        && agent(&head.headers) == Agent::Person
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use url::Url;
 
 use super::element::Rel;
@@ -34,6 +34,8 @@ const MAX_PARAM_BYTES: usize = 32;
 #[derive(Clone, Copy)]
 pub struct Link {
     pub forbidden: bool,
+    /// The link turns on again what its page has switched off.
+    pub opted_in: bool,
     pub relation: Relation,
     pub region: Region,
     pub text: u32,
@@ -46,6 +48,7 @@ impl Link {
     pub fn invisible(rel: &Rel) -> Option<Self> {
         (rel.relation != Relation::None).then_some(Self {
             forbidden: rel.nofollow,
+            opted_in: false,
             relation: rel.relation,
             region: Region::Head,
             text: 0,
@@ -63,6 +66,8 @@ pub struct Collector {
     /// `<base>` also governs the links before it, so they wait for it, up to `MAX_ANCHORS`.
     before_base: Option<Vec<(String, Link)>>,
     all_forbidden: bool,
+    links_left_out: bool,
+    opted_in: HashSet<Target>,
     links: Links,
     anchor_index: HashMap<Target, usize>,
     asset_index: HashMap<Target, usize>,
@@ -80,6 +85,8 @@ impl Collector {
             encoding: UTF_8,
             before_base: Some(Vec::new()),
             all_forbidden: false,
+            links_left_out: false,
+            opted_in: HashSet::default(),
             links: Links::default(),
             anchor_index: HashMap::default(),
             asset_index: HashMap::default(),
@@ -105,6 +112,11 @@ impl Collector {
 
     pub fn forbid_all(&mut self) {
         self.all_forbidden = true;
+    }
+
+    /// Drops the page's links, earlier and later, except those that forbid their target or opt in.
+    pub fn leave_out_links(&mut self) {
+        self.links_left_out = true;
     }
 
     pub fn canonical(&mut self, reference: &str) {
@@ -150,6 +162,10 @@ impl Collector {
         for anchor in &mut links.anchors {
             anchor.forbidden |= self.all_forbidden;
         }
+        if self.links_left_out {
+            let is_kept = |a: &Anchor| a.forbidden || self.opted_in.contains(&a.target);
+            links.anchors.retain(is_kept);
+        }
         links.anchors.shrink_to_fit();
         links.assets.shrink_to_fit();
         links
@@ -183,6 +199,10 @@ impl Collector {
                 (anchor.region, anchor.text, anchor.style) = (link.region, link.text, link.style);
             }
             anchor.count = anchor.count.saturating_add(1);
+        }
+        if link.opted_in {
+            let target = anchor.target.clone();
+            self.opted_in.insert(target);
         }
     }
 

@@ -11,7 +11,7 @@ use crate::links::{AssetKind, Relation};
 const FORBIDDING_ATTRIBUTES: &[&str] = &[
     "download", "hx-post", "hx-put", "hx-patch", "hx-delete", "ic-post-to",
     "ic-put-to", "ic-patch-to", "ic-delete-from", "confirm", "turbo-confirm", "up-confirm",
-    "ajax-confirm", "remote", "phx-click", "wire:click", "wire:confirm", "turbo-stream",
+    "ajax-confirm", "remote", "phx-click", "wire:click", "wire:confirm",
 ];
 
 /// These name the HTTP method of the click, with or without `data-`.
@@ -36,6 +36,7 @@ pub fn acts_when_clicked(link: &Element) -> bool {
             "onclick" => ["confirm(", "submit("]
                 .iter()
                 .any(|call| value().contains(call)),
+            "turbo-stream" => value() != "false",
             name if METHOD_ATTRIBUTES.contains(&name) => value() != "get",
             name => FORBIDDING_ATTRIBUTES.contains(&name),
         }
@@ -55,8 +56,13 @@ pub fn robots_forbid(directives: &str) -> bool {
 
 pub fn meta_forbids(meta: &Element) -> bool {
     let content = attribute(meta, "content").unwrap_or_default();
-    (attribute_is(meta, "name", "robots") && robots_forbid(&content))
-        || (attribute_is(meta, "name", "turbo-prefetch") && is_off(&content))
+    attribute_is(meta, "name", "robots") && robots_forbid(&content)
+}
+
+/// Whether it switches prefetching off for the links of its own page.
+pub fn meta_opts_out(meta: &Element) -> bool {
+    attribute_is(meta, "name", "turbo-prefetch")
+        && attribute(meta, "content").is_some_and(|content| is_off(&content))
 }
 
 /// The keywords of a `rel`.

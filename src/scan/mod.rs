@@ -14,6 +14,7 @@ mod headers;
 mod html;
 mod opt_out;
 mod page;
+mod reach;
 mod region;
 #[cfg(test)]
 mod tests;

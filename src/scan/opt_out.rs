@@ -8,19 +8,29 @@ use std::hash::BuildHasher;
 use foldhash::quality::FixedState;
 use lol_html::send::Element;
 
-/// An attribute with one of these words in its name is a switch, as `data-turbo-prefetch` and
-/// `data-sveltekit-preload-data` are.
-const TOPICS: &[&str] = &["prefetch", "preload", "prerender"];
+/// An attribute with one of these words in its name is a switch, as `data-turbo-prefetch` is.
+const TOPICS: &[&str] = &["prefetch", "prerender"];
+
+/// Players and sliders preload too, so a name with `preload` is a switch only if it has no words
+/// but these, as `data-sveltekit-preload-data` has.
+#[rustfmt::skip]
+const PRELOAD_WORDS: &[&str] = &[
+    "preload", "sveltekit", "data", "code", "up", "hx", "turbo", "link", "links", "page", "pages",
+    "no", "disable", "disabled",
+];
+
+/// These libraries do not prefetch where they are switched off as a whole, and sites rely on that.
+const LIBRARIES: &[&str] = &["turbo", "turbolinks", "instant"];
 
 /// The values that turn a switch off. `tap` allows a fetch only once the link is pressed.
 const OFF: &[&str] = &["false", "off", "none", "no", "never", "0", "tap"];
 
 /// These opt out by their presence, as an attribute, a class or a keyword of `rel`. They are
-/// compared without separators. htmx asks its `hx-confirm` question for every link inside.
+/// compared without separators.
 #[rustfmt::skip]
 const MARKS: &[&str] = &[
     "noprefetch", "noprerender", "donotprefetch", "donotprerender", "noinstant", "noswup",
-    "barbaprevent", "hxconfirm",
+    "barbaprevent", "noturbolink", "noturbolinks",
 ];
 
 /// Whether the open elements have opted out.
@@ -46,17 +56,16 @@ impl OptOut {
             };
             if is_marked {
                 return Self::Firm;
-            } else if is_switch(name) {
-                self = self.switched(name, &attribute.value());
+            } else if let Some(is_off) = position(name, || attribute.value()) {
+                self = self.switched(name, is_off);
             }
         }
         self
     }
 
-    fn switched(self, name: &str, value: &str) -> Self {
+    fn switched(self, name: &str, is_off: bool) -> Self {
         let switch = Self::Switch(FixedState::default().hash_one(name));
-        let is_negated = words(name).any(|word| matches!(word, "no" | "disable" | "disabled"));
-        match (is_off(value) != is_negated, self) {
+        match (is_off, self) {
             (true, Self::No) => switch,
             (true, _) if self != switch => Self::Firm,
             (false, _) if self == switch => Self::No,
@@ -69,9 +78,21 @@ pub fn is_off(value: &str) -> bool {
     OFF.iter().any(|off| value.trim().eq_ignore_ascii_case(off))
 }
 
-/// Turbo does not prefetch where it is switched off as a whole, and sites rely on that.
-fn is_switch(name: &str) -> bool {
-    name == "turbo" || words(name).any(|word| TOPICS.contains(&word))
+/// Whether an attribute switches prefetching off or on. It is `None` if it does neither.
+fn position(name: &str, value: impl Fn() -> String) -> Option<bool> {
+    // htmx asks this question for every link inside, until an element unsets it.
+    if name == "hx-confirm" {
+        return Some(value().trim() != "unset");
+    }
+    let is_switch = if words(name).any(|word| word == "preload") {
+        // A number says how many slides to load ahead.
+        words(name).all(|word| PRELOAD_WORDS.contains(&word))
+            && value().trim().parse::<u32>().is_err()
+    } else {
+        LIBRARIES.contains(&name) || words(name).any(|word| TOPICS.contains(&word))
+    };
+    let is_negated = || words(name).any(|word| matches!(word, "no" | "disable" | "disabled"));
+    is_switch.then(|| is_off(&value()) != is_negated())
 }
 
 fn words(name: &str) -> impl Iterator<Item = &str> {

@@ -7,9 +7,10 @@ use siphasher::sip::SipHasher13;
 use super::collector::{Collector, Link};
 use super::css::{self, MAX_STYLE_BYTES};
 use super::element::{
-    Rel, acts_when_clicked, attribute, attribute_is, meta_forbids, script_runs, srcset_urls,
+    Rel, acts_when_clicked, attribute, attribute_is, meta_forbids, meta_opts_out, script_runs,
+    srcset_urls,
 };
-use super::opt_out::OptOut;
+use super::reach::Reach;
 use super::region::Place;
 use crate::links::{AssetKind, Links};
 
@@ -20,7 +21,6 @@ const MAX_TEXT_BYTES: usize = 128;
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 struct Scope {
     place: Place,
-    opt_out: OptOut,
     in_picture: bool,
     in_template: bool,
 }
@@ -29,7 +29,6 @@ impl Scope {
     fn enter(self, tag: &str, element: &Element) -> Self {
         Self {
             place: self.place.enter(tag, element),
-            opt_out: self.opt_out.enter(element),
             in_picture: self.in_picture || tag == "picture",
             // A declarative shadow root is shown; any other template is inert.
             in_template: tag == "template" && !element.has_attribute("shadowrootmode"),
@@ -40,6 +39,7 @@ impl Scope {
 pub struct Page {
     collector: Collector,
     scope: Scope,
+    reach: Reach,
     /// The `<a>` whose text is being read.
     open_link: Option<(String, Link)>,
     link_text: String,
@@ -47,11 +47,12 @@ pub struct Page {
     style: String,
 }
 
-/// An element whose end tag closes a link or restores the outer scope.
+/// An element whose end tag closes a link, restores the outer scope or limits an opt-out.
 #[derive(Clone, Copy)]
 pub struct OpenElement {
     outer: Scope,
     is_link: bool,
+    reach_id: Option<usize>,
 }
 
 impl Page {
@@ -59,6 +60,7 @@ impl Page {
         Self {
             collector,
             scope: Scope::default(),
+            reach: Reach::default(),
             open_link: None,
             link_text: String::new(),
             style: String::new(),
@@ -73,19 +75,27 @@ impl Page {
         }
         let tag = element.tag_name();
         let is_link = tag == "a";
+        let reach_id = self.reach.start(&tag, element);
         self.read(&tag, element);
-        let open = OpenElement { outer, is_link };
+        let open = OpenElement {
+            outer,
+            is_link,
+            reach_id,
+        };
         if !element.can_have_content() {
             self.end(open);
             return None;
         }
         self.scope = outer.enter(&tag, element);
-        (is_link || self.scope != outer).then_some(open)
+        (is_link || reach_id.is_some() || self.scope != outer).then_some(open)
     }
 
     pub fn end(&mut self, element: OpenElement) {
         if element.is_link {
             self.close_link();
+        }
+        if let Some(id) = element.reach_id {
+            self.reach.end(id);
         }
         self.scope = element.outer;
     }
@@ -93,6 +103,9 @@ impl Page {
     /// Takes what was found.
     pub fn finish(&mut self) -> Links {
         self.close_link();
+        if self.reach.covers_page() {
+            self.collector.leave_out_links();
+        }
         self.collector.finish()
     }
 
@@ -110,6 +123,7 @@ impl Page {
                 }
             }
             "meta" if meta_forbids(element) => self.collector.forbid_all(),
+            "meta" if meta_opts_out(element) => self.collector.leave_out_links(),
             "script" if script_runs(element) => {
                 let optional = element.has_attribute("nomodule");
                 self.asset(element, "src", AssetKind::Script, optional);
@@ -147,7 +161,8 @@ impl Page {
         let rel = Rel::of(element);
         let style = |name| attribute(element, name).unwrap_or_default();
         let link = Link {
-            forbidden: rel.nofollow || acts_when_clicked(element) || self.opts_out(element),
+            forbidden: rel.nofollow || acts_when_clicked(element) || self.reach.forbids(),
+            opted_in: self.reach.opts_in(),
             relation: rel.relation,
             region: self.scope.place.region,
             text: 0,
@@ -192,13 +207,13 @@ impl Page {
             self.collector.canonical(&href);
         }
         if let Some(link) = Link::invisible(&rel) {
-            let forbidden = link.forbidden || self.opts_out(element);
-            self.collector.link(href, Link { forbidden, ..link });
+            let link = Link {
+                forbidden: link.forbidden || self.reach.forbids(),
+                opted_in: self.reach.opts_in(),
+                ..link
+            };
+            self.collector.link(href, link);
         }
-    }
-
-    fn opts_out(&self, link: &Element) -> bool {
-        self.scope.opt_out.enter(link) != OptOut::No
     }
 
     pub fn add_style(&mut self, chunk: &TextChunk) {

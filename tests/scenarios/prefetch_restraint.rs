@@ -32,17 +32,50 @@ fn a_link_that_the_page_opts_out_is_neither_prefetched_nor_hinted() {
 }
 
 #[test]
+fn a_switch_for_one_whole_page_leaves_other_pages_links_alone() {
+    for switch in [
+        "<meta name=turbo-prefetch content=false>",
+        "<body data-turbo=false>",
+    ] {
+        let (origin, proxy) = start();
+        origin.serve(
+            "/form",
+            Reply::page(format!("{switch}<a rel=next href=/about>")),
+        );
+        origin.serve("/start", Reply::leading_to("/about"));
+        origin.serve("/about", Reply::page(""));
+        proxy.get("/form");
+        assert_eq!(origin.count("/about"), 0, "{switch}");
+        proxy.request("/start").visitor(1).send();
+        assert_eq!(origin.count("/about"), 1, "{switch}");
+    }
+}
+
+#[test]
 fn allow_lifts_the_deny_list_only_for_the_words_that_it_names() {
-    let allow = "['/?p=*', '/docs/*', '/Shopping_Cart*', '/log?*action=delete*']";
+    let allow = "['/?p=*', '/docs/*', '/Shopping_Cart*', '/log?*action=delete*', \
+        '/shop/cart*', '/help/admin/*', '/list?a=*&b=*']";
     for (target, is_fetched) in [
         ("/?p=1", true),
         ("/?p=1&add-to-cart=7", false),
         ("/?p=1&_wpnonce=7", false),
         ("/?p=1;do=log%6Fut", false),
         ("/docs/logout", false),
-        ("/Shopping_Cart/help", true),
+        ("/?p=6&action=approve", false),
+        ("/?p=6;action=approve", false),
+        ("/list?a=1&b=2", true),
+        ("/list?a=1&c=3&b=2", false),
+        ("/shop/cart", true),
+        ("/shop/cart/", true),
+        ("/shop/cart/add?id=1", false),
+        ("/shop/cart/clear", false),
+        ("/shop/cart%2Fclear", false),
+        ("/shop/cart?add=1", false),
+        ("/help/admin/users", true),
+        ("/Shopping_Cart", true),
         ("/Shopping_Cart/remove/7", false),
-        ("/log?action=delete&page=2", true),
+        ("/log?action=delete", true),
+        ("/log?action=delete&page=2", false),
         ("/log?action=delete&csrf=2", false),
     ] {
         let (origin, proxy) = start_with(&format!("prefetch: {{ allow: {allow} }}"));
@@ -115,4 +148,14 @@ fn one_pages_many_images_are_all_prefetched_before_any_is_used() {
     origin.serve("/gallery", Reply::page(gallery));
     proxy.get("/gallery");
     assert_eq!(origin.prefetched().len(), 8);
+}
+
+#[test]
+fn assets_that_only_visitors_with_a_cookie_use_go_on_being_prefetched() {
+    let (_origin, proxy) = wiki("<img src=/i/N.png>");
+    for page in 0..10 {
+        proxy.get(&format!("/wiki/{page}"));
+        let image = proxy.get_with(&format!("/i/{page}.png"), "cookie", "sid=A");
+        assert!(image.is_hit(), "{page}");
+    }
 }

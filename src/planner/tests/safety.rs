@@ -160,3 +160,16 @@ fn a_visitors_uncacheable_response_is_remembered_until_a_good_one() {
     rig.observe(get(2, "/a"));
     assert_eq!(rig.prefetches(page(3, &["/a"]).when(400)), ["/a"]);
 }
+
+#[test]
+fn parameters_that_allow_does_not_name_wait_for_three_visitors() {
+    let mut rig = Rig::with(|site| site.prefetch.allow = Patterns::new(&["/?p=*"]).unwrap());
+    let target = "/?p=6&page=2";
+    assert_eq!(rig.prefetches(page(0, &[target])), NOTHING);
+    assert_eq!(rig.skipped(Skip::TooFewVisitors), 1);
+    for visitor in 1..4 {
+        rig.observe(get(visitor, target));
+    }
+    rig.cache.0.clear();
+    assert_eq!(rig.prefetches(page(4, &[target])), [target]);
+}

@@ -56,6 +56,7 @@ fn one_link_that_forbids_or_acts_forbids_its_target() {
         "data-method=delete",
         "data-turbo-method=POST",
         "data-turbo-prefetch=false",
+        "data-turbo-stream",
         "hx-post=/a",
         "data-hx-delete=/a",
         "onclick='return confirm(1)'",
@@ -82,6 +83,9 @@ fn an_element_opts_out_for_itself_and_for_the_links_inside_it() {
         "data-disable-prefetch",
         "class='a no-prerender'",
         "hx-confirm=Sure?",
+        "data-turbolinks=false",
+        "data-no-turbolink",
+        "data-instant=false",
     ] {
         let links = page(&format!(
             "<a href=/a {attribute}></a><div {attribute}><p><a href=/b></a><area href=/c></div><a href=/d>"
@@ -101,6 +105,73 @@ fn only_the_switch_that_opted_out_can_opt_in_again() {
          <p data-astro-prefetch=false><a href=/c data-turbo-prefetch=true></a>",
     );
     assert_eq!(anchors(&links), ["/a", "/b!", "/c!"]);
+}
+
+#[test]
+fn attributes_about_other_things_do_not_opt_out() {
+    for attribute in [
+        "data-preload-images=false",
+        "data-video-preload=none",
+        "data-preload=0",
+        "data-turbo-stream=false",
+        "hx-confirm=unset",
+        "data-instant",
+    ] {
+        let html = format!("<a href=/a {attribute}></a><div {attribute}><a href=/b>");
+        assert_eq!(anchors(&page(&html)), ["/a", "/b"], "{attribute}");
+    }
+    let links = page("<div hx-confirm=Sure?><a href=/a hx-confirm=unset></a><a href=/b>");
+    assert_eq!(anchors(&links), ["/a", "/b!"]);
+}
+
+#[test]
+fn an_opt_out_ends_where_an_end_tag_is_implied() {
+    for (before, expected) in [
+        ("<ul><li class=no-prefetch>x<li>", "/t"),
+        ("<ul><li OFF><div><p><b>x<li>", "/t"),
+        ("<ul><li OFF><ul><li>x</ul><li>", "/t"),
+        ("<p OFF>x<p>", "/t"),
+        ("<p OFF>x<div>", "/t"),
+        ("<p OFF>x<hr>", "/t"),
+        ("<p OFF>x<div></div>", "/t"),
+        ("<dl><dt OFF>x<dd>", "/t"),
+        ("<table><tr><td OFF>x<td>", "/t"),
+        ("<table><tr OFF><td>x<tr><td>", "/t"),
+        ("<table><thead OFF><tr><th>x<tbody><tr><td>", "/t"),
+        ("<ul><li OFF><ul><li>x<li>", "/t!"),
+        ("<ul><li OFF><p>x<p>", "/t!"),
+        ("<ul><li OFF>x<li OFF>", "/t!"),
+        ("<ul OFF><li data-turbo=true>x<li>", "/t!"),
+        ("<p OFF>x<br><span>", "/t!"),
+        ("<p OFF><button><div>", "/t!"),
+        ("<div OFF><p>x<p>x<div>", "/t!"),
+        ("<table><tr OFF><td>x<td>", "/t!"),
+        ("<table><tr><td OFF><table><tr><td>", "/t!"),
+    ] {
+        let html = before.replace("OFF", "data-turbo=false") + "<a href=/t>";
+        assert_eq!(anchors(&page(&html)), [expected], "{before}");
+    }
+}
+
+#[test]
+fn a_switch_for_the_whole_page_leaves_its_links_out_and_forbids_none() {
+    for switch in [
+        "<meta name=turbo-prefetch content=false>",
+        "<body data-turbo-prefetch=false>",
+        "<html class=no-prefetch>",
+    ] {
+        let html = format!(
+            "<link rel=next href=/head>{switch}<a href=/a></a><img src=/i><a href=/b download></a>
+             <p data-turbo-prefetch=false><a href=/c></a></p></body></html><a href=/after>"
+        );
+        let links = page(&html);
+        assert_eq!(anchors(&links), ["/b!", "/c!"], "{switch}");
+        assert_eq!(assets(&links), ["Image /i"]);
+    }
+    let links = page("<body data-turbo=false><a href=/a></a><p data-turbo=true><a href=/b>");
+    assert_eq!(anchors(&links), ["/b"]);
+    let links = page("<meta name=robots content=nofollow><body data-turbo=false><a href=/a>");
+    assert_eq!(anchors(&links), ["/a!"]);
 }
 
 #[test]
