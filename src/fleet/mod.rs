@@ -106,14 +106,16 @@ impl Fleet {
 
     /// Runs until the connection fails. Missed purges are applied before any copy is read.
     async fn run_session(&self, node: &Arc<dyn Node>) -> anyhow::Result<std::convert::Infallible> {
-        let (mut main, mut listener) = tokio::try_join!(
+        // Copies have a connection of their own, so that a burst of them does not delay a purge.
+        let (mut main, copies, mut listener) = tokio::try_join!(
+            self.client.connect(Duration::ZERO),
             self.client.connect(Duration::ZERO),
             self.client.connect(2 * events::BLOCK)
         )?;
         while self.exchange_purges(&mut main, node).await? {}
         self.outbox.clear();
         let last_event_id = self.announce(&mut main, &**node).await?;
-        let broken = self.client.open(main.clone());
+        let broken = self.client.open(copies);
         tokio::select! {
             failed = self.follow_purges(main.clone(), node) => failed,
             failed = self.send_events(main, &**node) => failed,
