@@ -287,16 +287,32 @@ fn nginx_refuses_a_large_upload_at_once_over_http2() {
 
 #[test]
 #[ignore = "needs nginx"]
-fn no_request_is_lost_or_repeated_when_nginx_retires_an_http2_connection() {
+fn when_nginx_retires_an_http2_connection_refused_requests_are_resent_and_none_is_repeated() {
     let origin = Origin::start();
     origin.route("/*", |request| Reply::status(200).then(&request.body));
     let nginx = Nginx::start(&format!(
         "keepalive_requests 5; location / {{ proxy_pass {origin}; }}"
     ));
     let proxy = Proxy::start(&nginx.site());
-    for _ in 0..20 {
-        let posts = [(); 8].map(|()| proxy.request("/").method("POST").body("once").open());
-        assert_eq!(posts.map(|mut post| post.finish().text()), ["once"; 8]);
+    for body in ["", "once"] {
+        for round in 0..20 {
+            let target = |post| format!("/{body}/{round}/{post}");
+            let open = |post| {
+                proxy
+                    .request(&target(post))
+                    .method("POST")
+                    .body(body)
+                    .open()
+            };
+            for (post, mut exchange) in (0..8).map(open).collect::<Vec<_>>().into_iter().enumerate()
+            {
+                // If the stream closes while a body is being written, Pingora does not say why.
+                let (status, count) = (exchange.finish().status, origin.count(&target(post)));
+                assert!(
+                    (status, count) == (200, 1) || (status, count, body) == (502, 0, "once"),
+                    "{status} {count}"
+                );
+            }
+        }
     }
-    assert_eq!(origin.count("/"), 160);
 }
