@@ -8,7 +8,7 @@ use http::HeaderMap;
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING};
 use strum::{EnumCount, EnumString, IntoStaticStr};
 
-use crate::fields::members;
+use crate::fields::{members, weighted};
 
 /// 8 MiB, the most that RFC 9659 allows on the web. Brotli's own format stops at 16 MiB.
 const MAX_ZSTD_WINDOW_LOG: u32 = 23;
@@ -144,15 +144,7 @@ impl Accepted {
     /// Without the header, only the identity is taken to be understood.
     pub fn of(request: &HeaderMap) -> Self {
         let (mut named, mut others) = ([None; Coding::COUNT], 0);
-        for member in members(request, ACCEPT_ENCODING) {
-            let mut parts = member.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
-            let name = parts.next().unwrap_or_default();
-            let weight = parts.next().map_or(1000, |parameter| {
-                let number = parameter
-                    .get(2..)
-                    .and_then(|q| std::str::from_utf8(q).ok()?.parse::<f32>().ok());
-                (number.unwrap_or(0.0).clamp(0.0, 1.0) * 1000.0) as u16
-            });
+        for (name, weight) in weighted(request, ACCEPT_ENCODING) {
             match Coding::named(name) {
                 Some(coding) => named[coding as usize] = Some(weight),
                 None if name == b"*" => others = weight,
@@ -221,6 +213,7 @@ mod tests {
             ("*, br;q=0", Coding::Zstd),
             ("gzip;q=0.5, identity", Coding::Identity),
             ("gzip;q=0, sdch", Coding::Identity),
+            ("br;Q=0, zstd;q=x, gzip;level=1;q=0.1", Coding::Gzip),
             ("", Coding::Identity),
         ] {
             let request = headers(&[("accept-encoding", accepted)]);

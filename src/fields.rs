@@ -53,6 +53,22 @@ pub fn members(
     split(headers, name, b',')
 }
 
+/// The members of a field such as `Accept`, without their parameters, and each one's weight in
+/// thousandths (RFC 9110, section 12.4.2). A weight that cannot be read is zero.
+pub fn weighted(
+    headers: &HeaderMap,
+    name: impl AsHeaderName,
+) -> impl Iterator<Item = (&[u8], u16)> {
+    members(headers, name).map(|member| {
+        let mut parts = member.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
+        let value = parts.next().unwrap_or_default();
+        let given = parts.find_map(|part| part.strip_prefix(b"q=").or(part.strip_prefix(b"Q=")));
+        let number = |digits| std::str::from_utf8(digits).ok()?.parse::<f32>().ok();
+        let weight = given.map_or(1.0, |digits| number(digits).unwrap_or(0.0));
+        (value, (weight.clamp(0.0, 1.0) * 1000.0) as u16)
+    })
+}
+
 /// The `name=value` pairs of every `Cookie` line.
 pub fn cookie_pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     split(headers, COOKIE, b';')

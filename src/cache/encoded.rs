@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, RANGE, VARY};
+use http::header::{
+    ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, RANGE, VARY,
+};
 use http::{HeaderMap, StatusCode};
 use pingora::Result;
 use pingora::http::ResponseHeader;
@@ -15,7 +17,7 @@ use tokio::time::timeout;
 
 use super::memory::SMALL_BODY_BYTES;
 use super::rooms::Room;
-use super::{Entry, Found, Store};
+use super::{Entry, Found, Store, varies_by};
 use crate::coding::{Accepted, Coding};
 use crate::fields::{essence, members, text};
 
@@ -180,13 +182,10 @@ impl Store {
 
 /// Tells caches further on that the body depends on `Accept-Encoding`.
 pub fn declare_vary(head: &mut ResponseHeader) -> Result<()> {
-    let mut names: Vec<&[u8]> = members(&head.headers, VARY).collect();
-    if names
-        .iter()
-        .any(|name| name.eq_ignore_ascii_case(b"accept-encoding"))
-    {
+    if varies_by(&head.headers, &ACCEPT_ENCODING) {
         return Ok(());
     }
+    let mut names: Vec<&[u8]> = members(&head.headers, VARY).collect();
     names.push(b"Accept-Encoding");
     head.insert_header(VARY, names.join(&b", "[..]))
 }

@@ -4,11 +4,11 @@
 //! a key, and a copy that only some of them can use is stored beside the usual one.
 
 use http::HeaderMap;
-use http::header::{ACCEPT, CONTENT_TYPE, VARY};
+use http::header::{ACCEPT, CONTENT_TYPE};
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
-use super::Key;
-use crate::fields::{essence, members, text};
+use super::{Key, varies_by};
+use crate::fields::{essence, text, weighted};
 use crate::observation::{Kind, is_asset_type};
 
 /// A URL with one of these extensions names a file, and so does one with an asset's extension.
@@ -30,7 +30,7 @@ pub enum Format {
 
 impl Format {
     pub fn of(key: &Key, response: &HeaderMap) -> Option<Self> {
-        if members(response, VARY).any(|name| name.eq_ignore_ascii_case(b"accept")) {
+        if varies_by(response, &ACCEPT) {
             return None;
         }
         let kind = essence(text(response, CONTENT_TYPE)?).to_ascii_lowercase();
@@ -91,7 +91,7 @@ fn may_be_page(key: &Key) -> bool {
 
 /// Whether a request asks for a page. Browsers name XHTML too, and libraries that put HTML first
 /// name other types as its equals.
-fn is_navigation(request: &HeaderMap) -> bool {
+pub fn is_navigation(request: &HeaderMap) -> bool {
     let equals = || {
         ranges(request)
             .filter(|(kind, weight)| *weight == 1000 && *kind != "*/*")
@@ -132,13 +132,6 @@ fn first_choice(request: &HeaderMap) -> Option<&str> {
 
 /// Each type in `Accept`, with its weight in thousandths.
 fn ranges(request: &HeaderMap) -> impl Iterator<Item = (&str, u16)> {
-    members(request, ACCEPT).filter_map(|member| {
-        let mut parts = std::str::from_utf8(member).ok()?.split(';').map(str::trim);
-        let kind = parts.next()?;
-        let weight = parts.find_map(|part| part.strip_prefix("q=")?.parse::<f32>().ok());
-        Some((
-            kind,
-            (weight.unwrap_or(1.0).clamp(0.0, 1.0) * 1000.0) as u16,
-        ))
-    })
+    weighted(request, ACCEPT)
+        .filter_map(|(kind, weight)| Some((std::str::from_utf8(kind).ok()?, weight)))
 }

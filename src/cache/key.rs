@@ -4,12 +4,13 @@ use std::borrow::Cow;
 use std::hash::Hash;
 use std::sync::{Arc, LazyLock};
 
-use http::header::{ACCEPT, ACCESS_CONTROL_ALLOW_ORIGIN, ORIGIN, VARY};
+use http::header::{ACCEPT, ACCESS_CONTROL_ALLOW_ORIGIN, ORIGIN};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use siphasher::sip128::{Hasher128, SipHasher13};
 use url::Url;
 
 use super::format::{Format, prefers_data};
+use super::vary::varies_by;
 use crate::fields::{X_FORWARDED_HOST, is_ordinary, members};
 use crate::target::{Target, host_name, name_matches};
 
@@ -122,15 +123,11 @@ fn asks_for_fragment(name: &str) -> bool {
         .any(|pattern| name_matches(pattern, name))
 }
 
-pub fn varies_by_origin(response: &HeaderMap) -> bool {
-    members(response, VARY).any(|name| name.eq_ignore_ascii_case(b"origin"))
-}
-
 pub(super) fn allows_any_origin(response: &HeaderMap) -> bool {
     response
         .get(ACCESS_CONTROL_ALLOW_ORIGIN)
         .is_some_and(|allowed| allowed == "*")
-        && !varies_by_origin(response)
+        && !varies_by(response, &ORIGIN)
 }
 
 /// Whether an `Origin` header names the site itself, so that the response needs no CORS headers.

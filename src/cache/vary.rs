@@ -58,6 +58,11 @@ impl Vary {
     }
 }
 
+/// Whether a response's `Vary` names a header.
+pub fn varies_by(response: &HeaderMap, header: &HeaderName) -> bool {
+    members(response, VARY).any(|name| name.eq_ignore_ascii_case(header.as_ref()))
+}
+
 pub(super) fn normalised(
     name: &HeaderName,
     request: &HeaderMap,

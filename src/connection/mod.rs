@@ -19,7 +19,7 @@ use pingora::apps::{HttpServerApp, HttpServerOptions, ServerApp};
 use pingora::http::RequestHeader;
 use pingora::protocols::http::ServerSession;
 use pingora::server::ShutdownWatch;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, timeout};
 use tokio_rustls::TlsAcceptor;
@@ -37,7 +37,6 @@ const MAX_HEADERS: usize = 200;
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 /// How long a refused client gets to read why. Closing at once would reset the connection.
 const LINGER: Duration = Duration::from_secs(1);
-const MAX_LINGER_BYTES: u64 = 4 << 20;
 
 /// What the connections of one listener share.
 #[derive(Clone)]
@@ -173,12 +172,8 @@ impl Acceptor {
         );
         let farewell = async {
             socket.io.write_all(response.as_bytes()).await?;
-            socket.io.shutdown().await?;
-            tokio::io::copy(
-                &mut (&mut socket.io).take(MAX_LINGER_BYTES),
-                &mut tokio::io::sink(),
-            )
-            .await
+            socket.linger().await;
+            std::io::Result::Ok(())
         };
         drop(timeout(LINGER, farewell).await);
     }

@@ -137,23 +137,24 @@ impl Socket {
         drop(timeout(LINGER, self.shutdown()).await);
     }
 
-    /// Reads and drops the rest of a request that was answered early. Closing with bytes unread
-    /// would reset the connection, and a client that is still sending would lose the answer.
+    /// Reads and drops the rest of a request that was answered early.
     pub async fn drain(&mut self) {
         let stream = match &self.io {
             Either::Left(stream) => stream,
             Either::Right(tls) => tls.get_ref().0,
         };
         // A reset is how an HTTP/1.0 client is told that its response was cut short.
-        if self.framing.is_done() || !matches!(SockRef::from(stream).linger(), Ok(None)) {
-            return;
+        if !self.framing.is_done() && matches!(SockRef::from(stream).linger(), Ok(None)) {
+            timeout(LONGEST_DRAIN, self.linger()).await.ok();
         }
+    }
+
+    /// Closes this side, and drops what the visitor sends until they close or pause. Closing with
+    /// bytes unread would reset the connection, and a client that is still sending would lose the answer.
+    pub async fn linger(&mut self) {
         self.close().await;
         let mut scrap = vec![0; MAX_AHEAD];
-        let reading = async {
-            while let Ok(Ok(1..)) = timeout(LONGEST_PAUSE, self.io.read(&mut scrap)).await {}
-        };
-        timeout(LONGEST_DRAIN, reading).await.ok();
+        while let Ok(Ok(1..)) = timeout(LONGEST_PAUSE, self.io.read(&mut scrap)).await {}
     }
 
     fn poll_held(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

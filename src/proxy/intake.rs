@@ -2,7 +2,7 @@
 //! both use this.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::StatusCode;
@@ -13,13 +13,10 @@ use tokio::time::Instant;
 use super::fleet::FleetCache;
 use super::request::Request;
 use super::upstream::Arrival;
-use crate::cache::{
-    Audience, Entry, Exchange, Found, Policy, Purpose, Store, Unstorable, Writer, Written,
-};
+use crate::cache::{Audience, Entry, Found, Policy, Purpose, Store, Unstorable, Writer, Written};
 use crate::coding::Coding;
 use crate::fields::content_length;
 use crate::fleet::Claim;
-use crate::time::Timestamp;
 
 /// A body of unknown length that is still arriving after this long is taken for a stream.
 const LONGEST_OPEN_BODY: Duration = Duration::from_secs(10);
@@ -83,16 +80,12 @@ impl Intake {
     /// The policy that a response would be stored under. Nothing is changed.
     pub fn policy(&self, head: &ResponseHeader, arrival: &Arrival) -> Result<Policy, Unstorable> {
         let request = &self.request;
-        let exchange = Exchange {
-            audience: request.audience,
-            default_ttl: request.settings.default_ttl,
-            max_size: self.writer.max_size(),
-            compress: request.site.config.cache.compress,
-            surrogate_control: request.site.config.cache.surrogate_control,
-            received: Timestamp::now(),
-            date: SystemTime::now(),
-            origin_time: arrival.origin_time,
-        };
+        let exchange = request.site.exchange(
+            &request.settings,
+            request.audience,
+            self.writer.max_size(),
+            arrival.origin_time,
+        );
         // An error may be gone by the time that a visitor asks.
         if matches!(self.purpose, Purpose::Prefetch { .. }) && head.status.as_u16() >= 400 {
             return Err(Unstorable::Status);

@@ -4,15 +4,13 @@ use std::future::pending;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use http::header::ACCEPT;
-use http::{HeaderMap, StatusCode};
+use http::StatusCode;
 
 use super::stale::stands_in;
 use super::starting::{Fills, conversion_deadline, is_usable};
 use super::state::{Answer, Fill, Reader, State};
 use super::writer::Order;
-use crate::cache::RequestDirectives;
-use crate::fields::text;
+use crate::cache::{RequestDirectives, is_navigation};
 use crate::origin::Lease;
 use crate::proxy::upstream::lease;
 use crate::time::Timestamp;
@@ -83,8 +81,8 @@ async fn overdue(fill: &Fill, order: &Order) -> Arc<Lease> {
     match &order.old {
         // The URL may be a long poll, to which each visitor needs an answer of their own.
         None => {
-            let earlier =
-                is_page_view(&order.head.headers).then(|| fill.waiting_views.fetch_add(1, Relaxed));
+            let earlier = is_navigation(&order.head.headers)
+                .then(|| fill.waiting_views.fetch_add(1, Relaxed));
             let turn = 1 + earlier.unwrap_or(0) / VIEWS_RELEASED_AT_ONCE;
             let wait = order
                 .request
@@ -104,8 +102,4 @@ async fn overdue(fill: &Fill, order: &Order) -> Arc<Lease> {
         Ok(lease) => lease,
         Err(_) => pending().await,
     }
-}
-
-fn is_page_view(headers: &HeaderMap) -> bool {
-    text(headers, ACCEPT).is_some_and(|accepted| accepted.starts_with("text/html"))
 }

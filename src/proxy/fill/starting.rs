@@ -89,7 +89,7 @@ impl Fills {
 
     /// Starts a fill with its leader as the first reader.
     pub(super) fn start_reading(&self, lead: Lead, order: Order) -> Reader {
-        let reader = Reader::lead(&lead.fill);
+        let reader = Reader::new(&lead.fill);
         self.start(lead, order);
         reader
     }

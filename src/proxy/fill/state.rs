@@ -115,15 +115,15 @@ impl Fill {
 
     /// Adds a reader of the whole body, unless it is too late. Also says whether it is the first.
     pub(super) fn join(self: &Arc<Self>) -> Option<(Reader, bool)> {
-        let mut joined = None;
+        // No byte is dropped while the fill is open, nor later before this reader has had it.
+        let (reader, mut is_first) = (Reader::new(self), None);
         self.state.send_if_modified(|state| {
             if state.is_open() {
-                let is_first = !std::mem::replace(&mut state.is_joined, true);
-                joined = Some((Reader::new(self, state), is_first));
+                is_first = Some(!std::mem::replace(&mut state.is_joined, true));
             }
             false
         });
-        joined
+        Some((reader, is_first?))
     }
 
     pub fn is_open(&self) -> bool {
@@ -151,22 +151,16 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// The leader's reader, which must exist before the writer starts.
-    pub fn lead(fill: &Arc<Fill>) -> Self {
+    /// A reader at the start of the body. The leader's must exist before the writer starts.
+    pub fn new(fill: &Arc<Fill>) -> Self {
         let mut number = 0;
-        fill.state
-            .send_modify(|state| number = state.body.add_reader());
+        fill.state.send_if_modified(|state| {
+            number = state.body.add_reader();
+            false
+        });
         Self {
             fill: Arc::clone(fill),
             number,
-            place: 0,
-        }
-    }
-
-    fn new(fill: &Arc<Fill>, state: &mut State) -> Self {
-        Self {
-            fill: Arc::clone(fill),
-            number: state.body.add_reader(),
             place: 0,
         }
     }

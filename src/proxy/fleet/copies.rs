@@ -65,15 +65,12 @@ impl FleetCache {
         };
         let take = |copy: SharedCopy| {
             let (site, size) = (&request.site, copy.body.len() as u64);
+            let settings = site.config.settings_for(key.target.path());
+            let max_size = self.store.max_size(Room::Weighing);
             let exchange = Exchange {
-                audience: Audience::Anonymous,
-                default_ttl: site.config.settings_for(key.target.path()).default_ttl,
-                max_size: self.store.max_size(Room::Weighing),
-                compress: site.config.cache.compress,
-                surrogate_control: site.config.cache.surrogate_control,
                 received: copy.received,
                 date: copy.date,
-                origin_time: copy.origin_time,
+                ..site.exchange(&settings, Audience::Anonymous, max_size, copy.origin_time)
             };
             let mut policy = Policy::of(copy.head.status, &copy.head.headers, &exchange).ok()?;
             policy.freshness.initial_age = copy.initial_age;

@@ -4,7 +4,6 @@
 //! way to be given a body, but it begins each attempt with what its retry buffer holds. The end of
 //! a small body is therefore read into that buffer, and the start is put before it on the way out.
 
-use std::io::Cursor;
 use std::os::fd::RawFd;
 use std::time::Duration;
 
@@ -27,6 +26,7 @@ use crate::cache::is_endless;
 use crate::config::Timeouts;
 use crate::fields::{content_length, essence, members, text};
 use crate::proxy::request::is_unsafe;
+use crate::proxy::upstream::template_session;
 
 /// The size of Pingora's retry buffer, which is also the most that it reads at once.
 const RETRY_BUFFER_BYTES: usize = 64 << 10;
@@ -161,9 +161,7 @@ impl Upload {
             let piece = at_once(session.read_request_body()).and_then(|read| read.ok()?);
             body.extend_from_slice(&piece.ok_or_else(gone)?);
         }
-        let template = b"GET / HTTP/1.1\r\nHost: template\r\n\r\n".to_vec();
-        let mut template = ServerSession::new_http1(Box::new(Cursor::new(template)));
-        template.read_request().await?;
+        let template = template_session().await?;
         let (mut stand_in, mut handle) = SubrequestSession::new_from_session(&template);
         stand_in.read_request().await?;
         *stand_in.req_header_mut() = session.req_header().clone();

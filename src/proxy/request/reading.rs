@@ -16,7 +16,7 @@ use url::Url;
 use super::client::{Client, is_unkeyed};
 use super::head::{path_and_query, remove_where, set_target};
 use crate::agent::destination;
-use crate::cache::{Audience, Key, RequestDirectives, is_same_origin, varies_by_origin};
+use crate::cache::{Audience, Key, RequestDirectives, is_same_origin, varies_by};
 use crate::config::PathSettings;
 use crate::fields::{cookie_pairs, text};
 use crate::hints::is_tagged;
@@ -115,7 +115,7 @@ impl Request {
         path_and_query(head) != self.key.target.as_str()
             || Audience::has_ignored_cookie(&head.headers, &self.site.config.cache)
             || head.headers.keys().any(is_unkeyed)
-            || (self.has_own_origin(head) && varies_by_origin(&response.headers))
+            || (self.has_own_origin(head) && varies_by(&response.headers, &ORIGIN))
     }
 
     fn has_own_origin(&self, head: &RequestHeader) -> bool {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, SystemTime};
 
 use http::HeaderMap;
 use prometheus::{Histogram, IntCounter};
@@ -9,13 +10,14 @@ use strum::{EnumIter, IntoStaticStr};
 
 use super::variant_headers::VariantHeaders;
 use crate::cache::rooms::Room;
-use crate::cache::{Audience, Destination, Key, Unstorable};
+use crate::cache::{Audience, Destination, Exchange, Key, Unstorable};
 use crate::config;
 use crate::metrics::{ByLabel, Metrics};
 use crate::origin::Pool;
 use crate::proxy::advice::Advice;
 use crate::proxy::report::Outcome;
 use crate::target::IgnoredParams;
+use crate::time::Timestamp;
 
 /// The steps from sending a hint to its use, as the metrics count them.
 #[derive(Clone, Copy, PartialEq, EnumIter, IntoStaticStr)]
@@ -78,6 +80,26 @@ impl Site {
             purged: metrics.purged.with_label_values(&[name]),
             config,
         })
+    }
+
+    /// The circumstances of a response that has just arrived, at a path with these `settings`.
+    pub fn exchange(
+        &self,
+        settings: &config::PathSettings,
+        audience: Audience,
+        max_size: u64,
+        origin_time: Duration,
+    ) -> Exchange {
+        Exchange {
+            audience,
+            default_ttl: settings.default_ttl,
+            max_size,
+            compress: self.config.cache.compress,
+            surrogate_control: self.config.cache.surrogate_control,
+            received: Timestamp::now(),
+            date: SystemTime::now(),
+            origin_time,
+        }
     }
 
     /// Where the response to a request is stored. Its links are wanted if the site prefetches.

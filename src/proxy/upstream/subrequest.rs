@@ -56,21 +56,25 @@ impl Subrequest {
     }
 }
 
+/// Pingora makes a subrequest only from a session, whose head is then replaced whole. No
+/// URL from a page is ever written out as a request line and parsed back.
+pub async fn template_session() -> Result<ServerSession> {
+    let request = b"GET / HTTP/1.1\r\nHost: template\r\n\r\n".to_vec();
+    let mut template = ServerSession::new_http1(Box::new(Cursor::new(request)));
+    template.read_request().await?;
+    Ok(template)
+}
+
 pub struct Subrequests {
     app: OnceLock<Weak<App>>,
-    /// Pingora makes a subrequest only from a session, whose head is then replaced whole. No
-    /// URL from a page is ever written out as a request line and parsed back.
     template: ServerSession,
 }
 
 impl Subrequests {
     pub async fn new() -> Result<Self> {
-        let request = b"GET / HTTP/1.1\r\nHost: template\r\n\r\n".to_vec();
-        let mut template = ServerSession::new_http1(Box::new(Cursor::new(request)));
-        template.read_request().await?;
         Ok(Self {
             app: OnceLock::new(),
-            template,
+            template: template_session().await?,
         })
     }
 
