@@ -15,6 +15,7 @@ use super::{Audience, Entry, Format, Found, Key, Policy, PurgeMark, Store, Unsto
 use crate::fields::content_length;
 use crate::scan::Scanner;
 use crate::target::IgnoredParams;
+use crate::time::Timestamp;
 
 /// The request that a response answers, and where the response goes.
 pub struct Destination {
@@ -59,6 +60,12 @@ impl Writer {
 
     pub fn max_size(&self) -> u64 {
         self.store.max_size(self.destination.room)
+    }
+
+    /// Whether a purge since the fetch began covers a response with these headers.
+    pub fn is_purged(&self, response: &HeaderMap) -> bool {
+        self.store
+            .is_purged(self.began, &self.destination.key, response)
     }
 
     /// Prepares for the body of a storable response. If its length is known, it gets its room now.
@@ -159,6 +166,10 @@ impl Writer {
         );
         let entry = Arc::new(Entry::new(key.clone(), ids, head, policy, content)?);
         let kept = self.store.keep(self.began, &entry, *room);
+        // The learner is told of the entry, and must not take it for a fresh copy.
+        if kept.is_none() && self.is_purged(&head.headers) {
+            entry.expire(Timestamp::now());
+        }
         Ok(Written { entry, kept })
     }
 }

@@ -117,6 +117,10 @@ impl Intake {
         verdict.inspect_err(|reason| self.refuse(*reason, head.status))
     }
 
+    pub fn is_purged(&self, head: &ResponseHeader) -> bool {
+        self.writer.is_purged(&head.headers)
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         self.deadline
     }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use http::{HeaderValue, StatusCode, Version};
+use http::{StatusCode, Version};
 use pingora::connectors::http::v1::Connector;
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::modules::http::HttpModules;
@@ -74,12 +74,8 @@ impl Context {
     }
 
     fn store_if_whole(&mut self, has_ended: bool) {
-        if let Some(entry) = self
-            .storing
-            .as_mut()
-            .and_then(|storing| storing.finish(has_ended))
-        {
-            self.report.entry = Some(entry);
+        if let Some(storing) = &mut self.storing {
+            storing.store_if_whole(has_ended, &mut self.report);
         }
     }
 }
@@ -280,7 +276,7 @@ impl ProxyHttp for Phases {
         if let (Some(storing), Some(data)) = (&mut ctx.storing, body)
             && let Err(reason) = storing.body(data)
         {
-            ctx.report.refused(Some(reason));
+            ctx.report.refused(reason);
         }
         if let Some(upload) = &ctx.upload {
             upload.received(end);
@@ -359,7 +355,14 @@ impl ProxyHttp for Phases {
         if ctx.subrequest.is_some() {
             return;
         }
-        ctx.store_if_whole(error.is_none());
+        if let Some(storing) = ctx.storing.take() {
+            storing.end(error.is_none(), &mut ctx.report);
+        }
+        // This is read first, so that a fill which closes meanwhile is looked at again below.
+        let open_fill = ctx.fill.clone().filter(|fill| fill.is_open());
+        if let Some(fill) = ctx.fill.take() {
+            fill.complete(&mut ctx.report);
+        }
         let (accounts, asked, response) = (
             &self.router.accounts,
             session.req_header(),
@@ -367,19 +370,23 @@ impl ProxyHttp for Phases {
         );
         let cache_status =
             response.and_then(|head| head.headers.get_all(CACHE_STATUS).iter().next_back());
+        // The head could say only what was known before the body.
+        let outcome = ctx.report.has_tried_storing.then(|| ctx.report.forwarded());
         let sent = Sent {
             status: response.map(|head| head.status.as_u16()),
             bytes: session.body_bytes_sent(),
-            cache_status: cache_status.map_or(&[][..], HeaderValue::as_bytes),
+            cache_status: cache_status.map_or(&[][..], |said| {
+                outcome.as_ref().map_or(said.as_bytes(), String::as_bytes)
+            }),
         };
         accounts.log(asked, peer(session), ctx.request.as_deref(), &sent);
         let Some(request) = ctx.request.take() else {
             return accounts.metrics.refused.inc();
         };
         let (mut report, now) = (std::mem::take(&mut ctx.report), Timestamp::now());
-        match ctx.fill.take() {
+        match open_fill {
             // The learner needs the copy, which a visitor who got a 304 or left early did not wait for.
-            Some(fill) if fill.is_open() => {
+            Some(fill) => {
                 let (accounts, asked) = (Arc::clone(accounts), asked.clone());
                 tokio::spawn(async move {
                     fill.closed().await;
@@ -387,10 +394,7 @@ impl ProxyHttp for Phases {
                     accounts.count(&request, &asked, &report, now);
                 });
             }
-            fill => {
-                fill.inspect(|fill| fill.complete(&mut report));
-                accounts.count(&request, asked, &report, now);
-            }
+            None => accounts.count(&request, asked, &report, now),
         }
     }
 }

@@ -4,9 +4,11 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use http::StatusCode;
+use pingora::http::ResponseHeader;
 use strum::{EnumIter, IntoStaticStr};
 
-use crate::cache::{Entry, Unstorable};
+use crate::cache::{Entry, Unstorable, Written};
+use crate::fields::content_length;
 use crate::observation::{Kind, Served};
 use crate::target::Target;
 
@@ -74,6 +76,37 @@ pub enum Forward {
     Bypass(Bypass),
 }
 
+/// What has become of a response that the cache set out to store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Storage {
+    /// Its body is still arriving.
+    Storing,
+    Stored,
+    /// A purge or a newer copy came first.
+    Superseded,
+    /// Its body did not arrive whole.
+    Incomplete,
+}
+
+impl Storage {
+    pub fn of(written: &Written) -> Self {
+        match written.kept {
+            Some(_) => Self::Stored,
+            None => Self::Superseded,
+        }
+    }
+
+    /// What `head` may say as it goes out. A body with a length has its room already.
+    pub fn announced(self, head: &ResponseHeader, is_purged: bool) -> Self {
+        match self {
+            Self::Storing if is_purged => Self::Superseded,
+            Self::Storing if content_length(&head.headers).is_some() => Self::Stored,
+            _ => self,
+        }
+    }
+}
+
 /// A response as it was before any 304 or range was cut from it.
 pub struct Summary {
     pub status: StatusCode,
@@ -86,8 +119,10 @@ pub struct Summary {
 pub struct Report {
     pub outcome: Outcome,
     pub forward: Forward,
-    /// The origin's response is being stored.
-    pub is_storing: bool,
+    /// The head of the response to the request's own fetch allowed storing it.
+    pub has_tried_storing: bool,
+    /// Absent if the response was refused, or storing it was not considered.
+    pub storage: Option<Storage>,
     pub unstorable: Option<Unstorable>,
     pub response: Option<Summary>,
     /// The copy that was served or stored.
@@ -120,8 +155,9 @@ impl Outcome {
 
 impl Report {
     /// Notes that the origin answered this request's own fetch. `None` means that storing was not considered.
-    pub fn fetched(&mut self, verdict: Option<Result<(), Unstorable>>) {
-        self.is_storing = verdict == Some(Ok(()));
+    pub fn fetched(&mut self, verdict: Option<Result<Storage, Unstorable>>) {
+        self.storage = verdict.and_then(Result::ok);
+        self.has_tried_storing = self.storage.is_some();
         self.unstorable = verdict.and_then(Result::err);
         self.outcome = match self.forward {
             Forward::Bypass(_) => Outcome::Bypass,
@@ -131,11 +167,16 @@ impl Report {
     }
 
     /// Notes why the response was not stored after all, if that came out during its body.
-    pub fn refused(&mut self, reason: Option<Unstorable>) {
-        self.unstorable = reason;
-        if self.outcome == Outcome::Miss && reason.is_some() {
+    pub fn refused(&mut self, reason: Unstorable) {
+        (self.storage, self.unstorable) = (None, Some(reason));
+        if self.outcome == Outcome::Miss {
             self.outcome = Outcome::Uncacheable;
         }
+    }
+
+    /// Whether the response has been stored, or is on its way into the cache.
+    pub fn is_storing(&self) -> bool {
+        matches!(self.storage, Some(Storage::Storing | Storage::Stored))
     }
 
     /// This cache's member of the `Cache-Status` header (RFC 9211).
@@ -146,23 +187,32 @@ impl Report {
             Outcome::Shared => "Foresail; hit; detail=fleet".into(),
             Outcome::Collapsed => "Foresail; fwd=uri-miss; collapsed".into(),
             Outcome::Stale => "Foresail; hit; detail=stale".into(),
-            Outcome::Revalidated => self.forwarded("; fwd-status=304").into(),
-            Outcome::Miss | Outcome::Uncacheable | Outcome::Bypass => self.forwarded("").into(),
+            Outcome::Revalidated | Outcome::Miss | Outcome::Uncacheable | Outcome::Bypass => {
+                self.forwarded().into()
+            }
             Outcome::Own | Outcome::Declined | Outcome::Abandoned | Outcome::Error => OWN.into(),
         }
     }
 
-    fn forwarded(&self, status: &str) -> String {
-        let unstorable: Option<&str> = self.unstorable.map(Into::into);
+    /// The `Cache-Status` of a response to the request's own fetch.
+    pub fn forwarded(&self) -> String {
+        let (stored, why_not): (_, Option<&str>) = match self.storage {
+            Some(Storage::Stored) => ("; stored", None),
+            Some(storage) => ("", Some(storage.into())),
+            None => ("", self.unstorable.map(Into::into)),
+        };
         let (forward, detail) = match self.forward {
-            Forward::UriMiss => ("uri-miss", unstorable),
-            Forward::Stale => ("stale", unstorable),
-            Forward::Request => ("request", unstorable),
+            Forward::UriMiss => ("uri-miss", why_not),
+            Forward::Stale => ("stale", why_not),
+            Forward::Request => ("request", why_not),
             Forward::Bypass(Bypass::Method) => ("method", None),
             Forward::Bypass(Bypass::Head) => ("miss", None),
             Forward::Bypass(reason) => ("bypass", Some(reason.into())),
         };
-        let stored = if self.is_storing { "; stored" } else { "" };
+        let status = match self.outcome {
+            Outcome::Revalidated => "; fwd-status=304",
+            _ => "",
+        };
         let (label, detail) = detail.map_or(("", ""), |detail| ("; detail=", detail));
         ["Foresail; fwd=", forward, status, stored, label, detail].concat()
     }

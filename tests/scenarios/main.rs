@@ -6,6 +6,7 @@ mod abuse;
 mod advice;
 mod balancing;
 mod cache_keys;
+mod cache_status;
 mod caching;
 mod compression;
 mod corners;

@@ -61,6 +61,10 @@ over_http2! {
         requests_for_a_page_known_to_be_uncacheable_do_not_queue,
         the_cache_stays_within_its_size,
     ],
+    cache_status: [
+        a_body_without_a_length_is_not_called_stored_before_it_is,
+        a_body_that_breaks_off_or_is_purged_is_not_logged_as_stored,
+    ],
     streaming: [
         a_page_reaches_the_visitor_before_the_origin_has_finished_it,
         an_upload_reaches_the_origin_before_the_visitor_has_finished_it,

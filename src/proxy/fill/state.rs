@@ -11,7 +11,7 @@ use tokio::sync::watch;
 
 use super::buffer::Buffer;
 use crate::cache::{Policy, PurgeMark, Purpose, Unstorable, Written};
-use crate::proxy::report::Report;
+use crate::proxy::report::{Report, Storage};
 use crate::proxy::upstream::{Arrival, FetchError};
 use crate::time::Timestamp;
 
@@ -84,6 +84,16 @@ impl State {
             _ => None,
         }
     }
+
+    /// What has become of the response so far.
+    pub fn storage(&self) -> Result<Storage, Unstorable> {
+        match (&self.end, self.unstorable) {
+            (_, Some(reason)) => Err(reason),
+            (None, _) => Ok(Storage::Storing),
+            (Some(End::Stored(written)), _) => Ok(Storage::of(written)),
+            (Some(_), _) => Ok(Storage::Incomplete),
+        }
+    }
 }
 
 impl Fill {
@@ -139,7 +149,11 @@ impl Fill {
     pub fn complete(&self, report: &mut Report) {
         let state = self.state.borrow();
         report.entry = state.written().map(|written| Arc::clone(&written.entry));
-        report.refused(state.unstorable);
+        match state.storage() {
+            // Only the leader's report speaks of storing.
+            Ok(storage) => report.storage = report.storage.and(Some(storage)),
+            Err(reason) => report.refused(reason),
+        }
     }
 }
 

@@ -2,11 +2,13 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::StatusCode;
 use http::header::{AGE, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
 use pingora::Result;
 use pingora::http::ResponseHeader;
+use tokio::time::timeout;
 
 use super::background::fetch_whole;
 use super::joining::{Joined, join};
@@ -16,6 +18,7 @@ use super::state::{Answer, Fill, Reader, State};
 use super::table::Role;
 use super::writer::Order;
 use crate::cache::{Found, Purpose, Unstorable, Usability, is_partial};
+use crate::fields::content_length;
 use crate::fleet;
 use crate::proxy::hit::{Source, send_copy, send_stored, serve};
 use crate::proxy::report::{Forward, Outcome};
@@ -25,6 +28,9 @@ use crate::time::Timestamp;
 
 /// The first fill that a visitor joins may be of another variant, so they may join a second.
 const MAX_JOINS: usize = 2;
+/// How long a head without a length waits for its body, so that it can say whether that was stored.
+/// Most such bodies were made whole and then compressed, and come right behind their head.
+const LONGEST_HOLD: Duration = Duration::from_millis(10);
 
 /// `old` is the copy that the request could not use. `read` is set to the fill that answers it.
 pub async fn answer(
@@ -159,12 +165,14 @@ impl Visitor<'_, '_> {
             was_whole_refused = true;
         };
         *self.read = Some(Arc::clone(&reader.fill));
-        self.reply.report.fetched(Some(
-            answer.verdict.as_ref().map(drop).map_err(|reason| *reason),
-        ));
+        if content_length(&answer.head.headers).is_none() {
+            timeout(LONGEST_HOLD, reader.fill.closed()).await.ok();
+        }
         let (key, began) = (&self.reply.request.key, reader.fill.began);
-        self.reply.report.is_storing &=
-            !self.fills.store.is_purged(began, key, &answer.head.headers);
+        let is_purged = self.fills.store.is_purged(began, key, &answer.head.headers);
+        let storage = reader.fill.state.borrow().storage();
+        let announced = storage.map(|storage| storage.announced(&answer.head, is_purged));
+        self.reply.report.fetched(Some(announced));
         if let Some(old) = old.as_ref().filter(|_| answer.is_renewal) {
             self.reply.report.outcome = Outcome::Revalidated;
             return send_stored(self.reply, old, answer.head.clone()).await;

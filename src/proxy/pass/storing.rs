@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use pingora::http::{RequestHeader, ResponseHeader};
 
-use crate::cache::{Audience, Entry, Policy, Purpose, Store, Unstorable};
+use crate::cache::{Audience, Policy, Purpose, Store, Unstorable};
 use crate::fields::content_length;
 use crate::proxy::intake::Intake;
+use crate::proxy::report::{Report, Storage};
 use crate::proxy::request::Request;
 use crate::proxy::upstream::Arrival;
 
@@ -30,7 +31,7 @@ impl Storing {
         asked: &RequestHeader,
         head: &ResponseHeader,
         arrival: &Arrival,
-    ) -> Result<(), Unstorable> {
+    ) -> Result<Storage, Unstorable> {
         let mut verdict = self.intake.policy(head, arrival);
         if verdict.is_ok() && request.has_unkeyed(asked, head) {
             verdict = Err(Unstorable::Unkeyed);
@@ -41,7 +42,7 @@ impl Storing {
         }
         let policy = self.intake.admit(verdict, head, Some(arrival))?;
         self.response = Some((head.clone(), policy, Vec::new()));
-        Ok(())
+        Ok(Storage::Storing.announced(head, self.intake.is_purged(head)))
     }
 
     pub fn body(&mut self, data: &[u8]) -> Result<(), Unstorable> {
@@ -54,14 +55,27 @@ impl Storing {
             .inspect_err(|_| self.response = None)
     }
 
-    /// Stores the response if it `has_ended` or has reached its length, and returns the copy.
-    pub fn finish(&mut self, has_ended: bool) -> Option<Arc<Entry>> {
-        let (head, policy, body) = self.response.take_if(|(head, _, body)| {
+    /// Stores the response if it `has_ended` or has reached its length.
+    pub fn store_if_whole(&mut self, has_ended: bool, report: &mut Report) {
+        let whole = self.response.take_if(|(head, _, body)| {
             content_length(&head.headers).map_or(has_ended, |length| length == body.len() as u64)
-        })?;
+        });
+        let Some((head, policy, body)) = whole else {
+            return;
+        };
         let written = self
             .intake
             .finish(&head, policy, body.into_boxed_slice().into());
-        Some(written.ok()??.entry)
+        let written = written.ok().flatten();
+        report.storage = Some(written.as_ref().map_or(Storage::Incomplete, Storage::of));
+        report.entry = written.map(|written| written.entry);
+    }
+
+    /// Ends the exchange, which `is_complete` unless either side broke it off.
+    pub fn end(mut self, is_complete: bool, report: &mut Report) {
+        self.store_if_whole(is_complete, report);
+        if self.response.is_some() {
+            report.storage = Some(Storage::Incomplete);
+        }
     }
 }

@@ -35,7 +35,7 @@ impl Finisher {
             head.append_header(SET_COOKIE, cookie)?;
         }
         head.append_header(CACHE_STATUS, &*report.cache_status())?;
-        if report.is_storing || report.outcome.is_from_cache() {
+        if report.is_storing() || report.outcome.is_from_cache() {
             add_hints(&self.hints, asked, request, report.entry.as_ref(), head)?;
         }
         clear_after_change(asked, request, head)?;
