@@ -20,7 +20,7 @@ use pingora::{Error, ErrorType::InternalError, OkOrErr, Result};
 
 use super::account::Sent;
 use super::fill::Fill;
-use super::pass::{Storing, Upload, tunnel};
+use super::pass::{Storing, Upload, await_worker, tunnel};
 use super::report::{Bypass, CACHE_STATUS, Forward, Outcome, Report};
 use super::request::{Request, is_websocket, peer};
 use super::response::{Reply, send_error};
@@ -171,7 +171,14 @@ impl ProxyHttp for Phases {
         Ok(false)
     }
 
-    async fn upstream_peer(&self, _: &mut Session, ctx: &mut Context) -> Result<Box<HttpPeer>> {
+    async fn upstream_peer(
+        &self,
+        session: &mut Session,
+        ctx: &mut Context,
+    ) -> Result<Box<HttpPeer>> {
+        if let Some(attempts) = &mut ctx.attempts {
+            await_worker(session, attempts, ctx.upload.as_deref_mut()).await?;
+        }
         let mut peer = ctx.attempts()?.choose_backend().await?;
         if let Some(upload) = &ctx.upload {
             upload.prepare_peer(&mut peer);
@@ -201,8 +208,12 @@ impl ProxyHttp for Phases {
         _: Option<&Digest>,
         ctx: &mut Context,
     ) -> Result<()> {
-        if let Some(upload) = &mut ctx.upload {
-            upload.connected(session, peer, connection).await?;
+        if let Some(upload) = &mut ctx.upload
+            && let Err(error) = upload.connected(session, peer, connection).await
+        {
+            // Nothing was sent, so the worker is free at once.
+            ctx.attempts()?.release();
+            return Err(error);
         }
         ctx.attempts()?
             .connected(connection, !session.is_body_done(), is_resendable(session));

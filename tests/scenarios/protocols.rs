@@ -65,7 +65,13 @@ over_http2! {
         a_body_without_a_length_is_not_called_stored_before_it_is,
         a_body_that_breaks_off_or_is_purged_is_not_logged_as_stored,
     ],
+    queue: [
+        visitors_who_hang_up_leave_the_queue_and_cause_no_fetch,
+        a_fetch_keeps_its_place_while_any_of_its_visitors_stays,
+        a_joiner_who_queues_for_a_fetch_of_their_own_can_leave_too,
+    ],
     streaming: [
+        a_quiet_stream_ends_when_its_only_reader_leaves,
         a_page_reaches_the_visitor_before_the_origin_has_finished_it,
         an_upload_reaches_the_origin_before_the_visitor_has_finished_it,
         each_server_sent_event_arrives_at_once,

@@ -119,3 +119,69 @@ fn websockets_and_event_streams_leave_the_workers_to_others() {
     assert!(origin.last("/q/2").is_prefetch());
     gate.open();
 }
+
+#[track_caller]
+fn assert_abandoned(proxy: &Proxy, count: u32) {
+    eventually("they are counted as abandoned", || {
+        proxy.metric("requests_total{outcome=abandoned}") == f64::from(count)
+    });
+}
+
+#[test]
+pub fn visitors_who_hang_up_leave_the_queue_and_cause_no_fetch() {
+    let (origin, proxy) = one_worker("timeout: 1h");
+    let (gate, mut slow) = occupy(&origin, &proxy);
+    let mut visitors = vec![
+        proxy.request("/q/shared").open(),
+        proxy.request("/q/shared").open(),
+        proxy.request("/q/own").header("cookie", "sid=A").open(),
+        proxy.request("/q/body").body("query").open(),
+    ];
+    visitors.push(match Protocols::current().visitor {
+        Protocol::Http1 => {
+            let socket = proxy.request("/q/chat").header("connection", "Upgrade");
+            socket.header("upgrade", "websocket").open()
+        }
+        Protocol::Http2 => {
+            let upload = proxy.request("/q/half").method("POST");
+            let mut upload = upload.header("transfer-encoding", "chunked").open();
+            upload.write_chunk("half");
+            upload
+        }
+    });
+    proxy.settle_at(6, 0);
+    eventually("all wait", || proxy.metric("visitors_queued") == 4.0);
+    drop(visitors);
+    assert_abandoned(&proxy, 5);
+    eventually("none waits", || proxy.metric("visitors_queued") == 0.0);
+    gate.open();
+    slow.finish();
+    proxy.settle();
+    assert_eq!(origin.count("/q/*"), 0);
+    assert_eq!(proxy.metric("requests_total{outcome=error}"), 0.0);
+}
+
+#[test]
+pub fn a_fetch_keeps_its_place_while_any_of_its_visitors_stays() {
+    let (origin, proxy) = one_worker("timeout: 1h");
+    let (gate, _slow) = occupy(&origin, &proxy);
+    let leader = enqueue(&proxy, "/q/first", 1);
+    let mut joiner = ask(&proxy, "/q/first", 1);
+    let mut later = enqueue(&proxy, "/q/later", 1);
+    proxy.settle_at(4, 0);
+    drop(leader);
+    assert_abandoned(&proxy, 1);
+    gate.open();
+    assert_eq!([joiner.finish().status, later.finish().status], [200; 2]);
+    assert_eq!(origin.requests("/q/*")[0].target, "/q/first");
+}
+
+#[test]
+pub fn a_joiner_who_queues_for_a_fetch_of_their_own_can_leave_too() {
+    let (origin, proxy) = one_worker("timeout: 1h");
+    let (gate, _slow) = occupy(&origin, &proxy);
+    drop(enqueue(&proxy, "/slow", 1));
+    assert_abandoned(&proxy, 1);
+    assert_eq!(proxy.metric("visitors_queued"), 0.0);
+    gate.open();
+}

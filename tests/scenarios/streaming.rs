@@ -202,3 +202,15 @@ pub fn a_slow_steady_reader_outlasts_the_idle_timeout() {
         assert_eq!(response.is_hit(), is_hit);
     }
 }
+
+#[test]
+pub fn a_quiet_stream_ends_when_its_only_reader_leaves() {
+    let (origin, proxy) = start();
+    let stream = Reply::file("application/x-ndjson", "{}").cache_control("no-store");
+    origin.serve("/", stream.chunked().then_wait(&Gate::default()));
+    proxy.request("/").open().read_until("{}");
+    proxy.settle();
+    eventually("the fetch ends", || {
+        proxy.metric("backend_in_flight") == 0.0
+    });
+}

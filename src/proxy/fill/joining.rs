@@ -5,13 +5,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use http::StatusCode;
+use pingora::Result;
+use pingora::proxy::Session;
 
+use super::leaving::leaves_queue;
 use super::stale::stands_in;
 use super::starting::{Fills, conversion_deadline, is_usable};
 use super::state::{Answer, Fill, Reader, State};
 use super::writer::Order;
 use crate::cache::{RequestDirectives, is_navigation};
 use crate::origin::Lease;
+use crate::proxy::response::hang_up;
 use crate::proxy::upstream::lease;
 use crate::time::Timestamp;
 
@@ -30,12 +34,24 @@ pub enum Joined {
     Released(Option<Arc<Lease>>),
 }
 
-pub async fn join(fills: &Fills, fill: &Arc<Fill>, order: &Order) -> Joined {
+/// Fails if the joiner hangs up while they wait for a worker.
+pub async fn join(
+    fills: &Fills,
+    fill: &Arc<Fill>,
+    order: &Order,
+    session: &mut Session,
+) -> Result<Joined> {
+    // As a reader, the joiner keeps the fill in the queue if its leader leaves.
+    let waiting = Reader::new(fill);
     tokio::select! {
         biased;
-        () = fill.until(State::is_answered) => {}
-        lease = overdue(fill, order) => return Joined::Released(Some(lease)),
+        () = fill.until(State::is_answered) => drop(waiting),
+        lease = release(fill, order, session) => return Ok(Joined::Released(Some(lease?))),
     }
+    Ok(take_answer(fills, fill, order).await)
+}
+
+async fn take_answer(fills: &Fills, fill: &Arc<Fill>, order: &Order) -> Joined {
     let (answer, error) = {
         let state = fill.state.borrow();
         (state.answer.clone(), state.error())
@@ -77,7 +93,20 @@ pub async fn join(fills: &Fills, fill: &Arc<Fill>, order: &Order) -> Joined {
 
 /// Ends when the joiner should stop waiting for the head, and has a worker for its own fetch. The
 /// joiner stays with the fill while it queues, so a busy origin gets no needless fetches.
-async fn overdue(fill: &Fill, order: &Order) -> Arc<Lease> {
+async fn release(fill: &Fill, order: &Order, session: &mut Session) -> Result<Arc<Lease>> {
+    tokio::select! {
+        biased;
+        () = overdue(fill, order) => {}
+        gone = leaves_queue(fill, session) => return Err(gone),
+    }
+    tokio::select! {
+        biased;
+        Ok(lease) = lease(&order.request, &[]) => Ok(lease),
+        gone = hang_up(session) => Err(gone),
+    }
+}
+
+async fn overdue(fill: &Fill, order: &Order) {
     match &order.old {
         // The URL may be a long poll, to which each visitor needs an answer of their own.
         None => {
@@ -97,9 +126,5 @@ async fn overdue(fill: &Fill, order: &Order) -> Arc<Lease> {
         // The fill can tell the joiner only that the origin is failing, which is not worth a wait.
         Some(old) if old.entry.policy.freshness.lifetime.is_zero() => {}
         Some(_) => pending().await,
-    }
-    match lease(&order.request, &[]).await {
-        Ok(lease) => lease,
-        Err(_) => pending().await,
     }
 }

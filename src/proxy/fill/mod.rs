@@ -8,6 +8,7 @@
 mod background;
 mod buffer;
 mod joining;
+mod leaving;
 mod pacing;
 mod stale;
 mod starting;

@@ -28,7 +28,9 @@ pub struct Fill {
 
 #[derive(Default)]
 pub struct State {
-    /// When it got a worker. Until then it is in the site's queue.
+    /// Whether it found no free worker, and is waiting for one. It gives up if its readers all leave.
+    pub is_queued: bool,
+    /// When it got a worker.
     pub sent: Option<Timestamp>,
     /// Interim responses, which only the leader gets.
     pub interim: Vec<ResponseHeader>,
@@ -209,11 +211,11 @@ impl Reader {
     fn tell_writer(&self, place: Option<usize>) {
         self.fill.state.send_if_modified(|state| {
             state.body.move_reader(self.number, place);
-            // The writer waits for readers only when it is not storing.
+            // The writer waits for readers only when it is queued or not storing.
             if state.unstorable.is_some() {
                 state.body.trim();
             }
-            state.unstorable.is_some()
+            state.is_queued || state.unstorable.is_some()
         });
     }
 }

@@ -12,6 +12,7 @@ use tokio::time::timeout;
 
 use super::background::fetch_whole;
 use super::joining::{Joined, join};
+use super::leaving::{leaves_queue, leaves_stream};
 use super::stale::stands_in;
 use super::starting::Fills;
 use super::state::{Answer, Fill, Reader, State};
@@ -101,7 +102,10 @@ impl Visitor<'_, '_> {
                 }
             };
             source = Source::Awaited;
-            match (join(fills, &fill, &order).await, &order.old) {
+            match (
+                join(fills, &fill, &order, self.reply.session).await?,
+                &order.old,
+            ) {
                 (Joined::Streams(answer, reader, is_first), _) => {
                     drop(order);
                     return self.stream_shared(&answer, reader, is_first).await;
@@ -194,7 +198,12 @@ impl Visitor<'_, '_> {
                 Some(head) => Some(Some(head.clone())),
                 None => state.is_answered().then_some(None),
             });
-            match interim.await {
+            let interim = tokio::select! {
+                biased;
+                interim = interim => interim,
+                gone = leaves_queue(fill, self.reply.session) => return Err(gone),
+            };
+            match interim {
                 Some(head) => self.reply.send_head(head, false).await?,
                 None => break,
             }
@@ -245,9 +254,16 @@ impl Visitor<'_, '_> {
         reply.finish(&mut head, answer.arrival.sticky_cookie.as_deref())?;
         reply.send_head(head, wanted.is_empty()).await?;
         reader.skip_to(wanted.start);
-        while !wanted.is_empty()
-            && let Some(mut data) = reader.read().await?
-        {
+        let fill = Arc::clone(&reader.fill);
+        while !wanted.is_empty() {
+            let data = tokio::select! {
+                biased;
+                data = reader.read() => data?,
+                gone = leaves_stream(&fill, reply.session) => return Err(gone),
+            };
+            let Some(mut data) = data else {
+                break;
+            };
             data.truncate(wanted.len());
             wanted.start += data.len();
             reply.send_body(data, false).await?;

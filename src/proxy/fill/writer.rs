@@ -95,7 +95,10 @@ impl Writer {
     }
 
     async fn fetch(&mut self, subrequests: &Subrequests) -> Result<()> {
-        let mut response = self.send(subrequests).await?;
+        let Some(lease) = self.take_worker().await? else {
+            return Ok(());
+        };
+        let mut response = self.send(subrequests, lease)?;
         let (head, arrival) = loop {
             match response.next().await? {
                 Part::Interim(head) => self.publish(|state| {
@@ -129,18 +132,32 @@ impl Writer {
         Ok(())
     }
 
-    async fn send(&mut self, subrequests: &Subrequests) -> Result<Response> {
-        let given = self.order.lease.take();
+    /// Returns `None` if the visitors who wanted the fill have all left while it was queued.
+    async fn take_worker(&mut self) -> Result<Option<Arc<Lease>>> {
+        if let Some(given) = self.order.lease.take() {
+            return Ok(Some(given));
+        }
+        let deserted = async {
+            self.publish(|state| state.is_queued = true);
+            self.lead
+                .fill
+                .until(|state| !state.body.has_readers())
+                .await;
+        };
+        tokio::select! {
+            biased;
+            lease = lease(&self.order.request, &[]) => lease.map(Some),
+            () = deserted, if self.order.purpose == Purpose::Visitor => Ok(None),
+        }
+    }
+
+    fn send(&self, subrequests: &Subrequests, lease: Arc<Lease>) -> Result<Response> {
         let Order {
             request,
             purpose,
             old,
             ..
         } = &self.order;
-        let lease = match given {
-            Some(lease) => lease,
-            None => lease(request, &[]).await?,
-        };
         let mut head = self.order.head.clone();
         for (validator, condition) in [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)] {
             if let Some(value) = old
@@ -150,7 +167,7 @@ impl Writer {
                 head.insert_header(condition, value)?;
             }
         }
-        self.publish(|state| state.sent = Some(Timestamp::now()));
+        self.publish(|state| (state.is_queued, state.sent) = (false, Some(Timestamp::now())));
         subrequests.start(
             head,
             Attempts::new(Arc::clone(request), *purpose, Some(lease)),

@@ -15,6 +15,7 @@ use pingora::proxy::Session;
 use pingora::{ErrorType, OkOrErr, Result};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
+use super::queueing::await_worker;
 use crate::proxy::response::Reply;
 use crate::proxy::upstream::{Attempts, hop_by_hop, prepare_request};
 
@@ -30,6 +31,7 @@ pub async fn tunnel(
     attempts: &mut Attempts,
     connector: &Connector,
 ) -> Result<()> {
+    await_worker(reply.session, attempts, None).await?;
     let mut backend = attempts.connect(connector).await?;
     if let Err(error) = shake_hands(reply, &mut backend, attempts).await {
         return Err(attempts.exchange_failed(error, false, reply.session));

@@ -149,7 +149,7 @@ impl Upload {
 
     /// Pingora gives up on a request whose HTTP/2 stream is closed, even if all of it has come.
     /// This replaces the visitor's session with one that has the same request and never hangs up.
-    async fn go_on_alone(&mut self, session: &mut Session) -> Result<()> {
+    pub(super) async fn go_on_alone(&mut self, session: &mut Session) -> Result<()> {
         let gone = || Error::new_down(ErrorType::ConnectionClosed);
         if session.retry_buffer_truncated() {
             return Err(gone());

@@ -1,5 +1,6 @@
 //! Writes a response to the visitor's Pingora session.
 
+use std::future::pending;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -66,10 +67,9 @@ impl Reply<'_> {
 
     /// Fails if the visitor has hung up.
     pub async fn check_connected(&mut self) -> Result<()> {
-        match poll_immediate(self.session.read_body_or_idle(true)).await {
-            Some(Err(_)) => Err(Error::new_down(ErrorType::ConnectionClosed)),
-            _ => Ok(()),
-        }
+        poll_immediate(hang_up(self.session))
+            .await
+            .map_or(Ok(()), Err)
     }
 
     /// Sends an interim head, or a final one that has been finished.
@@ -90,4 +90,17 @@ impl Reply<'_> {
         let sent = self.session.write_response_tasks(vec![task]).await;
         sent.map(drop).map_err(|error| error.into_down())
     }
+}
+
+/// Ends when the visitor hangs up, with the error that says so. Over HTTP/1 that shows only once
+/// the request's body has been read, and a client that has closed just its own side looks the same.
+pub async fn hang_up(session: &mut Session) -> Box<Error> {
+    if let Some(closed) = session.watch_h2_stream_close() {
+        drop(closed.await);
+    } else if session.as_http1().is_some() && session.is_body_done() {
+        drop(session.read_body_or_idle(true).await);
+    } else {
+        pending::<()>().await;
+    }
+    Error::new_down(ErrorType::ConnectionClosed)
 }

@@ -101,14 +101,19 @@ impl Attempts {
         self.needs_fresh_connection = true;
     }
 
-    /// Keeps a lease that the last attempt left in place.
-    pub async fn choose_backend(&mut self) -> Result<HttpPeer> {
+    /// Waits for a worker, unless the last attempt left its lease in place.
+    pub async fn take_worker(&mut self) -> Result<Arc<Lease>> {
         let lease = match self.lease.take().or_else(|| self.only_lease.clone()) {
             Some(lease) => lease,
             None => lease(&self.request, &self.failed).await?,
         };
+        Ok(Arc::clone(self.lease.insert(lease)))
+    }
+
+    pub async fn choose_backend(&mut self) -> Result<HttpPeer> {
+        let lease = self.take_worker().await?;
         lease.backend().metrics.requests.inc();
-        let endpoint = &self.lease.insert(lease).backend().endpoint;
+        let endpoint = &lease.backend().endpoint;
         let peer = if self.needs_fresh_connection {
             endpoint.fresh_peer().await
         } else {
