@@ -1,7 +1,7 @@
 //! Whether a request is anonymous or personal, and what each may share.
 
-use http::HeaderMap;
-use http::header::AUTHORIZATION;
+use http::header::{AUTHORIZATION, COOKIE};
+use http::{HeaderMap, HeaderName};
 
 use crate::config::SiteCache;
 use crate::fields::{cookie_pairs, is_ordinary};
@@ -51,16 +51,18 @@ pub enum Audience {
 impl Audience {
     pub fn of(headers: &HeaderMap, site: &SiteCache) -> Self {
         let authorized = headers.contains_key(AUTHORIZATION);
-        let credential = headers.keys().any(|name| {
-            site.credential_headers.contains(name)
-                || (!is_ordinary(name.as_str()) && listed(CREDENTIAL_HEADERS, name.as_str()))
-        });
+        let credential = headers.keys().any(|name| is_credential(name, site));
         let cookie = cookie_pairs(headers).any(|pair| !is_ignored(pair, site));
         match (credential || cookie, authorized) {
             (true, _) => Self::Personal { authorized },
             (false, true) => Self::Authorized,
             (false, false) => Self::Anonymous,
         }
+    }
+
+    /// Whether a header of this name can say who is asking.
+    pub fn is_identifying(name: &HeaderName, site: &SiteCache) -> bool {
+        name == COOKIE || name == AUTHORIZATION || is_credential(name, site)
     }
 
     /// `asset` is judged by `Content-Type`; `shareable` is as in the cache policy.
@@ -88,6 +90,11 @@ impl Audience {
     pub fn has_ignored_cookie(headers: &HeaderMap, site: &SiteCache) -> bool {
         cookie_pairs(headers).any(|pair| is_ignored(pair, site))
     }
+}
+
+fn is_credential(name: &HeaderName, site: &SiteCache) -> bool {
+    site.credential_headers.contains(name)
+        || (!is_ordinary(name.as_str()) && listed(CREDENTIAL_HEADERS, name.as_str()))
 }
 
 fn listed(patterns: &[impl AsRef<str>], name: &str) -> bool {

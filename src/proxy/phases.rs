@@ -20,7 +20,7 @@ use pingora::{Error, ErrorType::InternalError, OkOrErr, Result};
 
 use super::account::Sent;
 use super::fill::Fill;
-use super::pass::{Storing, Upload, await_worker, tunnel};
+use super::pass::{Fallback, Storing, Upload, await_worker, tunnel};
 use super::report::{Bypass, CACHE_STATUS, Forward, Outcome, Report};
 use super::request::{Request, is_websocket, peer};
 use super::response::{Reply, send_error};
@@ -62,6 +62,8 @@ pub struct Context {
     attempts: Option<Attempts>,
     /// Present if a passed request's response may be stored.
     storing: Option<Box<Storing>>,
+    /// Present if a passed request has an expired copy.
+    fallback: Option<Fallback>,
     /// Present if a passed request has a body or may change something.
     upload: Option<Box<Upload>>,
     sticky_cookie: Option<String>,
@@ -101,6 +103,20 @@ impl Phases {
             tls,
             own_address,
         )
+    }
+
+    /// Returns whether an expired copy was sent in place of `error`.
+    async fn fall_back(&self, session: &mut Session, error: &Error, ctx: &mut Context) -> bool {
+        let (Some(fallback), Some(request)) = (&ctx.fallback, &ctx.request) else {
+            return false;
+        };
+        let mut reply = Reply {
+            session,
+            request,
+            report: &mut ctx.report,
+            finisher: &self.router.finisher,
+        };
+        Box::pin(fallback.cover(&mut reply, error)).await
     }
 }
 
@@ -146,10 +162,17 @@ impl ProxyHttp for Phases {
             report: &mut ctx.report,
             finisher: &router.finisher,
         };
-        let Some(reason) = router.execute(&mut reply, route, &mut ctx.fill).await? else {
+        let Some((reason, old)) = router.execute(&mut reply, route, &mut ctx.fill).await? else {
             return Ok(true);
         };
 
+        if let Some(old) = old {
+            ctx.fallback = router
+                .store
+                .negotiate(old, &reply.asked().headers)
+                .await
+                .map(Fallback);
+        }
         if reason != Bypass::Uncacheable {
             reply.report.forward = Forward::Bypass(reason);
         }
@@ -264,6 +287,9 @@ impl ProxyHttp for Phases {
         if let Some(subrequest) = &ctx.subrequest {
             subrequest.answered(head, arrival);
         } else if let Some(request) = &ctx.request {
+            if let Some(fallback) = &ctx.fallback {
+                fallback.check(request, head.status)?;
+            }
             self.router.purger.invalidate(request, asked, head);
             let verdict = ctx
                 .storing
@@ -345,6 +371,8 @@ impl ProxyHttp for Phases {
         let mut error_code = 0;
         if let Some(subrequest) = &ctx.subrequest {
             subrequest.failed(error);
+        } else if self.fall_back(session, error, ctx).await {
+            ctx.storing = None;
         } else if let Some(code) = send_error(session, error).await {
             (error_code, ctx.report.outcome) = (code, Outcome::Error);
         } else if ctx.report.outcome == Outcome::Error {

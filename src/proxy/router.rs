@@ -18,7 +18,7 @@ use super::request::Request;
 use super::response::{Finisher, Page, Reply};
 use super::route::{Own, Route, decide, miss};
 use super::site::Settings;
-use crate::cache::{Lookup, Store};
+use crate::cache::{Audience, Found, Lookup, Store};
 use crate::hints::{DECLINED, RULES_TYPE};
 use crate::time::Timestamp;
 
@@ -106,21 +106,21 @@ impl Router {
             .log(head, hit.request.client.peer, Some(&hit.request), &sent);
     }
 
-    /// Answers the request, or returns the reason why Pingora is to pass it to a backend.
-    /// `read` is set to the fill that answers it, if one does.
+    /// Answers the request, or returns the reason why Pingora is to pass it to a backend, and
+    /// its expired copy. `read` is set to the fill that answers it, if one does.
     pub(super) async fn execute(
         &self,
         reply: &mut Reply<'_>,
         mut route: Route,
         read: &mut Option<Arc<Fill>>,
-    ) -> Result<Option<Bypass>> {
+    ) -> Result<Option<(Bypass, Option<Found>)>> {
         // The rarer routes are boxed, or every request would hold room for them.
         loop {
             break match route {
                 Route::Hit { found, is_stale } => {
                     match self.store.negotiate(found, &reply.asked().headers).await {
                         Some(found) if is_stale => {
-                            fill::renew(&self.fills, reply.request, reply.asked(), &found)?;
+                            self.renew(reply, &found)?;
                             send_copy(reply, &found, Outcome::Stale).await
                         }
                         Some(found) => serve(reply, self.store, &found, Source::Memory).await,
@@ -133,10 +133,18 @@ impl Router {
                 }
                 Route::Fill(old) => Box::pin(fill::answer(&self.fills, reply, old, read)).await,
                 Route::Own(own) => Box::pin(self.answer_own(reply, own)).await,
-                Route::Pass(reason) => return Ok(Some(reason)),
+                Route::Pass(reason, old) => return Ok(Some((reason, old))),
             }
             .map(|()| None);
         }
+    }
+
+    fn renew(&self, reply: &Reply<'_>, stale: &Found) -> Result<()> {
+        if reply.request.audience == Audience::Anonymous {
+            return fill::renew(&self.fills, reply.request, reply.asked(), stale);
+        }
+        let (request, head) = reply.request.without_identity(reply.asked());
+        fill::renew(&self.fills, &request, &head, stale)
     }
 
     async fn answer_own(&self, reply: &mut Reply<'_>, own: Own) -> Result<()> {

@@ -238,3 +238,90 @@ fn a_request_with_authorization_reads_only_what_is_marked_as_shared() {
         );
     }
 }
+
+fn expired(content_type: &str, directives: &str) -> Reply {
+    let reply = Reply::file(content_type, "old").header("age", "61");
+    reply.cache_control(&format!("max-age=60, {directives}"))
+}
+
+#[test]
+pub fn a_member_gets_a_stale_asset_but_no_stale_page_when_the_origin_fails() {
+    for failure in [
+        Some(Reply::status(500).then("failed")),
+        Some(Reply::dropped()),
+        None,
+    ] {
+        let (mut origin, proxy) = start();
+        for (path, kind, directives) in [
+            ("/a.css", "text/css", "stale-if-error=600"),
+            ("/strict.css", "text/css", "must-revalidate"),
+            ("/page", "text/html", "stale-if-error=600"),
+        ] {
+            origin.serve(path, expired(kind, directives).header("etag", "\"1\""));
+            proxy.get(path);
+        }
+        match failure {
+            Some(failure) => origin.serve("/*", failure),
+            None => origin.stop(),
+        }
+        let stale = proxy.get_with("/a.css", "cookie", SESSION);
+        assert_eq!(
+            [stale.text(), stale.cache_status()],
+            ["old", "hit; detail=stale"]
+        );
+        for path in ["/strict.css", "/page"] {
+            assert!(
+                proxy.get_with(path, "cookie", SESSION).status >= 500,
+                "{path}"
+            );
+        }
+        assert_eq!(proxy.metric("requests_total{outcome=stale}"), 1.0);
+    }
+}
+
+#[test]
+fn a_stale_asset_hides_neither_a_refusal_nor_the_backends_health() {
+    let (origin, proxy) = start();
+    origin.serve("/a.css", expired("text/css", "stale-if-error=600"));
+    proxy.get("/a.css");
+    for (status, seen) in [(500, 200), (403, 403)] {
+        origin.serve("/a.css", Reply::status(status));
+        assert_eq!(proxy.get_with("/a.css", "cookie", SESSION).status, seen);
+    }
+    assert_eq!(proxy.metric("backend_errors_total"), 0.0);
+    assert_eq!(origin.count("/a.css"), 3);
+}
+
+#[test]
+fn a_member_gets_a_stale_asset_while_it_is_renewed_anonymously() {
+    for (name, value) in [("cookie", SESSION), ("x-api-key", "A")] {
+        let (origin, proxy) = start();
+        origin.serve("/a.css", expired("text/css", "stale-while-revalidate=600"));
+        proxy.get("/a.css");
+        origin.serve("/a.css", Reply::file("text/css", "new"));
+        assert_eq!(
+            proxy.get_with("/a.css", name, value).cache_status(),
+            "hit; detail=stale"
+        );
+        eventually("it is renewed", || {
+            proxy.get_with("/a.css", name, value).text() == "new"
+        });
+        assert_eq!(origin.last("/a.css").header(name), "");
+        assert_eq!(origin.count("/a.css"), 2);
+    }
+}
+
+#[test]
+fn a_copy_that_depends_on_who_asks_is_not_renewed_anonymously() {
+    for (name, value, vary) in [
+        ("cookie", SESSION, "Cookie"),
+        ("authorization", "Bearer A", "Accept"),
+    ] {
+        let (origin, proxy) = start();
+        let image = expired("image/png", "public, stale-while-revalidate=600");
+        origin.serve("/me.png", image.header("vary", vary));
+        proxy.get_with("/me.png", name, value);
+        assert!(!proxy.get_with("/me.png", name, value).is_hit());
+        assert_eq!(origin.last("/me.png").header(name), value);
+    }
+}

@@ -18,6 +18,7 @@ mod visitor;
 mod writer;
 
 pub use background::{Prefetcher, renew};
+pub use stale::stands_in;
 pub use starting::Fills;
 pub use state::Fill;
 pub use visitor::answer;

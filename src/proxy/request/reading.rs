@@ -140,6 +140,22 @@ impl Request {
         Ok(head)
     }
 
+    /// The same request without anything that says who is asking, and its head.
+    pub fn without_identity(&self, head: &RequestHeader) -> (Arc<Self>, RequestHeader) {
+        let (site, key, mut head) = (&self.site, &self.key, head.clone());
+        remove_where(&mut head, |name| {
+            Audience::is_identifying(name, &site.config.cache)
+        });
+        let request = Self::new(
+            site,
+            self.client,
+            Arc::clone(&key.host),
+            key.target.clone(),
+            &head,
+        );
+        (Arc::new(request), head)
+    }
+
     pub fn variant(&self, headers: &HeaderMap) -> Variant {
         self.site.variant_headers.variant(&self.key, headers)
     }

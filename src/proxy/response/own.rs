@@ -125,10 +125,7 @@ impl Page {
 pub async fn send_error(session: &mut Session, error: &Error) -> Option<u16> {
     let page = Page::of_error(error)?;
     let code = page.head.status.as_u16();
-    if session
-        .response_written()
-        .is_none_or(|head| head.status.is_informational() && head.status != 101)
-    {
+    if !has_begun(session) {
         session.set_keepalive(None);
         // Failing to write it means that the visitor has gone.
         drop(page.send(session).await);
@@ -136,6 +133,12 @@ pub async fn send_error(session: &mut Session, error: &Error) -> Option<u16> {
         reset_on_close(session);
     }
     Some(code)
+}
+
+/// Whether the head of the final response has been sent.
+pub fn has_begun(session: &Session) -> bool {
+    let written = session.response_written();
+    written.is_some_and(|head| !head.status.is_informational() || head.status == 101)
 }
 
 /// An HTTP/1.0 client would take an orderly close for the body's end.

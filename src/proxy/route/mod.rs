@@ -22,8 +22,9 @@ pub enum Route {
     /// The request starts or joins the one fetch of its copy. It keeps the copy that it could not
     /// use, for revalidation and in case the origin fails.
     Fill(Option<Found>),
-    /// Pingora proxies the request as it came.
-    Pass(Bypass),
+    /// Pingora proxies the request as it came. A personal one keeps the copy that it could not
+    /// use, in case the origin fails.
+    Pass(Bypass, Option<Found>),
     Own(Own),
 }
 
@@ -60,7 +61,7 @@ pub fn decide(
         let may_use_cache = bypass.is_none();
         return Route::Own(Own::Hinted { may_use_cache });
     } else if let Some(reason) = bypass {
-        return Route::Pass(reason);
+        return Route::Pass(reason, None);
     }
     let lookup = lookup();
     let Lookup::Found(found) = lookup else {
@@ -75,8 +76,7 @@ pub fn decide(
             found,
             is_stale: false,
         },
-        // Only an anonymous request may be repeated in the background.
-        Usability::Stale if request.audience == Audience::Anonymous => Route::Hit {
+        Usability::Stale if is_renewable(&found, request) => Route::Hit {
             found,
             is_stale: true,
         },
@@ -90,8 +90,22 @@ pub fn miss(head: &RequestHeader, request: &Request, lookup: Lookup) -> Route {
         return Route::Own(Own::NotCached);
     }
     match reason_not_to_share(head, request, &lookup) {
-        Some(reason) => Route::Pass(reason),
+        Some(Bypass::Personal) => Route::Pass(Bypass::Personal, lookup.found()),
+        Some(reason) => Route::Pass(reason, None),
         None => Route::Fill(lookup.found()),
+    }
+}
+
+/// Only an anonymous request may be sent in the background, so it must ask for the same copy. What
+/// is asked for with `Authorization` is seldom given without it.
+fn is_renewable(found: &Found, request: &Request) -> bool {
+    let is_identifying = |name| Audience::is_identifying(name, &request.site.config.cache);
+    match request.audience {
+        Audience::Anonymous => true,
+        Audience::Personal { authorized: false } => {
+            !found.entry.policy.vary.names().iter().any(is_identifying)
+        }
+        Audience::Personal { authorized: true } | Audience::Authorized => false,
     }
 }
 

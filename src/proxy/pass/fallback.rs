@@ -1,0 +1,44 @@
+//! The expired copy that a personal request gets if the origin fails.
+
+use http::StatusCode;
+use pingora::{Error, ErrorType, Result};
+
+use crate::cache::Found;
+use crate::proxy::fill::stands_in;
+use crate::proxy::hit::send_copy;
+use crate::proxy::report::{Outcome, Report};
+use crate::proxy::request::Request;
+use crate::proxy::response::{Reply, has_begun};
+use crate::proxy::upstream::FetchError;
+
+/// Pingora drops a backend's response only for an error. This one blames nobody.
+const REPLACED: ErrorType = ErrorType::Custom("ReplacedByStaleCopy");
+
+pub struct Fallback(pub Found);
+
+impl Fallback {
+    /// Fails if the copy is better than a response with this status.
+    pub fn check(&self, request: &Request, status: StatusCode) -> Result<()> {
+        if stands_in(&self.0, request, Ok(status)) {
+            return Err(Error::new_in(REPLACED));
+        }
+        Ok(())
+    }
+
+    /// Sends the copy if it may stand in for `error`. Returns whether it did.
+    pub async fn cover(&self, reply: &mut Reply<'_>, error: &Error) -> bool {
+        let is_allowed = error.etype() == &REPLACED
+            || stands_in(&self.0, reply.request, Err(&FetchError::from(error)));
+        if !is_allowed || has_begun(reply.session) {
+            return false;
+        }
+        *reply.report = Report::default();
+        // Pingora closes the connection after any error.
+        reply.session.set_keepalive(None);
+        // Failing to write means that the visitor has gone.
+        if send_copy(reply, &self.0, Outcome::Stale).await.is_ok() {
+            drop(reply.session.finish_body().await);
+        }
+        true
+    }
+}
