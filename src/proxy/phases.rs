@@ -310,13 +310,13 @@ impl ProxyHttp for Phases {
         end: bool,
         ctx: &mut Context,
     ) -> Result<Option<Duration>> {
-        if let (Some(storing), Some(data)) = (&mut ctx.storing, body)
+        if let (Some(storing), Some(data)) = (&mut ctx.storing, &body)
             && let Err(reason) = storing.body(data)
         {
             ctx.report.refused(reason);
         }
         if let Some(upload) = &ctx.upload {
-            upload.received(end);
+            upload.received(body.as_ref().map_or(0, Bytes::len), end);
         }
         ctx.store_if_whole(end);
         if end {

@@ -1,5 +1,7 @@
 //! Request bodies that come slowly, stall, are refused, or outlive their sender.
 
+use std::io::{Read, Write};
+use std::net::TcpListener;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -244,4 +246,71 @@ pub fn the_response_to_a_post_ends_when_its_reader_leaves() {
         .open()
         .read_until("{}");
     proxy.settle();
+}
+
+#[test]
+fn a_connection_outlives_a_100_continue() {
+    let (origin, proxy) = start_limited("", "", "");
+    let head =
+        "POST /echo HTTP/1.1\r\nhost: a\r\nexpect: 100-continue\r\ncontent-length: 4\r\n\r\n";
+    let mut exchange = Exchange::raw(proxy.address, "");
+    for _ in 0..2 {
+        exchange.write(format!("{head}body"));
+        assert_eq!(exchange.finish().text(), "body");
+    }
+    // An answer that comes before the body's end still closes it.
+    origin.serve_early(
+        "/echo",
+        Reply::status(413).preceded_by("HTTP/1.1 100 Continue\r\n\r\n"),
+    );
+    exchange.write(head.replace('4', &LARGE.to_string()));
+    assert_eq!(exchange.finish().header("connection"), "close");
+}
+
+#[test]
+fn a_backend_that_reads_slowly_and_steadily_is_given_its_time() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let proxy = Proxy::start(&format!(
+        "sites: [{{ backends: ['http://{}'], timeouts: {{ read: 2s, write: 2s }} }}]",
+        listener.local_addr().unwrap()
+    ));
+    std::thread::spawn(move || {
+        for mut stream in listener.incoming().flatten() {
+            let mut piece = [0; 8 << 10];
+            while let Ok(length @ 1..) = stream.read(&mut piece) {
+                if piece[length - 1] == b'$' {
+                    stream.write_all(b"HTTP/1.1 204 Read\r\n\r\n").unwrap();
+                }
+                sleep(Duration::from_millis(15));
+            }
+        }
+    });
+    let body = [vec![0; LARGE], vec![b'$']].concat();
+    assert_eq!(
+        proxy.request("/").method("PUT").body(body).send().status,
+        204
+    );
+}
+
+#[test]
+fn an_early_success_whose_body_comes_while_the_upload_is_blocked_is_passed_on() {
+    let (origin, proxy) = start();
+    for is_chunked in [false, true] {
+        let gate = Gate::default();
+        let reply = Reply::status(200)
+            .then("Already")
+            .then_wait(&gate)
+            .then(" here");
+        let reply = if is_chunked { reply.chunked() } else { reply };
+        origin.serve_early("/upload", reply.finally_wait(&Gate::default()));
+        let mut exchange = announce(&proxy, "/upload", 30 << 20);
+        exchange.read_until("Already");
+        std::thread::spawn(move || {
+            // Nothing shows when every buffer on the way is full.
+            sleep(Duration::from_millis(700));
+            gate.open();
+        });
+        exchange.write(vec![0; 30 << 20]);
+        assert_eq!(exchange.finish().text(), "Already here");
+    }
 }

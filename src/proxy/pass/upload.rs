@@ -98,6 +98,7 @@ impl Upload {
         let asked = session.req_header();
         let length = content_length(&asked.headers).map(|length| length as usize);
         if asked.version == Version::HTTP_11 && expects_continue(&asked.headers) {
+            set_closes_if_unread(session, false);
             session.write_continue_response().await?;
         }
         let mut body = BytesMut::new();
@@ -201,6 +202,7 @@ impl Upload {
 
     /// Takes in each head that the backend sends.
     pub fn answered(&self, session: &mut Session, head: &ResponseHeader) {
+        set_closes_if_unread(session, !head.status.is_informational());
         // The request has been delivered, and the rest of the response is only for its sender.
         let is_delivered = !head.status.is_informational() && session.is_body_done();
         if is_delivered || text(&head.headers, CONTENT_TYPE).is_some_and(is_endless) {
@@ -212,9 +214,9 @@ impl Upload {
     }
 
     /// Takes note of each piece of the response's body.
-    pub fn received(&self, is_last: bool) {
+    pub fn received(&self, length: usize, is_last: bool) {
         if let Some(watchdog) = &self.watchdog {
-            watchdog.read_body(is_last);
+            watchdog.read_body(length, is_last);
         }
     }
 
@@ -232,6 +234,11 @@ impl Upload {
             error
         }
     }
+}
+
+/// Pingora ends a connection on which it writes any head before the body is read, even an interim one.
+fn set_closes_if_unread(session: &mut Session, is_final: bool) {
+    session.set_close_on_response_before_downstream_finish(is_final);
 }
 
 /// The output of a future that is ready, even if the task has used up its turn.

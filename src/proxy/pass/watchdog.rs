@@ -24,8 +24,11 @@ use crate::fields::content_length;
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 /// A side that has done nothing for this long has stopped, and is not merely slow.
 const PAUSE: Duration = Duration::from_secs(1);
-/// Enough for a few interim heads and a status line.
-const PEEK_BYTES: usize = 2048;
+/// Enough for a few interim heads and a status line, or for the rest of a short response.
+const PEEK_BYTES: usize = 16 << 10;
+/// The most that may wait unsent in a backend's socket. The kernel would take megabytes, and show
+/// no progress until a slow backend had read a third of them.
+const UNSENT_BYTES: u32 = 64 << 10;
 
 /// How long nothing may happen, in each state of the exchange.
 #[derive(Clone, Copy)]
@@ -58,7 +61,8 @@ impl Patience {
 enum Answer {
     None,
     /// A success or a redirect whose body is under way. The backend may well be reading on.
-    Begun,
+    /// It holds the number of bytes still to come, if the body has a length.
+    Begun(Option<u64>),
     /// A whole success or redirect, or bytes that cannot be read here. The backend may be reading on.
     Given,
     /// An error.
@@ -95,6 +99,9 @@ impl Watchdog {
             awaits_continue,
             is_unix: peer.address().as_inet().is_none(),
         };
+        if !backend.is_unix {
+            SockRef::from(&backend.socket).set_tcp_notsent_lowat(UNSENT_BYTES)?;
+        }
         let progress = Arc::new(Mutex::new(Progress {
             at: Instant::now(),
             is_uploaded: false,
@@ -113,22 +120,26 @@ impl Watchdog {
     }
 
     pub fn read_head(&self, head: &ResponseHeader) {
-        let is_empty =
-            head.status == StatusCode::NO_CONTENT || content_length(&head.headers) == Some(0);
+        let length = content_length(&head.headers);
+        let is_empty = head.status == StatusCode::NO_CONTENT || length == Some(0);
         self.advance(|progress| {
             progress.answer = match head.status.as_u16() {
                 ..200 => Answer::None,
                 400.. => Answer::Refusal,
                 _ if is_empty => Answer::Given,
-                _ => Answer::Begun,
+                _ => Answer::Begun(length),
             }
         });
     }
 
-    pub fn read_body(&self, is_last: bool) {
+    pub fn read_body(&self, length: usize, is_last: bool) {
         self.advance(|progress| {
-            if is_last && progress.answer == Answer::Begun {
-                progress.answer = Answer::Given;
+            progress.answer = match progress.answer {
+                Answer::Begun(_) if is_last => Answer::Given,
+                Answer::Begun(Some(left)) => {
+                    Answer::Begun(Some(left.saturating_sub(length as u64)))
+                }
+                answer => answer,
             }
         });
     }
@@ -206,12 +217,28 @@ impl Backend {
         let answer = match progress.answer {
             _ if !is_full => return false,
             Answer::None => self.unread_answer(),
+            Answer::Begun(left) if self.has_unread_end(left) => Answer::Given,
             answer => answer,
         };
         match answer {
             Answer::Refusal => quiet >= LOOK_EVERY,
             Answer::Given => quiet >= PAUSE,
-            Answer::None | Answer::Begun => false,
+            Answer::None | Answer::Begun(_) => false,
+        }
+    }
+
+    /// Whether all that is `left` of a response's body waits in the socket while Pingora is blocked.
+    fn has_unread_end(&self, left: Option<u64>) -> bool {
+        let mut buffer = [0; PEEK_BYTES];
+        match (self.socket.peek(&mut buffer), left) {
+            (Ok(0), _) => true,
+            (Ok(length), Some(left)) if !self.is_tls => length as u64 >= left,
+            (Ok(length), None) if !self.is_tls => {
+                let before_last_chunk = buffer[..length].strip_suffix(b"0\r\n\r\n");
+                before_last_chunk
+                    .is_some_and(|before| before.is_empty() || before.ends_with(b"\r\n"))
+            }
+            _ => false,
         }
     }
 

@@ -43,6 +43,7 @@ pub struct Reply {
     chunked: bool,
     before_head: Vec<Step>,
     body: Vec<Step>,
+    after_body: Option<Step>,
 }
 
 impl Reply {
@@ -54,6 +55,7 @@ impl Reply {
             chunked: false,
             before_head: Vec::new(),
             body: Vec::new(),
+            after_body: None,
         }
     }
 
@@ -137,6 +139,12 @@ impl Reply {
         self
     }
 
+    /// Keeps the connection open and unread after the whole response, until `gate` opens.
+    pub fn finally_wait(mut self, gate: &Gate) -> Self {
+        self.after_body = Some(Step::Wait(gate.clone()));
+        self
+    }
+
     /// Closes the connection here. What is added later still counts in `Content-Length`.
     pub fn then_hang_up(mut self) -> Self {
         self.body.push(Step::HangUp);
@@ -188,6 +196,7 @@ impl Reply {
             step => step,
         }));
         steps.extend(self.chunked.then(|| Step::Chunk(Arc::default())));
+        steps.extend(self.after_body);
         steps
     }
 }
