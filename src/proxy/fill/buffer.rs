@@ -28,6 +28,17 @@ impl Buffer {
         &self.bytes
     }
 
+    pub fn reserve(&mut self, length: usize) {
+        self.bytes.reserve(length);
+    }
+
+    /// Gives up the bytes that are held, with `last` added. Readers can have none of them meanwhile.
+    pub fn take_with(&mut self, last: &[u8]) -> Bytes {
+        self.push(last);
+        self.start = self.end();
+        std::mem::take(&mut self.bytes).freeze()
+    }
+
     pub fn push(&mut self, data: &[u8]) {
         self.bytes.extend_from_slice(data);
     }

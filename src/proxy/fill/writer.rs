@@ -210,6 +210,9 @@ impl Writer {
     ) -> Result<bool> {
         let (fill, mut received) = (Arc::clone(&self.lead.fill), 0);
         let (mut is_storing, mut pacer) = (answer.verdict.is_ok(), Pacer::default());
+        if let Some(length) = length.filter(|_| is_storing) {
+            self.publish(|state| state.body.reserve(length as usize));
+        }
         loop {
             if !is_storing {
                 pacer.wait(&fill).await;
@@ -257,8 +260,14 @@ impl Writer {
                 Some(self.intake.renew(&answer.head, policy, &old.entry)?)
             }
             (Some(policy), None) => {
-                let body = [fill.state.borrow().body.held(), last].concat();
-                self.intake.finish(&answer.head, policy, body.into())?
+                let mut body = Bytes::new();
+                // Only a buffer that was made for the body's length has no room to spare.
+                if content_length(&answer.head.headers).is_some() {
+                    self.publish(|state| body = state.body.take_with(last));
+                } else {
+                    body = [fill.state.borrow().body.held(), last].concat().into();
+                }
+                self.intake.finish(&answer.head, policy, body)?
             }
             (None, _) => None,
         };
