@@ -194,3 +194,32 @@ fn a_late_range_keeps_its_conditions() {
     assert_eq!(request.header("if-none-match", "\"1\"").send().status, 304);
     assert_eq!(origin.last("/video").header("if-none-match"), "\"1\"");
 }
+
+#[test]
+fn a_range_without_if_range_is_cut_from_the_coding_that_its_head_names() {
+    let plain: String = (0..2000).map(|number| format!("{number},")).collect();
+    let packed = zstd::bulk::compress(plain.as_bytes(), 1).unwrap();
+    let (origin, proxy) = start();
+    origin.serve("/plain", Reply::file("text/csv", &plain));
+    origin.serve(
+        "/packed",
+        Reply::file("text/csv", &packed).header("content-encoding", "zstd"),
+    );
+    for (path, accepted, coding, whole) in [
+        ("/plain", "gzip", "", plain.as_bytes()),
+        ("/packed", "br", "", plain.as_bytes()),
+        ("/packed", "zstd", "zstd", &packed),
+    ] {
+        proxy.get(path);
+        let request = || proxy.request(path).header("accept-encoding", accepted);
+        assert_eq!(request().send().header("content-encoding"), accepted);
+        let part = request().header("range", "bytes=10-").send();
+        assert_eq!(part.header("content-encoding"), coding);
+        let length = whole.len();
+        assert_eq!(
+            part.header("content-range"),
+            format!("bytes 10-{}/{length}", length - 1)
+        );
+        assert!(part.body == whole[10..], "{path} {accepted}");
+    }
+}
