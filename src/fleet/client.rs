@@ -53,8 +53,30 @@ pub fn declare(metrics: &Metrics) {
     }
 }
 
+/// The most bytes of a value that counts as small. At 1 Gbit/s it takes half a millisecond.
+pub const MAX_SMALL_BYTES: usize = 64 << 10;
+
+/// The size of the value that a call carries, either way. Each size has its own connection, so
+/// that a burst of large copies does not hold up other requests.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Size {
+    Small,
+    Large,
+}
+
+impl Size {
+    pub fn of(length: usize) -> Self {
+        if length <= MAX_SMALL_BYTES {
+            Self::Small
+        } else {
+            Self::Large
+        }
+    }
+}
+
 struct Open {
-    connection: Connection,
+    small: Connection,
+    large: Connection,
     broken: mpsc::Sender<anyhow::Error>,
 }
 
@@ -104,10 +126,18 @@ impl Client {
         answer.map_err(|_| anyhow!("no answer within {CONNECT_TIMEOUT:?}"))?
     }
 
-    /// Lets calls use `connection`. The future ends with the cause if one of them finds it broken.
-    pub fn open(&self, connection: Connection) -> impl Future<Output = anyhow::Error> + use<> {
+    /// Lets calls use the connections. The future ends with the cause if a call finds one broken.
+    pub fn open(
+        &self,
+        small: Connection,
+        large: Connection,
+    ) -> impl Future<Output = anyhow::Error> + use<> {
         let (broken, mut causes) = mpsc::channel(1);
-        self.open.store(Some(Arc::new(Open { connection, broken })));
+        self.open.store(Some(Arc::new(Open {
+            small,
+            large,
+            broken,
+        })));
         self.metrics.fleet_joined.set(1);
         log::info!("joined the fleet at {}", self.address);
         self.joined.send_replace(Some(true));
@@ -131,27 +161,40 @@ impl Client {
     }
 
     /// Returns `None` on any failure.
-    pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Option<T> {
-        self.call(|mut redis| async move { command.query_async(&mut redis).await })
-            .await
+    pub async fn query<T: FromRedisValue>(&self, size: Size, command: &Cmd) -> Option<T> {
+        self.call(size, |mut redis| async move {
+            command.query_async(&mut redis).await
+        })
+        .await
     }
 
     /// As `query`, for a script.
-    pub async fn run<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> Option<T> {
-        self.call(|mut redis| async move { script.invoke_async(&mut redis).await })
-            .await
+    pub async fn run<T: FromRedisValue>(
+        &self,
+        size: Size,
+        script: &ScriptInvocation<'_>,
+    ) -> Option<T> {
+        self.call(size, |mut redis| async move {
+            script.invoke_async(&mut redis).await
+        })
+        .await
     }
 
     async fn call<T, F: Future<Output = RedisResult<T>>>(
         &self,
+        size: Size,
         command: impl FnOnce(Connection) -> F,
     ) -> Option<T> {
         let open = self.open.load_full()?;
-        if open.connection.backlog() > self.longest_backlog {
+        let connection = match size {
+            Size::Small => &open.small,
+            Size::Large => &open.large,
+        };
+        if connection.backlog() > self.longest_backlog {
             self.count(Fault::Shed);
             return None;
         }
-        let cause = match command(open.connection.clone()).await {
+        let cause = match command(connection.clone()).await {
             Ok(answer) => return Some(answer),
             Err(cause) => cause,
         };

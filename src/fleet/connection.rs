@@ -14,6 +14,7 @@ use redis::{
     AsyncConnectionConfig, Client, Cmd, ConnectionInfo, IntoConnectionInfo, Pipeline, RedisFuture,
     RedisResult, TlsCertificates, TlsMode, Value,
 };
+use tokio::sync::Semaphore;
 
 use super::pending::Pending;
 use crate::config::{self, RedisUrl};
@@ -36,7 +37,15 @@ pub struct Connector {
 #[derive(Clone)]
 pub struct Connection {
     transport: Transport,
-    pending: Arc<Mutex<Pending>>,
+    line: Arc<Line>,
+}
+
+/// The commands of one connection, which are sent in the order in which they came.
+struct Line {
+    pending: Mutex<Pending>,
+    /// The limit that redis-rs offers lets a new command overtake those that wait. Replies to it
+    /// would then look like another shard's, and the oldest command would time out.
+    in_flight: Semaphore,
     timeout: Duration,
 }
 
@@ -76,15 +85,17 @@ impl Connector {
     pub async fn connect(&self, timeout: Duration) -> anyhow::Result<Connection> {
         Ok(Connection {
             transport: self.transport().await?,
-            pending: Arc::default(),
-            timeout,
+            line: Arc::new(Line {
+                pending: Mutex::default(),
+                in_flight: Semaphore::new(MAX_PIPELINED),
+                timeout,
+            }),
         })
     }
 
     async fn transport(&self) -> anyhow::Result<Transport> {
         if self.config.cluster {
             let mut builder = ClusterClient::builder(self.servers.clone())
-                .connection_concurrency_limit(MAX_PIPELINED)
                 .retries(2)
                 .max_retry_wait(20)
                 .min_retry_wait(1);
@@ -101,7 +112,6 @@ impl Connector {
             (true, None) => Client::open(server)?,
         };
         let settings = AsyncConnectionConfig::new()
-            .set_concurrency_limit(MAX_PIPELINED)
             .set_response_timeout(None)
             .set_connection_timeout(None);
         let connecting = client.get_multiplexed_async_connection_with_config(&settings);
@@ -146,16 +156,17 @@ impl Connector {
 impl Connection {
     /// How long ago the oldest unanswered command was sent.
     pub fn backlog(&self) -> Duration {
-        self.pending.lock().backlog(Timestamp::now())
+        self.line.pending.lock().backlog(Timestamp::now())
     }
 }
 
-/// Waits for `reply` for as long as Redis keeps answering the commands ahead of it.
-async fn in_turn<T>(
-    pending: &Mutex<Pending>,
-    timeout: Duration,
-    mut reply: RedisFuture<'_, T>,
-) -> RedisResult<T> {
+/// Sends `command` in its turn, and waits for as long as Redis keeps answering those ahead of it.
+async fn in_turn<T>(line: &Line, command: RedisFuture<'_, T>) -> RedisResult<T> {
+    let (pending, timeout) = (&line.pending, line.timeout);
+    let mut reply = std::pin::pin!(async {
+        let _place = line.in_flight.acquire().await;
+        command.await
+    });
     let ticket = pending.lock().add(Timestamp::now());
     scopeguard::defer!(pending.lock().remove(ticket));
     let (mut seen, mut silent_steps) = (pending.lock().progress, 0);
@@ -182,7 +193,7 @@ impl ConnectionLike for Connection {
             Transport::Single(inner) => inner.req_packed_command(command),
             Transport::Cluster(inner) => inner.req_packed_command(command),
         };
-        Box::pin(in_turn(&self.pending, self.timeout, reply))
+        Box::pin(in_turn(&self.line, reply))
     }
 
     fn req_packed_commands<'a>(
@@ -195,7 +206,7 @@ impl ConnectionLike for Connection {
             Transport::Single(inner) => inner.req_packed_commands(commands, offset, count),
             Transport::Cluster(inner) => inner.req_packed_commands(commands, offset, count),
         };
-        Box::pin(in_turn(&self.pending, self.timeout, reply))
+        Box::pin(in_turn(&self.line, reply))
     }
 
     fn get_db(&self) -> i64 {

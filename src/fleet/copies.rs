@@ -10,7 +10,7 @@ use redis::Script;
 use strum::{EnumIter, IntoStaticStr};
 use tokio::time::timeout;
 
-use super::client::Fault;
+use super::client::{Fault, MAX_SMALL_BYTES, Size};
 use super::script::script;
 use super::shared_copy::{self, SharedCopy};
 use super::{Fleet, Position};
@@ -24,12 +24,14 @@ const POLL_RANGE: (Duration, Duration) = (Duration::from_millis(4), Duration::fr
 const HIT_FOR_MISS: &str = "free";
 
 /// Keys: the copy, the URL's `Vary`, the lease. Arguments: the `Vary` used in the copy's key, the
-/// node's id, the lease's TTL (0 takes no lease), and whether to skip the copy.
+/// node's id, the lease's TTL (0 takes no lease), whether to skip the copy, and the length above
+/// which a copy is only reported (0 sends any).
 static LOOKUP: LazyLock<Script> = LazyLock::new(|| {
     script(
         "local vary = text(KEYS[2]) or ''
          if vary ~= ARGV[1] then return {'vary', vary, 0} end
          local copy = ARGV[4] == '0' and text(KEYS[1])
+         if copy and ARGV[5] ~= '0' and #copy > tonumber(ARGV[5]) then return {'large', '', 0} end
          if copy then return {'copy', copy, call('PTTL', KEYS[1])} end
          local holder = call('PTTL', KEYS[3]) >= 0 and text(KEYS[3])
          if holder or ARGV[3] == '0' then return {'held', holder or '', 0} end
@@ -141,6 +143,7 @@ impl Fleet {
             return Answer::Copy(copy, false);
         }
         let (mut is_rejected, mut vary_retries) = (false, 0..4);
+        let mut size = Size::Small;
         let event = loop {
             let keys = self.keys(key, id);
             let has_timed_out =
@@ -154,8 +157,13 @@ impl Fleet {
                 .arg(&names)
                 .arg(self.id)
                 .arg(if wanted.will_fetch { wait_millis } else { 0 })
-                .arg(u8::from(is_rejected));
-            let lookup = self.client.run::<(String, Vec<u8>, i64)>(&script);
+                .arg(u8::from(is_rejected))
+                .arg(if size == Size::Small {
+                    MAX_SMALL_BYTES
+                } else {
+                    0
+                });
+            let lookup = self.client.run::<(String, Vec<u8>, i64)>(size, &script);
             let Some((found, value, ttl_left)) = lookup.await else {
                 break None;
             };
@@ -165,6 +173,7 @@ impl Fleet {
                     vary = names.split(',').flat_map(HeaderName::try_from).collect();
                     id = stable_id(key, request, Audience::Anonymous, &vary);
                 }
+                "large" if size == Size::Small => size = Size::Large,
                 "copy" => {
                     let copy = SharedCopy::read(&value, ttl_left);
                     if copy.is_none() {
@@ -237,7 +246,10 @@ impl Fleet {
         tokio::spawn(async move {
             for keys in keys.chunks(256) {
                 let mut unlink = redis::cmd("UNLINK");
-                fleet.client.query::<()>(unlink.arg(keys)).await;
+                fleet
+                    .client
+                    .query::<()>(Size::Small, unlink.arg(keys))
+                    .await;
             }
         });
     }
@@ -246,7 +258,7 @@ impl Fleet {
         let (fleet, mut script) = (Arc::clone(self), RELEASE.key(lease));
         let ttl = self.config.wait.as_millis() as u64;
         script.arg(self.id).arg(marker).arg(ttl);
-        tokio::spawn(async move { fleet.client.run::<()>(&script).await });
+        tokio::spawn(async move { fleet.client.run::<()>(Size::Small, &script).await });
     }
 
     fn flight(self: &Arc<Self>, id: u128) -> Arc<Flight> {
@@ -302,9 +314,10 @@ impl Claim {
         let (value, ttl) = shared_copy::write(entry, self.since, prefetched)?;
         let [copy, vary, _] = fleet.keys(&entry.key, entry.stable_id);
         let names = entry.policy.vary.names().join(",");
+        let size = Size::of(value.len());
         let mut script = PUT.key(&[&copy, &vary, &self.lease]);
         script.arg(value).arg(names).arg(ttl).arg(fleet.id);
-        fleet.client.run::<()>(&script).await?;
+        fleet.client.run::<()>(size, &script).await?;
 
         fleet.count(Event::Stored);
         Some(())

@@ -174,6 +174,24 @@ impl Fleet {
         Ok(script.invoke_async(redis).await?)
     }
 
+    /// The next entries after the id `after`. If there are none, it waits for up to `block`.
+    pub(super) async fn read_events(
+        &self,
+        redis: &mut Connection,
+        after: &str,
+        block: Option<Duration>,
+    ) -> anyhow::Result<Entries> {
+        let mut read = redis::cmd("XREAD");
+        read.arg("COUNT").arg(ENTRIES_PER_READ);
+        if let Some(block) = block {
+            read.arg("BLOCK").arg(block.as_millis() as u64);
+        }
+        read.arg("STREAMS").arg(self.key("news", 0)).arg(after);
+        let streams: Option<Vec<(String, Entries)>> = read.query_async(redis).await?;
+        let streams = streams.into_iter().flatten();
+        Ok(streams.flat_map(|(_, entries)| entries).collect())
+    }
+
     pub(super) async fn receive_events(
         &self,
         redis: &mut Connection,
@@ -182,13 +200,7 @@ impl Fleet {
     ) -> anyhow::Result<Infallible> {
         let mut has_warned = false;
         loop {
-            let mut read = redis::cmd("XREAD");
-            read.arg("COUNT").arg(ENTRIES_PER_READ);
-            read.arg("BLOCK").arg(BLOCK.as_millis() as u64);
-            read.arg("STREAMS").arg(self.key("news", 0)).arg(&after);
-            let streams: Option<Vec<(String, Entries)>> = read.query_async(redis).await?;
-            let streams = streams.into_iter().flatten();
-            let entries: Entries = streams.flat_map(|(_, entries)| entries).collect();
+            let entries = self.read_events(redis, &after, Some(BLOCK)).await?;
             let is_behind = entries.len() == ENTRIES_PER_READ;
             for (id, fields) in entries {
                 after = id;

@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::Fleet;
-use super::client::Fault;
+use super::client::{Fault, Size};
 use super::script::script;
 use super::wire::{self, Raw};
 use crate::cache::stable_digest;
@@ -78,7 +78,10 @@ impl Fleet {
                 fleet.take_slot(&key, &name, u32::MAX).await;
             }
             let mut remove = redis::cmd("ZREM");
-            fleet.client.query::<()>(remove.arg(key).arg(name)).await
+            fleet
+                .client
+                .query::<()>(Size::Small, remove.arg(key).arg(name))
+                .await
         });
         Some(Slot { _held: Some(held) })
     }
@@ -86,7 +89,7 @@ impl Fleet {
     async fn take_slot(&self, key: &str, name: &str, most: u32) -> Option<bool> {
         let mut script = TAKE_SLOT.key(key);
         script.arg(name).arg(most).arg(SLOT_TTL.as_millis() as u64);
-        self.client.run(&script).await
+        self.client.run(Size::Small, &script).await
     }
 
     pub fn shared_value(self: &Arc<Self>, kind: &str, site: &str, part: u32) -> SharedValue {
@@ -103,13 +106,16 @@ impl SharedValue {
     pub async fn lease(&self, time: Duration) -> Option<bool> {
         let mut script = LEASE.key(format!("{}:lease", self.key));
         script.arg(self.fleet.id).arg(time.as_millis() as u64 + 1);
-        self.fleet.client.run(&script).await
+        self.fleet.client.run(Size::Small, &script).await
     }
 
     /// Returns `None` without Redis, and `Some(None)` if the value is missing or unreadable.
     pub async fn get(&self) -> Option<Option<Vec<u8>>> {
         let (client, key) = (&self.fleet.client, &self.key);
-        let value: Option<Vec<u8>> = match client.query(redis::cmd("STRLEN").arg(key)).await? {
+        let length = client
+            .query(Size::Small, redis::cmd("STRLEN").arg(key))
+            .await?;
+        let value: Option<Vec<u8>> = match length {
             0 => return Some(None),
             length => self.transfer(redis::cmd("GET").arg(key), length).await?,
         };
@@ -135,7 +141,7 @@ impl SharedValue {
     ) -> Option<T> {
         let client = &self.fleet.client;
         if length as u64 <= self.fleet.config.max_object_size {
-            return client.query(command).await;
+            return client.query(Size::of(length), command).await;
         }
         let mut connection = client.connect(TRANSFER_TIMEOUT).await.ok()?;
         let answer = command.query_async(&mut connection).await;

@@ -106,8 +106,9 @@ impl Fleet {
 
     /// Runs until the connection fails. Missed purges are applied before any copy is read.
     async fn run_session(&self, node: &Arc<dyn Node>) -> anyhow::Result<std::convert::Infallible> {
-        // Copies have a connection of their own, so that a burst of them does not delay a purge.
-        let (mut main, copies, mut listener) = tokio::try_join!(
+        // Requests' calls have connections of their own, so that a burst of them does not delay a purge.
+        let (mut main, small, large, mut listener) = tokio::try_join!(
+            self.client.connect(Duration::ZERO),
             self.client.connect(Duration::ZERO),
             self.client.connect(Duration::ZERO),
             self.client.connect(2 * events::BLOCK)
@@ -115,7 +116,10 @@ impl Fleet {
         while self.exchange_purges(&mut main, node).await? {}
         self.outbox.clear();
         let last_event_id = self.announce(&mut main, &**node).await?;
-        let broken = self.client.open(copies);
+        // A node that may not read events would otherwise join and leave again at every attempt.
+        self.read_events(&mut listener, &last_event_id, None)
+            .await?;
+        let broken = self.client.open(small, large);
         tokio::select! {
             failed = self.follow_purges(main.clone(), node) => failed,
             failed = self.send_events(main, &**node) => failed,

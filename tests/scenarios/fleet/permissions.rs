@@ -93,6 +93,29 @@ fn a_refusal_is_named_even_if_the_node_was_already_alone() {
 
 #[test]
 #[ignore = "needs redis-server"]
+fn a_refusal_that_keeps_a_node_out_is_logged_once() {
+    let origin = Origin::start();
+    let refusing = ["xread", "xrange", "xadd", "pexpire"].map(|command| {
+        let redis = Redis::start();
+        allow(&redis, &[&format!("-{command}")]);
+        let node = node(url(&redis), LONG_TIMEOUTS, &origin, "");
+        (command, node, redis)
+    });
+    for (command, node, redis) in &refusing {
+        await_named(node, command, || ());
+        eventually("it has tried again", || {
+            node.metric("fleet_faults_total{fault=unreachable}") >= 3.0
+        });
+        let log = node.process.log();
+        let lines = ["going on alone", "joined the fleet"].map(|line| log.matches(line).count());
+        assert_eq!(lines, [1, 0], "{log}");
+        allow(redis, &[]);
+        await_fleet([node]);
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
 fn sentinel_needs_role_too() {
     let master = Redis::start();
     let sentinel = Redis::with(|_| format!("sentinel monitor main 127.0.0.1 {} 1", master.port));

@@ -11,12 +11,19 @@ fn serving_large_files() -> Origin {
     origin
 }
 
-/// Asks for 30 files at once, and returns how many were hits.
-fn burst(node: &Proxy, folder: &str) -> usize {
-    let visit = |file| node.request(&format!("/{folder}/{file}")).open();
-    let visitors: Vec<_> = (0..30).map(visit).collect();
+/// Asks for 30 files at once.
+fn begin_burst(node: &Proxy) -> Vec<Exchange> {
+    let visit = |file| node.request(&format!("/large/{file}")).open();
+    (0..30).map(visit).collect()
+}
+
+fn hits(visitors: Vec<Exchange>) -> usize {
     let responses = visitors.into_iter().map(|mut visitor| visitor.finish());
     responses.filter(Response::is_hit).count()
+}
+
+fn burst(node: &Proxy) -> usize {
+    hits(begin_burst(node))
 }
 
 #[test]
@@ -34,7 +41,7 @@ fn no_eviction_policy_takes_the_purge_log() {
         let redis = Redis::with(|_| format!("maxmemory 12mb\nmaxmemory-policy {policy}"));
         let [a, b] = [0; 2].map(|_| node(&redis, LONG_TIMEOUTS, &origin, NO_PREFETCH));
         await_fleet([&a, &b]);
-        burst(&a, "large");
+        burst(&a);
         eventually("every copy has been offered", || {
             a.metric("fleet_copies_total{event=stored}")
                 + a.metric("fleet_faults_total{fault=full}")
@@ -80,13 +87,45 @@ fn a_node_stays_through_a_burst_that_takes_longer_than_its_timeout() {
     let tcp = TcpProxy::to(&redis);
     let [a, b] = [0; 2].map(|_| node(&tcp.url, "timeout: 2s, wait: 1m", &origin, NO_PREFETCH));
     await_fleet([&a, &b]);
-    // One copy takes a tenth of a second, and the burst well over the timeout.
-    tcp.slow_down(Duration::from_millis(2));
-    assert_eq!(burst(&a, "large"), 0);
+    // One copy takes a sixth of a second, so the 16 commands that are in flight together take
+    // longer than the timeout. Redis does not know the script yet, and each is sent again.
+    tcp.slow_down(Duration::from_millis(3));
+    assert_eq!(burst(&a), 0);
     eventually("all are shared", || {
         a.metric("fleet_copies_total{event=stored}") == 30.0
     });
-    assert_eq!(burst(&b, "large"), 30);
+    assert_eq!(burst(&b), 30);
+    assert_eq!(
+        [a, b].map(|node| node.metric("fleet_faults_total")),
+        [0.0; 2]
+    );
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn large_copies_on_their_way_hold_up_neither_purges_nor_other_misses() {
+    let (redis, origin) = (Redis::start(), serving_large_files());
+    origin.serve("/small/*", Reply::page("small"));
+    let tcp = TcpProxy::to(&redis);
+    let [a, b] = [0; 2].map(|_| node(&tcp.url, LONG_TIMEOUTS, &origin, NO_PREFETCH));
+    await_fleet([&a, &b]);
+    // `get` would wait for the burst too, since it lets the node settle.
+    let is_hit = |node: &Proxy, page| node.request(page).open().finish().is_hit();
+    let share_and_purge = |page| {
+        let stored = a.metric("fleet_copies_total{event=stored}");
+        assert!(!is_hit(&a, page));
+        eventually("the page is shared", || {
+            a.metric("fleet_copies_total{event=stored}") > stored
+        });
+        assert!(is_hit(&b, page));
+        a.command("purge", &[page]).unwrap();
+        eventually("the purge arrives", || !is_hit(&b, page));
+    };
+    let first_hits = tcp.holding_large(|| burst(&a), || share_and_purge("/small/1"));
+    // The 31st is the small page, which the other node has fetched again.
+    eventually("all are shared", || redis.keys("copy").len() == 31);
+    let visitors = tcp.holding_large(|| begin_burst(&b), || share_and_purge("/small/2"));
+    assert_eq!((first_hits, hits(visitors)), (0, 30));
     assert_eq!(
         [a, b].map(|node| node.metric("fleet_faults_total")),
         [0.0; 2]

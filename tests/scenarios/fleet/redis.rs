@@ -145,6 +145,10 @@ struct Traffic {
     is_cut: bool,
     /// The pause before each piece of 16 KiB, in either direction.
     pause: Duration,
+    /// Whether a connection stops at a whole piece of 16 KiB, which only a large value fills.
+    holds_large: bool,
+    /// How many connections have stopped for that reason.
+    held: usize,
     connections: Vec<TcpStream>,
     sent: Vec<u8>,
 }
@@ -198,6 +202,17 @@ impl TcpProxy {
         self.traffic.lock().pause = pause;
     }
 
+    /// Runs `meanwhile` with the large values that `begin` sets in motion stuck on their way.
+    pub fn holding_large<T>(&self, begin: impl FnOnce() -> T, meanwhile: impl FnOnce()) -> T {
+        self.traffic.lock().holds_large = true;
+        let begun = begin();
+        eventually("a large value is held", || self.traffic.lock().held > 0);
+        meanwhile();
+        let mut traffic = self.traffic.lock();
+        (traffic.holds_large, traffic.held) = (false, 0);
+        begun
+    }
+
     pub fn has_carried(&self, bytes: impl AsRef<[u8]>) -> bool {
         self.traffic
             .lock()
@@ -214,6 +229,12 @@ fn carry((mut from, mut to): (TcpStream, TcpStream), traffic: &Mutex<Traffic>, i
     while let Ok(length @ 1..) = from.read(&mut buffer) {
         if is_kept {
             traffic.lock().sent.extend(&buffer[..length]);
+        }
+        if length == buffer.len() {
+            let mut state = traffic.lock();
+            state.held += usize::from(state.holds_large);
+            drop(state);
+            eventually("large values may pass", || !traffic.lock().holds_large);
         }
         let pause = traffic.lock().pause;
         thread::sleep(pause);
