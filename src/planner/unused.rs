@@ -2,9 +2,11 @@
 //!
 //! A beacon has a new URL on every page, and a stylesheet names many fonts and icons that no
 //! browser needs, so a record for each URL learns too late. Assets that no visitor has yet received
-//! are therefore judged in groups: by extension, by directory, and by path without the query. A
-//! group adds up the uses that were expected of its prefetches, and is closed when too many have
-//! failed to come. It starts afresh whenever a visitor gets a cacheable copy of a new member.
+//! are therefore judged in groups: by extension, by directory, by top directory, by file name, by
+//! path without the query, and by the shape of that path, in which all numbers and ids look alike.
+//! Whichever part of a beacon's URL changes, some group stays the same. A group adds up the uses
+//! that were expected of its prefetches, and is closed when too many have failed to come. It starts
+//! afresh whenever a visitor gets a cacheable copy of a new member.
 
 use std::hash::BuildHasher;
 
@@ -85,13 +87,58 @@ impl UnusedAssets {
             let path = url.target.path();
             let (directory, file) = path.rsplit_once('/').unwrap_or_default();
             let (_, extension) = file.rsplit_once('.').unwrap_or_default();
+            let top = directory.split('/').nth(1).unwrap_or_default();
             [
                 ("extension", extension),
                 ("directory", directory),
+                ("top directory", top),
+                ("file", file),
                 ("path", path),
+                ("shape", &shape(path)),
             ]
             .map(|group| self.hasher.hash_one((group, url.required_by == 0)))
         });
         keys.into_iter().flatten()
+    }
+}
+
+/// The path with `*` in place of each run of words that look like a number or an id. An extension
+/// is kept, since `woff2` and `mp4` are neither.
+fn shape(path: &str) -> String {
+    let is_extension = |end: &str| end.len() <= 5 && end.starts_with(char::is_alphabetic);
+    let split = path.rsplit_once('.').filter(|(_, end)| is_extension(end));
+    let (stem, extension) = split.unwrap_or((path, ""));
+    let is_separator = |c: char| !c.is_ascii_alphanumeric();
+    let mut shape = String::new();
+    for piece in stem.split_inclusive(is_separator) {
+        let word = piece.trim_end_matches(is_separator);
+        let is_hex = word.len() >= 4 && word.bytes().all(|byte| byte.is_ascii_hexdigit());
+        if !is_hex && !word.bytes().any(|byte| byte.is_ascii_digit()) {
+            shape.push_str(word);
+        } else if !shape.ends_with('*') {
+            shape.push('*');
+        }
+        if piece.ends_with('/') {
+            shape.push('/');
+        }
+    }
+    shape + "." + extension
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn paths_that_differ_only_in_numbers_and_ids_have_one_shape() {
+        for (path, expected) in [
+            ("/t/1700000000.25/seen.gif", "/t/*/seen.gif"),
+            ("/t/1700000000.25", "/t/*."),
+            ("/t/2026-01-02T03:04:05Z.gif", "/t/*.gif"),
+            ("/t/seen_9b1deb4d-abcd-4bad-9bdd-2b0d7b3dcb6d", "/t/seen*."),
+            ("/fonts/v2/sans.woff2", "/fonts/*/sans.woff2"),
+        ] {
+            assert_eq!(shape(path), expected);
+        }
     }
 }

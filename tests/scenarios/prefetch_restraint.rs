@@ -121,6 +121,33 @@ fn a_beacon_stops_being_prefetched_while_the_images_beside_it_go_on() {
 }
 
 #[test]
+fn a_beacon_with_the_time_or_an_id_in_its_path_stops_too() {
+    for beacon in [
+        "/img/seen-170000000N.gif",
+        "/img/seen/170000000N/pixel.gif",
+        "/img/ID/pixel.gif",
+        "/seen/ID/ID.gif",
+    ] {
+        let (origin, proxy) = wiki("");
+        origin.serve("/*", Reply::file("image/gif", ""));
+        for (page, letter) in ('k'..='t').enumerate() {
+            let beacon =
+                (beacon.replace('N', &page.to_string())).replace("ID", &format!("Qz{letter}"));
+            let (page, image) = (format!("/wiki/{page}"), format!("/img/photo-{page}.gif"));
+            origin.serve(
+                &page,
+                Reply::page(format!("<img src={beacon}><img src={image}>")),
+            );
+            proxy.get(&page);
+            assert!(proxy.get(&image).is_hit(), "{beacon}");
+        }
+        let mut beacons = origin.prefetched();
+        beacons.retain(|target| !target.contains("photo"));
+        assert!((1..=4).contains(&beacons.len()), "{beacons:?}");
+    }
+}
+
+#[test]
 fn fonts_and_icons_that_no_browser_asks_for_stop_until_one_does() {
     let (origin, proxy) = wiki(
         "<style>@font-face { src: url(/N/f.eot), url(/N/f.woff2) }
