@@ -160,7 +160,7 @@ mod tests {
                 page,
                 concurrency: open.len() as u32 + 1,
             };
-            estimate.queueing.began(ticket);
+            estimate.queueing.began(sent.at, ticket);
             open.push((free_at[0], sent));
         }
         answer_until(estimate, &mut open, f64::MAX);
@@ -208,11 +208,7 @@ mod tests {
         for seed in 0..10 {
             for (pages, spacing) in [(20, 0.001), (20, 0.2), (1 << 40, 0.001), (1 << 40, 0.2)] {
                 let visits = quiet_visits(seed, pages, spacing);
-                let lowest = play(&mut Estimate::default(), 3, &visits);
-                assert!(lowest >= 3, "{seed} {pages} {spacing}: {lowest}");
-                let mut estimate = Estimate::default();
-                play(&mut estimate, 1, &visits);
-                assert_eq!(estimate.workers(), 1, "{seed} {pages} {spacing}");
+                assert_falls_only_with_a_queue(&visits, &format!("{seed} {pages} {spacing}"));
             }
         }
     }
@@ -227,6 +223,91 @@ mod tests {
         };
         let visits: Vec<_> = (0..300).flat_map(pair).collect();
         assert!(play(&mut Estimate::default(), 3, &visits) >= 3);
+    }
+
+    /// A cheap page now and then, followed by three requests `spacing` apart. `request` gives the
+    /// page and cost of each, from its place in the visit.
+    fn visits_of_three(spacing: f64, mut request: impl FnMut(u32) -> (u64, f64)) -> Vec<Arrival> {
+        let places = (0..300).flat_map(|visit| (0..4).map(move |place| (visit, place)));
+        let arrival = |(visit, place): (u32, u32)| {
+            let offset = f64::from(place.min(1)) + f64::from(place) * spacing;
+            let (page, cost) = request(place);
+            (f64::from(visit) * 10.0 + offset, page, cost)
+        };
+        places.map(arrival).collect()
+    }
+
+    #[track_caller]
+    fn assert_falls_only_with_a_queue(visits: &[Arrival], case: &str) {
+        let lowest = play(&mut Estimate::default(), 3, visits);
+        assert!(lowest >= 3, "{case}: {lowest}");
+        let mut estimate = Estimate::default();
+        play(&mut estimate, 1, visits);
+        assert_eq!(estimate.workers(), 1, "{case}");
+    }
+
+    #[test]
+    fn responses_that_end_in_turn_because_they_began_in_turn_are_no_queue() {
+        for seed in 0..10 {
+            for (spacing, spread) in [(0.03, 0.0), (0.03, 0.02), (0.1, 0.06), (0.1, 0.2)] {
+                let mut random = fastrand::Rng::with_seed(seed);
+                let visits = visits_of_three(spacing, |place| match place {
+                    0 => (0, 0.02),
+                    _ => (random.u64(..), 0.3 + spread * random.f64()),
+                });
+                assert_falls_only_with_a_queue(&visits, &format!("{seed} {spacing} {spread}"));
+            }
+        }
+    }
+
+    #[test]
+    fn one_page_whose_cost_varies_is_no_queue() {
+        for seed in 0..10 {
+            for (spacing, least, most) in [
+                (0.001, 0.3, 0.3),
+                (0.03, 0.3, 0.3),
+                (0.001, 0.05, 0.5),
+                (0.03, 0.05, 0.5),
+                (0.001, 0.02, 0.1),
+            ] {
+                let mut random = fastrand::Rng::with_seed(seed);
+                let visits = visits_of_three(spacing, |place| match place {
+                    0 => (0, 0.02),
+                    _ => (0, least + (most - least) * random.f64()),
+                });
+                assert_falls_only_with_a_queue(&visits, &format!("{seed} {spacing} {least}"));
+            }
+            let mut visits = quiet_visits(seed, 1 << 40, 0.03);
+            visits.iter_mut().for_each(|(_, page, _)| *page = 0);
+            assert_falls_only_with_a_queue(&visits, &format!("{seed}"));
+        }
+    }
+
+    #[test]
+    fn it_falls_for_a_backend_that_shares_one_core_among_its_requests() {
+        let (mut estimate, mut random) = (Estimate::default(), fastrand::Rng::with_seed(5));
+        let mut open = Vec::<(f64, Sent)>::new();
+        for ticket in 0..300_000 {
+            let at = Timestamp::default() + Duration::from_millis(2 * ticket);
+            let share = 0.002 / open.len() as f64;
+            open.iter_mut().for_each(|(work, _)| *work -= share);
+            for (_, sent) in open.extract_if(.., |(work, _)| *work <= 0.0) {
+                estimate.queueing.ended(at, sent.ticket);
+                estimate.record(at, sent, at.since(sent.at));
+            }
+            if random.f64() < 0.01 {
+                let (page, concurrency) = (random.u64(..20), open.len() as u32 + 1);
+                let sent = Sent {
+                    ticket,
+                    at,
+                    page,
+                    concurrency,
+                };
+                estimate.queueing.began(at, ticket);
+                open.push((0.05 + 0.005 * page as f64, sent));
+            }
+        }
+        assert!(estimate.workers() <= 2, "{}", estimate.workers());
     }
 
     #[test]

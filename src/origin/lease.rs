@@ -49,7 +49,7 @@ impl Lease {
         }
         load.unanswered += 1;
         load.in_flight += 1;
-        load.estimate.queueing.began(ticket);
+        load.estimate.queueing.began(now, ticket);
         pool.backends[index].metrics.in_flight.inc();
         let answered = AtomicBool::new(false);
         Self {

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use super::estimate::Estimate;
 use super::health::Health;
 use super::peer_load::BackendPeers;
-use super::status_page::{Report, Workers};
+use super::status_page::{Reader, Report, Workers};
 use crate::config;
 use crate::time::Timestamp;
 
@@ -31,6 +31,8 @@ pub struct Load {
     transfers: HashMap<u64, Option<Timestamp>>,
     configured: Option<u32>,
     reported: Option<Workers>,
+    /// What the status page has shown so far.
+    pub status_reader: Reader,
     /// Workers that the status page shows busy with requests from elsewhere.
     others: u32,
     /// The status page does not answer, so no worker counts as idle.
@@ -45,6 +47,17 @@ impl Load {
             slow_start,
             ..Self::default()
         }
+    }
+
+    /// Takes over what `old` knows from the same status page of the same backend.
+    pub fn inherit_status(&mut self, old: &Self) {
+        self.reported = old.reported;
+        self.status_reader = old.status_reader.clone();
+        (self.others, self.may_be_full) = (old.others, old.may_be_full);
+    }
+
+    pub fn has_report(&self) -> bool {
+        self.reported.is_some()
     }
 
     /// `ours` is how many of this proxy's requests the page may have counted.

@@ -69,13 +69,27 @@ struct Waiter {
 }
 
 impl Pool {
-    /// Starts a monitor for each backend, which ends when the pool is dropped.
-    pub fn start(site: &Arc<config::Site>, metrics: &Metrics) -> Result<Arc<Self>, config::Error> {
+    /// Starts a monitor for each backend, which ends when the pool is dropped. What the status
+    /// pages have told `old`, the pool that this one replaces, still holds.
+    pub fn start(
+        site: &Arc<config::Site>,
+        metrics: &Metrics,
+        old: Option<&Self>,
+    ) -> Result<Arc<Self>, config::Error> {
         let (mut backends, mut loads) = (Vec::new(), Vec::new());
         for config in &site.backends {
             let metrics = metrics.backend(&site.name, &config.name());
             backends.push(Backend::new(config, &site.timeouts, metrics)?);
-            loads.push(Load::new(config, site.slow_start));
+            let mut load = Load::new(config, site.slow_start);
+            let is_same = |old: &Backend| {
+                (&old.config.url, &old.config.status_url) == (&config.url, &config.status_url)
+            };
+            if let Some(old) = old
+                && let Some(index) = old.backends.iter().position(is_same)
+            {
+                load.inherit_status(&old.state.lock().loads[index]);
+            }
+            loads.push(load);
         }
         let pool = Arc::new(Self {
             backends,

@@ -2,10 +2,12 @@
 //!
 //! With `c` workers, a request cannot start until fewer than `c` of those ahead of it are left. One
 //! that is answered sooner speaks against `c`, and one that spends much of its time behind `c`
-//! others speaks for it. A page that has also been fetched alone gives more direct evidence: it
-//! either took longer this time, or did not. Wald's sequential test weighs the recent requests.
+//! others speaks for it, if it also took longer than they did: requests of equal cost that begin in
+//! turn end in turn without any queue. A page whose cost is steady when it is fetched alone gives
+//! more direct evidence: it either took longer this time, or did not. Wald's sequential test weighs
+//! the recent requests.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use hashlink::LruCache;
@@ -15,6 +17,9 @@ use crate::time::Timestamp;
 const MAX_ENDS: usize = 1024;
 const MAX_SAMPLES: usize = 256;
 const MAX_PAGES: usize = 1024;
+/// How many of a page's latest costs are kept, and how many must agree before it counts as steady.
+const MAX_COSTS: usize = 8;
+const MIN_COSTS: usize = 3;
 /// A request counts as having waited if this share of its latency can be put down to a queue.
 const WAITED: f64 = 0.25;
 /// How often a request speaks against a queue that exists, because the network reorders requests.
@@ -41,15 +46,38 @@ pub struct Sent {
 struct Sample {
     against: u32,
     up_to: u32,
+    /// It was behind this many others and took no longer than they did, which casts some doubt on that
+    /// count. A long queue has such requests too, so it weighs half as much as one in favour.
+    kept_pace_at: u32,
+}
+
+#[derive(Debug)]
+struct Ended {
+    ticket: u64,
+    at: Timestamp,
+    latency: Duration,
+    /// The part of that time which was its own, if all requests in flight shared one core.
+    share: Duration,
+}
+
+/// What a request that found the backend idle shows of its page's cost. The two bounds differ if
+/// later requests may have slowed it down.
+#[derive(Debug)]
+struct Cost {
+    least: Duration,
+    most: Duration,
 }
 
 #[derive(Debug)]
 pub struct Queueing {
-    unanswered: BTreeSet<u64>,
-    /// The tickets of the latest requests to end, and when they did.
-    ends: VecDeque<(u64, Timestamp)>,
-    /// Each page's last latency on an otherwise idle backend.
-    alone: LruCache<u64, Duration>,
+    /// By ticket: when each was sent, and `shared_time` then.
+    unanswered: BTreeMap<u64, (Timestamp, Duration)>,
+    /// A clock that runs at `1 / n` of the speed while `n` requests are unanswered, and when it was set.
+    shared_time: (Duration, Timestamp),
+    /// The latest requests to end.
+    ends: VecDeque<Ended>,
+    /// Each page's latest costs.
+    costs: LruCache<u64, VecDeque<Cost>>,
     /// The lowest latency so far.
     fastest: Duration,
     samples: VecDeque<Sample>,
@@ -58,9 +86,10 @@ pub struct Queueing {
 impl Default for Queueing {
     fn default() -> Self {
         Self {
-            unanswered: BTreeSet::new(),
+            unanswered: BTreeMap::new(),
+            shared_time: Default::default(),
             ends: VecDeque::new(),
-            alone: LruCache::new(MAX_PAGES),
+            costs: LruCache::new(MAX_PAGES),
             fastest: Duration::MAX,
             samples: VecDeque::new(),
         }
@@ -68,46 +97,90 @@ impl Default for Queueing {
 }
 
 impl Queueing {
-    pub fn began(&mut self, ticket: u64) {
-        self.unanswered.insert(ticket);
+    pub fn began(&mut self, now: Timestamp, ticket: u64) {
+        let shared_time = self.advance(now);
+        self.unanswered.insert(ticket, (now, shared_time));
     }
 
     /// Notes that a request was answered or given up. A second call changes nothing.
     pub fn ended(&mut self, now: Timestamp, ticket: u64) {
-        if self.unanswered.remove(&ticket) {
-            push_bounded(&mut self.ends, (ticket, now), MAX_ENDS);
+        let shared_time = self.advance(now);
+        if let Some((sent, shared_time_then)) = self.unanswered.remove(&ticket) {
+            let ended = Ended {
+                ticket,
+                at: now,
+                latency: now.since(sent),
+                share: shared_time.saturating_sub(shared_time_then),
+            };
+            push_bounded(&mut self.ends, ended, MAX_ENDS);
         }
     }
 
-    /// Weighs a request that is answered `now`. `jitter` is the least delay that means anything.
+    /// Brings `shared_time` up to `now`, and returns it.
+    fn advance(&mut self, now: Timestamp) -> Duration {
+        let (time, set) = &mut self.shared_time;
+        let passed = now.since(*set).checked_div(self.unanswered.len() as u32);
+        (*time, *set) = (*time + passed.unwrap_or_default(), now.max(*set));
+        *time
+    }
+
+    /// Weighs a request that has just ended `now`. `jitter` is the least delay that means anything.
     pub fn record(&mut self, now: Timestamp, sent: Sent, latency: Duration, jitter: Duration) {
         self.fastest = self.fastest.min(latency);
+        let less_wait = |time: Duration| time.mul_f64(1.0 - WAITED).saturating_sub(jitter);
+        let own = self.ends.iter().rfind(|end| end.ticket == sent.ticket);
+        let least = own.map_or(latency, |end| end.share.min(latency));
         if sent.concurrency <= 1 {
-            self.alone.insert(sent.page, latency);
+            let mut costs = self.costs.remove(&sent.page).unwrap_or_default();
+            push_bounded(
+                &mut costs,
+                Cost {
+                    least,
+                    most: latency,
+                },
+                MAX_COSTS,
+            );
+            self.costs.insert(sent.page, costs);
             return;
         }
-        let unqueued = latency.mul_f64(1.0 - WAITED).saturating_sub(jitter);
+        let unqueued = less_wait(latency);
+        let against = self.ahead_at(now - self.fastest / 2, sent);
+        let behind = self.ahead_at(now - unqueued, sent);
+        let outlasted_one =
+            (self.ended_ahead(now - unqueued, sent)).any(|end| end.latency < unqueued);
+        // The page's cost alone if its latest ones agree, and whether there are enough to rely on.
+        let agreed_cost = self.costs.get(&sent.page).and_then(|costs| {
+            let alone = costs.iter().map(|cost| cost.most).min()?;
+            let agree = costs.iter().all(|cost| less_wait(cost.least) <= alone);
+            agree.then_some((alone, costs.len() >= MIN_COSTS))
+        });
         let mut sample = Sample {
-            against: self.ahead_at(now - self.fastest / 2, sent),
-            up_to: self.ahead_at(now - unqueued, sent),
+            against,
+            up_to: 0,
+            kept_pace_at: 0,
         };
-        match self.alone.get(&sent.page) {
+        match agreed_cost {
+            Some((alone, _)) if alone >= unqueued => sample.against = against.max(behind),
             // This also finds a backend that slows all its requests at once, as one short of CPU does.
-            Some(alone) if *alone < unqueued => {
+            Some((alone, true)) if less_wait(least) <= alone => {
                 (sample.against, sample.up_to) = (0, sent.concurrency - 1);
             }
-            Some(_) => sample.against = sample.against.max(sample.up_to),
-            None => {}
+            _ if outlasted_one => sample.up_to = behind,
+            _ => sample.kept_pace_at = behind,
         }
         push_bounded(&mut self.samples, sample, MAX_SAMPLES);
     }
 
+    /// This node's requests that were sent before `sent`, were unanswered at `time`, and have ended.
+    fn ended_ahead(&self, time: Timestamp, sent: Sent) -> impl Iterator<Item = &Ended> {
+        let time = time.max(sent.at);
+        let ended = self.ends.iter().rev().take_while(move |end| end.at > time);
+        ended.filter(move |end| end.ticket < sent.ticket)
+    }
+
     /// How many of this node's requests that were sent before `sent` were unanswered at `time`.
     fn ahead_at(&self, time: Timestamp, sent: Sent) -> u32 {
-        let time = time.max(sent.at);
-        let ended_since = self.ends.iter().rev().take_while(|(_, end)| *end > time);
-        let ended_since = ended_since.filter(|(ticket, _)| *ticket < sent.ticket);
-        (ended_since.count() + self.unanswered.range(..sent.ticket).count()) as u32
+        (self.ended_ahead(time, sent).count() + self.unanswered.range(..sent.ticket).count()) as u32
     }
 
     /// Whether the recent requests show a queue behind this many workers.
@@ -117,6 +190,7 @@ impl Queueing {
         let weight = |sample: &Sample| match workers {
             _ if workers <= sample.against => against,
             _ if workers <= sample.up_to => in_favour,
+            _ if workers == sample.kept_pace_at => -in_favour / 2.0,
             _ => 0.0,
         };
         self.samples.iter().map(weight).sum::<f64>() >= ODDS.ln()

@@ -73,7 +73,7 @@ pub fn with_processes(target: &str) -> String {
 
 /// Turns one backend's pages into reports. PHP-FPM does not give `pm.max_children`, so this
 /// remembers what it has seen of the pool since the pool started.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Reader {
     /// The pool's age in seconds, which falls when it restarts.
     age: Option<u32>,

@@ -41,15 +41,24 @@ impl StatusWatch {
 
     /// Runs until the pool is dropped.
     pub async fn run(mut self, pool: Weak<Pool>, index: usize) {
+        // A reload may have carried over what an earlier pool read.
+        if let Some(pool) = pool.upgrade() {
+            let load = &pool.state.lock().loads[index];
+            (self.reader, self.has_been_read) = (load.status_reader.clone(), load.has_report());
+        }
         let mut has_warned = [false; 2];
         while let Some(pool) = pool.upgrade() {
             let in_flight = || pool.state.lock().loads[index].in_flight;
             let before = in_flight();
             let report = self.read().await;
             let ours = before.max(in_flight());
-            pool.update(|state| match &report {
-                Ok(report) => state.loads[index].report(*report, ours),
-                Err(unread) => state.loads[index].report_missing(unread.may_be_full),
+            pool.update(|state| {
+                let load = &mut state.loads[index];
+                load.status_reader = self.reader.clone();
+                match &report {
+                    Ok(report) => load.report(*report, ours),
+                    Err(unread) => load.report_missing(unread.may_be_full),
+                }
             });
             pool.publish();
             if let Err(Unread { cause, may_be_full }) = report

@@ -83,6 +83,30 @@ fn the_last_count_holds_and_no_answer_means_no_idle_worker() {
 }
 
 #[test]
+fn a_reload_keeps_the_count_unless_the_backend_or_its_page_changes() {
+    for (has_moved, page, workers, idle) in [
+        (false, "status", 9, 0),
+        (false, "other", HANDFUL, HANDFUL),
+        (true, "status", HANDFUL, HANDFUL),
+    ] {
+        let (origin, other, status) = (Origin::start(), Origin::start(), Origin::start());
+        status.serve("/status", scoreboard("WW_______"));
+        let proxy = watching(&origin.to_string(), &format!("{status}/status"));
+        await_workers(&proxy, 9, 8);
+        status.serve("/status", Reply::status(502));
+        await_workers(&proxy, 9, 0);
+        let url = if has_moved { &other } else { &origin };
+        proxy.configure(&format!(
+            "sites: [{{ slow_start: 7s, backends: [{{ url: '{url}', status_url: '{status}/{page}' }}] }}]"
+        ));
+        assert_eq!(proxy.admin_post("/api/reload", "").status, 200);
+        let asked = status.count("/*");
+        eventually("it is read again", || status.count("/*") > asked + 1);
+        await_workers(&proxy, workers, idle);
+    }
+}
+
+#[test]
 fn the_page_and_the_health_check_are_asked_for_on_origin_host() {
     for is_on_default_host in [false, true] {
         let origin = Origin::start();

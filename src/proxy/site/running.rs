@@ -62,7 +62,7 @@ impl Site {
         let (name, config) = (&config.name, Arc::new(config.clone()));
         let pool = match old.filter(|old| old.config.can_share_pool(&config)) {
             Some(old) => Arc::clone(&old.pool),
-            None => Pool::start(&config, metrics)?,
+            None => Pool::start(&config, metrics, old.map(|old| &*old.pool))?,
         };
         Ok(Self {
             id: old.map_or(serial, |old| old.id),
