@@ -316,7 +316,10 @@ fn a_response_that_was_purged_while_it_was_awaited_does_not_say_stored() {
     origin.last("/");
     proxy.command("purge", &["/"]).unwrap();
     gate.open();
-    assert_eq!(slow.finish().cache_status(), "fwd=uri-miss");
+    assert_eq!(
+        slow.finish().cache_status(),
+        "fwd=uri-miss; detail=superseded"
+    );
 }
 
 #[test]
