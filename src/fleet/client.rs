@@ -2,6 +2,7 @@
 //! until the node rejoins, so only the requests that were already waiting are delayed.
 
 use std::collections::HashMap;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,6 +21,8 @@ use crate::time::Timestamp;
 
 /// Allows for name resolution, TLS and asking a sentinel.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Well below the idle timeouts that Redis servers and load balancers are given.
+const KEEP_ALIVE_EVERY: Duration = Duration::from_secs(5);
 const WARN_EVERY: Duration = Duration::from_secs(60);
 const MAX_WARNINGS: usize = 16;
 
@@ -78,6 +81,15 @@ struct Open {
     small: Connection,
     large: Connection,
     broken: mpsc::Sender<anyhow::Error>,
+}
+
+impl Open {
+    fn connection(&self, size: Size) -> &Connection {
+        match size {
+            Size::Small => &self.small,
+            Size::Large => &self.large,
+        }
+    }
 }
 
 pub struct Client {
@@ -160,6 +172,26 @@ impl Client {
         self.joined.send_replace(Some(false));
     }
 
+    /// Whether any call of this size awaits its reply.
+    pub fn is_busy(&self, size: Size) -> bool {
+        let open = self.open.load_full();
+        open.is_some_and(|open| !open.connection(size).backlog().is_zero())
+    }
+
+    /// Keeps the connections from being closed as idle, which the next call would take for an
+    /// outage. It asks for the length of `unused_key`, since an ACL need not allow `PING`.
+    pub async fn keep_alive(&self, unused_key: String) -> Infallible {
+        loop {
+            tokio::time::sleep(KEEP_ALIVE_EVERY).await;
+            for size in [Size::Small, Size::Large] {
+                if !self.is_busy(size) {
+                    self.query::<()>(size, redis::cmd("STRLEN").arg(&unused_key))
+                        .await;
+                }
+            }
+        }
+    }
+
     /// Returns `None` on any failure.
     pub async fn query<T: FromRedisValue>(&self, size: Size, command: &Cmd) -> Option<T> {
         self.call(size, |mut redis| async move {
@@ -186,10 +218,7 @@ impl Client {
         command: impl FnOnce(Connection) -> F,
     ) -> Option<T> {
         let open = self.open.load_full()?;
-        let connection = match size {
-            Size::Small => &open.small,
-            Size::Large => &open.large,
-        };
+        let connection = open.connection(size);
         if connection.backlog() > self.longest_backlog {
             self.count(Fault::Shed);
             return None;

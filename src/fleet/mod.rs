@@ -125,6 +125,7 @@ impl Fleet {
             failed = self.send_events(main, &**node) => failed,
             failed = self.receive_events(&mut listener, last_event_id, &**node) => failed,
             cause = broken => Err(cause),
+            never = self.client.keep_alive(self.key("unused", 0)) => Ok(never),
         }
     }
 

@@ -134,3 +134,21 @@ fn a_node_that_starts_without_redis_serves_and_joins_later() {
     // It cannot know what was purged meanwhile.
     assert_eq!(alone.get("/").text(), new);
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_quiet_node_stays_with_a_redis_that_closes_idle_connections() {
+    let (redis, origin) = (Redis::with(|_| "timeout 10".into()), Origin::start());
+    origin.serve("/small", Reply::page("small"));
+    origin.serve("/large", Reply::file("image/png", noise(100_000)));
+    let node = node(&redis, LONG_TIMEOUTS, &origin, NO_PREFETCH);
+    await_fleet([&node]);
+    let mut idle = std::net::TcpStream::connect(("127.0.0.1", redis.port)).unwrap();
+    idle.set_nonblocking(true).unwrap();
+    eventually("Redis closes a newer connection that is idle", || {
+        matches!(std::io::Read::read(&mut idle, &mut [0]), Ok(0))
+    });
+    fetch_and_share(&node, "/small");
+    fetch_and_share(&node, "/large");
+    assert_eq!(node.metric("fleet_faults_total"), 0.0);
+}
