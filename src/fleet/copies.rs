@@ -235,7 +235,7 @@ impl Fleet {
         }
     }
 
-    /// Deletes purged copies from Redis to free its memory.
+    /// Deletes copies from Redis: purged ones to free its memory, and those that the origin has withdrawn.
     pub fn discard(self: &Arc<Self>, entries: &[Arc<Entry>]) {
         let copy_key = |entry: &Arc<Entry>| {
             let [copy, ..] = self.keys(&entry.key, entry.stable_id);
@@ -246,10 +246,13 @@ impl Fleet {
         tokio::spawn(async move {
             for keys in keys.chunks(256) {
                 let mut unlink = redis::cmd("UNLINK");
-                fleet
-                    .client
-                    .query::<()>(Size::Small, unlink.arg(keys))
-                    .await;
+                let (client, unlink) = (&fleet.client, unlink.arg(keys));
+                // This may overtake a large copy on its way to Redis, and must then follow it too.
+                let may_overtake = client.is_busy(Size::Large);
+                client.query::<()>(Size::Small, unlink).await;
+                if may_overtake {
+                    client.query::<()>(Size::Large, unlink).await;
+                }
             }
         });
     }

@@ -131,3 +131,25 @@ fn large_copies_on_their_way_hold_up_neither_purges_nor_other_misses() {
         [0.0; 2]
     );
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_large_copy_that_proves_gone_on_its_way_does_not_stay_in_redis() {
+    let (redis, origin) = (Redis::start(), serving_large_files());
+    let tcp = TcpProxy::to(&redis);
+    let node = node(&tcp.url, LONG_TIMEOUTS, &origin, NO_PREFETCH);
+    await_fleet([&node]);
+    // Redis learns the script, so that the next copy needs no second attempt.
+    fetch_and_share(&node, "/kept");
+    let find_it_gone = || {
+        origin.serve("/*", Reply::status(404).cache_control("no-store"));
+        let reload = node.request("/gone").header("cache-control", "no-cache");
+        assert_eq!(reload.open().finish().status, 404);
+        eventually("it is deleted", || redis.calls("unlink") > 0);
+    };
+    tcp.holding_large(|| node.request("/gone").open().finish(), find_it_gone);
+    eventually("it has arrived", || {
+        node.metric("fleet_copies_total{event=stored}") == 2.0
+    });
+    eventually("it is deleted again", || redis.keys("copy").len() == 1);
+}
