@@ -289,6 +289,7 @@ impl ProxyHttp for Phases {
         } else if let Some(request) = &ctx.request {
             if let Some(fallback) = &ctx.fallback {
                 fallback.check(request, head.status)?;
+                fallback.drop_if_withdrawn(self.router.store, head.status);
             }
             self.router.purger.invalidate(request, asked, head);
             let verdict = ctx

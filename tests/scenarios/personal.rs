@@ -293,6 +293,32 @@ fn a_stale_asset_hides_neither_a_refusal_nor_the_backends_health() {
 }
 
 #[test]
+fn a_stale_asset_that_a_member_found_gone_does_not_return_when_the_origin_fails() {
+    let (origin, proxy) = start();
+    for (status, later) in [(403, 500), (404, 500), (410, 500), (401, 200), (429, 200)] {
+        let path = format!("/{status}.css");
+        origin.serve(&path, expired("text/css", "stale-if-error=600"));
+        proxy.get(&path);
+        for (sent, seen) in [(status, status), (500, later)] {
+            origin.serve(&path, Reply::status(sent));
+            let response = proxy.get_with(&path, "cookie", SESSION);
+            assert_eq!(response.status, seen, "{path}");
+        }
+    }
+}
+
+#[test]
+fn a_member_who_is_refused_takes_no_fresh_asset_from_others() {
+    let (origin, proxy) = start();
+    origin.serve("/a.css", Reply::file("text/css", "public"));
+    proxy.get("/a.css");
+    origin.serve("/a.css", Reply::status(403));
+    let reload = proxy.request("/a.css").header("cache-control", "no-cache");
+    assert_eq!(reload.header("cookie", SESSION).send().status, 403);
+    assert!(proxy.get("/a.css").is_hit());
+}
+
+#[test]
 fn a_member_gets_a_stale_asset_while_it_is_renewed_anonymously() {
     for (name, value) in [("cookie", SESSION), ("x-api-key", "A")] {
         let (origin, proxy) = start();

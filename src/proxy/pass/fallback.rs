@@ -3,13 +3,14 @@
 use http::StatusCode;
 use pingora::{Error, ErrorType, Result};
 
-use crate::cache::Found;
+use crate::cache::{Found, Store};
 use crate::proxy::fill::stands_in;
 use crate::proxy::hit::send_copy;
 use crate::proxy::report::{Outcome, Report};
 use crate::proxy::request::Request;
 use crate::proxy::response::{Reply, has_begun};
 use crate::proxy::upstream::FetchError;
+use crate::time::Timestamp;
 
 /// Pingora drops a backend's response only for an error. This one blames nobody.
 const REPLACED: ErrorType = ErrorType::Custom("ReplacedByStaleCopy");
@@ -23,6 +24,15 @@ impl Fallback {
             return Err(Error::new_in(REPLACED));
         }
         Ok(())
+    }
+
+    /// Drops the copy if this status says that it is gone or forbidden, so that a later failure
+    /// cannot bring it back. The answer may be meant for one visitor, so a fresh copy stays.
+    pub fn drop_if_withdrawn(&self, store: &Store, status: StatusCode) {
+        let is_expired = self.0.entry.freshness().fresh_until() <= Timestamp::now();
+        if is_expired && matches!(status.as_u16(), 403 | 404 | 410) {
+            store.remove(&self.0);
+        }
     }
 
     /// Sends the copy if it may stand in for `error`. Returns whether it did.
