@@ -41,7 +41,9 @@ impl Storing {
             }
         }
         let policy = self.intake.admit(verdict, head, Some(arrival))?;
-        self.response = Some((head.clone(), policy, Vec::new()));
+        // A buffer that grew by doubling would take more than the room that was reserved for it.
+        let body = Vec::with_capacity(content_length(&head.headers).unwrap_or(0) as usize);
+        self.response = Some((head.clone(), policy, body));
         Ok(Storage::Storing.announced(head, self.intake.is_purged(head)))
     }
 
