@@ -54,11 +54,17 @@ declare! {
     refused: IntCounter = "requests_refused_total" []
         "Requests refused before a site was chosen: malformed, past a limit, or for an unknown host.",
     waits: IntCounterVec = "waits_total" ["site", "kind"]
-        "Cacheable requests from people that waited for the origin.",
+        "Cacheable requests from people that waited for the origin, or got a stale copy instead.",
+    stale_waits: IntCounterVec = "stale_waits_total" ["site", "kind"]
+        "Those of the waits that got a stale copy instead.",
+    answers: IntCounterVec = "answers_total" ["site", "kind"]
+        "Cacheable requests from people, as far as the learner observed them.",
+    stale_answers: IntCounterVec = "stale_answers_total" ["site", "kind"]
+        "Those of them that were answered with a stale copy.",
     plain_waits: IntCounterVec = "plain_waits_total" ["site", "kind"]
         "Waits that a plain cache of the same size would have had, by the shadow cache.",
     origin_fetches: IntCounterVec = "origin_fetches_total" ["site", "cause"]
-        "Cacheable fetches for people, and all prefetches, that reached the origin.",
+        "Cacheable fetches for people, and all prefetches and warming, that reached the origin.",
     waits_removed: GaugeVec = "waits_removed_ratio" ["site"]
         "One minus waits over the plain cache's waits, since start-up.",
     origin_load: GaugeVec = "origin_load_ratio" ["site"]
@@ -78,9 +84,9 @@ declare! {
     access_log_dropped: IntCounter = "access_log_dropped_total" []
         "Lines of the access log that were lost because the disk was slow or full.",
     cache_bytes: IntGaugeVec = "cache_bytes" ["room"]
-        "Bytes in the waiting room and the weighing room.",
+        "Bytes in the waiting room, the weighing room and the warming room.",
     cache_capacity: IntGauge = "cache_capacity_bytes" []
-        "The bound on both rooms together.",
+        "The bound on all rooms together.",
     waiting_limit: IntGauge = "waiting_room_limit_bytes" []
         "The size that the waiting room has given itself.",
     prefetches: IntCounterVec = "prefetches_total" ["site", "outcome"]
@@ -96,7 +102,7 @@ declare! {
     prefetches_skipped: IntCounterVec = "prefetches_skipped_total" ["site", "reason"]
         "Candidates that were not prefetched.",
     prefetches_in_flight: IntGaugeVec = "prefetches_in_flight" ["site"]
-        "Prefetches under way.",
+        "Prefetches under way, those for warming among them.",
     prefetches_queued: IntGaugeVec = "prefetches_queued" ["site"]
         "Candidates waiting for budget or an idle worker.",
     budget: GaugeVec = "budget_tokens" ["site"]
@@ -105,6 +111,18 @@ declare! {
         "The probability that ARC, or `prefetch.threshold`, asks of a candidate.",
     limit: IntGaugeVec = "prefetch_limit" ["site", "limit"]
         "1 for the limit that holds prefetching back most.",
+    warm_budget: GaugeVec = "warm_budget_workers" ["site"]
+        "This node's share of `warm.workers`, or 0 if the site is not warmed.",
+    warm_seconds: CounterVec = "warm_seconds_total" ["site"]
+        "The origin's time that warming has spent, sitemaps included.",
+    warm_known: IntGaugeVec = "warm_known_pages" ["site"]
+        "Pages that warming knows and may fetch.",
+    warm_fresh: IntGaugeVec = "warm_fresh_pages" ["site"]
+        "Those of them that have a fresh copy on this node.",
+    sitemap_urls: IntGaugeVec = "sitemap_urls" ["site"]
+        "URLs of the site that its sitemaps list.",
+    sitemap_problems: IntGaugeVec = "sitemap_problems" ["site"]
+        "Sitemaps that could not be read in full last time.",
     hints: IntCounterVec = "hints_total" ["site", "stage"]
         "Pages named to browsers, then fetched on such a hint or declined, then opened.",
     hint_bytes: IntCounterVec = "hint_bytes_total" ["site"]

@@ -1,8 +1,9 @@
-//! The operator's port: the status page, metrics, health, purges and reloads.
+//! The operator's port: the status page, metrics, health, purges, warming and reloads.
 
 mod guard;
 mod page;
 mod status;
+mod warm;
 
 use std::sync::Arc;
 
@@ -50,6 +51,7 @@ impl Admin {
             .route("/api/explain", get(explain))
             .route("/metrics", get(metrics))
             .route("/api/purge", post(purge))
+            .route("/api/warm", get(warm::progress).post(warm::begin))
             .route("/api/reload", post(reload))
             .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
             .layer(middleware::from_fn_with_state(

@@ -14,6 +14,7 @@ use super::encoded::convertible;
 use super::freshness::Freshness;
 use super::vary::Vary;
 use crate::coding::Coding;
+use crate::config::Grace;
 use crate::fields::{content_length, essence, members, text};
 use crate::observation::is_asset_type;
 use crate::time::Timestamp;
@@ -50,6 +51,7 @@ pub enum Unstorable {
 pub struct Exchange {
     pub audience: Audience,
     pub default_ttl: Option<Duration>,
+    pub grace: Grace,
     pub max_size: u64,
     pub compress: bool,
     /// The site takes lifetimes from `Surrogate-Control`.
@@ -147,6 +149,12 @@ impl Policy {
         );
         // `s-maxage` implies `proxy-revalidate`, unless the origin also allows stale use by name.
         let strict_s_maxage = has("s-maxage") && while_revalidate.or(if_error).is_none();
+        // An origin that gives no time at all wants to be asked for each request.
+        let grace = if lifetime.is_zero() {
+            Grace::default()
+        } else {
+            exchange.grace
+        };
         let freshness = Freshness {
             received: exchange.received,
             initial_age: initial_age(headers, exchange),
@@ -155,8 +163,8 @@ impl Policy {
             } else {
                 lifetime
             },
-            stale_while_revalidate: while_revalidate.unwrap_or_default(),
-            stale_if_error: if_error.unwrap_or_default(),
+            stale_while_revalidate: while_revalidate.unwrap_or(grace.while_revalidate),
+            stale_if_error: if_error.unwrap_or(grace.if_error),
             must_revalidate: no_cache
                 || is_brief
                 || has("must-revalidate")

@@ -11,15 +11,16 @@ pub enum Purpose {
     /// A visitor was answered with a stale copy or a range, and the cache wants the whole, fresh response.
     Background,
     /// A visitor may want it soon. Another node's copy will do if it stays fresh for `lead`.
-    Prefetch { lead: Duration },
+    Prefetch { lead: Duration, room: Room },
     /// Foresail itself reads up to `limit` bytes of the body, as it does for `robots.txt`.
-    Read { limit: usize },
+    /// What is read `afresh`, as sitemaps are, neither comes from the cache nor enters it.
+    Read { limit: usize, afresh: bool },
 }
 
 impl Purpose {
     pub fn room(self) -> Room {
         match self {
-            Self::Prefetch { .. } => Room::Waiting,
+            Self::Prefetch { room, .. } => room,
             _ => Room::Weighing,
         }
     }
@@ -34,10 +35,15 @@ impl Purpose {
         matches!(self, Self::Prefetch { .. } | Self::Read { .. })
     }
 
+    /// Whether the response neither comes from the cache nor enters it.
+    pub fn avoids_cache(self) -> bool {
+        matches!(self, Self::Read { afresh: true, .. })
+    }
+
     /// How long a copy must stay fresh to make the fetch needless.
     pub fn lead(self) -> Duration {
         match self {
-            Self::Prefetch { lead } => lead,
+            Self::Prefetch { lead, .. } => lead,
             _ => Duration::ZERO,
         }
     }

@@ -8,12 +8,16 @@
 //! The limit sizes itself. Each room remembers as many bytes' worth of the keys that left it. When
 //! one of those has to be fetched for a visitor, that room was too small by so much, and gains it
 //! from the other.
+//!
+//! What warming fetches goes to a third room, which has only the space that the other two leave.
 
 mod ghosts;
+mod warming;
 
 use std::hash::Hash;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::time::Duration;
 
 use ghosts::Ghosts;
 use hashlink::LinkedHashMap;
@@ -25,42 +29,51 @@ use parking_lot::Mutex;
 use strum::{EnumIter, IntoStaticStr};
 
 use crate::config;
+use crate::time::Timestamp;
+pub use warming::Worth;
+use warming::{Place, WarmingRoom};
 
 /// The part of the cache that each room's ghosts stand for.
 const GHOST_SHARE: u64 = 8;
 /// The waiting room keeps at least this part of its first size, so that it can grow again.
 const LEAST_SHARE: u64 = 8;
+/// Warming leaves this part of the cache free, so that moka never evicts for its sake.
+const HEADROOM_SHARE: u64 = 16;
+/// The part of the cache that one call of [`Rooms::release_idle`] frees at most.
+const RELEASED_SHARE: u64 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumIter, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Room {
     Waiting,
     Weighing,
+    Warming(Worth),
 }
 
 pub struct Resident<V> {
     pub value: V,
     size: u32,
+    /// It was fetched ahead, and no visitor has used it.
     waiting: AtomicBool,
+    /// Its place in the warming room, if it entered that.
+    place: Option<Place>,
+    /// The minute in which a visitor last asked for it, or else in which it entered.
+    used: AtomicU32,
 }
 
 impl<V> Resident<V> {
     pub fn is_waiting(&self) -> bool {
         self.waiting.load(Ordering::Acquire)
     }
-
-    fn new(value: V, size: u64, room: Room) -> Arc<Self> {
-        Arc::new(Self {
-            value,
-            size: u32::try_from(size).unwrap_or(u32::MAX),
-            waiting: AtomicBool::new(room == Room::Waiting),
-        })
-    }
 }
 
 pub struct Rooms<K, V> {
     entries: Cache<K, Arc<Resident<V>>, foldhash::quality::RandomState>,
     waiting: Arc<Mutex<WaitingRoom<K, V>>>,
+    warming: Arc<Mutex<WarmingRoom<K, V>>>,
+    capacity: u64,
+    /// Minutes since the epoch, as last set. A hit reads this instead of a clock.
+    minute: AtomicU32,
 }
 
 struct WaitingRoom<K, V> {
@@ -130,14 +143,18 @@ where
             left_waiting: Ghosts::new(capacity / GHOST_SHARE),
             left_weighing: Ghosts::new(capacity / GHOST_SHARE),
         }));
-        let index = Arc::clone(&waiting);
+        let warming = Arc::new(Mutex::new(WarmingRoom::new()));
+        let (index, warmed) = (Arc::clone(&waiting), Arc::clone(&warming));
         let entries = Cache::builder()
             .max_capacity(capacity)
             .eviction_policy(EvictionPolicy::lru())
             .weigher(|_, resident: &Arc<Resident<V>>| resident.size)
             .eviction_listener(move |key: Arc<K>, resident, cause| {
-                if resident.waiting.load(Ordering::Acquire) {
-                    index.lock().remove(&*key, &resident);
+                if resident.is_waiting() {
+                    match resident.place {
+                        Some(place) => warmed.lock().remove(place),
+                        None => index.lock().remove(&*key, &resident),
+                    }
                 } else if cause == RemovalCause::Size {
                     index
                         .lock()
@@ -146,7 +163,42 @@ where
                 }
             })
             .build_with_hasher(Default::default());
-        Self { entries, waiting }
+        Self {
+            entries,
+            waiting,
+            warming,
+            capacity,
+            minute: AtomicU32::new(0),
+        }
+    }
+
+    pub fn set_time(&self, now: Timestamp) {
+        let minute = now.since(Timestamp::default()).as_secs() / 60;
+        self.minute.store(minute as u32, Ordering::Relaxed);
+    }
+
+    /// Notes that a visitor has asked for an entry.
+    pub fn touch(&self, resident: &Resident<V>) {
+        let minute = self.minute.load(Ordering::Relaxed);
+        // Storing on every hit would make the cores fight over the cache line.
+        if resident.used.load(Ordering::Relaxed) != minute {
+            resident.used.store(minute, Ordering::Relaxed);
+        }
+    }
+
+    fn resident(&self, value: V, size: u64, room: Room) -> Resident<V> {
+        Resident {
+            value,
+            size: u32::try_from(size).unwrap_or(u32::MAX),
+            waiting: AtomicBool::new(room != Room::Weighing),
+            place: None,
+            used: AtomicU32::new(self.minute.load(Ordering::Relaxed)),
+        }
+    }
+
+    /// Unlike [`Self::get`], this does not count as a use.
+    pub fn contains(&self, key: &K) -> bool {
+        self.entries.contains_key(key)
     }
 
     pub fn get(&self, key: &K) -> Option<Arc<Resident<V>>> {
@@ -157,36 +209,100 @@ where
     pub fn promote(&self, key: &K, resident: &Arc<Resident<V>>) -> bool {
         let first = resident.waiting.load(Ordering::Acquire)
             && resident.waiting.swap(false, Ordering::AcqRel);
-        if first {
-            self.waiting.lock().remove(key, resident);
+        match resident.place {
+            _ if !first => {}
+            Some(place) => self.warming.lock().remove(place),
+            None => self.waiting.lock().remove(key, resident),
         }
         first
     }
 
-    /// A prefetch larger than the waiting room's first size is not kept.
+    /// A prefetch larger than the waiting room's first size is not kept, and nor is a warmed entry
+    /// for which there is no room.
     pub fn insert(&self, key: K, value: V, size: u64, room: Room) {
-        let resident = Resident::new(value, size, room);
+        let mut resident = self.resident(value, size, room);
+        let old = self.entries.get(&key);
+        if let Room::Warming(worth) = room {
+            // Renewing a copy that is in use leaves it among the copies of visitors.
+            if old.as_ref().is_none_or(|old| old.is_waiting()) {
+                resident.place = Some(self.warming.lock().next_place(worth));
+            }
+            if old.is_none() && !self.has_room_to_warm(size, worth) {
+                return;
+            }
+        }
+        let resident = Arc::new(resident);
         let mut waiting = self.waiting.lock();
         waiting.resize(&key, room);
         let left = match room {
             Room::Waiting if size > waiting.first_limit => return,
             Room::Waiting => waiting.push(key.clone(), Arc::clone(&resident)),
-            Room::Weighing => Vec::new(),
+            Room::Weighing | Room::Warming(_) => Vec::new(),
         };
         // moka's listener takes the lock too.
         drop(waiting);
         for (old_key, old) in left {
             self.remove_unused(old_key, &old);
         }
+        self.make_room(size.saturating_sub(old.map_or(0, |old| old.size.into())));
+        if let Some(place) = resident.place {
+            (self.warming.lock()).add(place, key.clone(), Arc::clone(&resident));
+        }
         self.entries.insert(key, resident);
         // moka evicts in batches, which could hold many large bodies over the bound.
         self.entries.run_pending_tasks();
     }
 
+    /// Whether a new warmed entry fits, in free space or in place of much less valuable ones.
+    pub fn has_room_to_warm(&self, size: u64, worth: Worth) -> bool {
+        let missing = self.missing(size);
+        missing == 0 || self.warming.lock().can_spare(missing, worth)
+    }
+
+    /// By how much `more` bytes would reach into the headroom.
+    fn missing(&self, more: u64) -> u64 {
+        let wanted = self.entries.weighted_size().saturating_add(more);
+        wanted.saturating_sub(self.capacity - self.capacity / HEADROOM_SHARE)
+    }
+
+    /// Has the warming room give back the space for `more` bytes.
+    fn make_room(&self, more: u64) {
+        let left = self.warming.lock().give_back(self.missing(more));
+        for (key, resident) in left {
+            self.remove_unused(key, &resident);
+        }
+    }
+
+    /// Removes entries that no visitor has asked for in the time `idle`, the longest unused first,
+    /// so that a cache full of forgotten copies does not keep warming out. It reads every entry.
+    pub fn release_idle(&self, idle: Duration, is_needed: impl Fn(&V) -> bool) {
+        let now = u64::from(self.minute.load(Ordering::Relaxed));
+        let used = |resident: &Resident<V>| u64::from(resident.used.load(Ordering::Relaxed));
+        let mut unused: Vec<_> = (self.entries.iter())
+            .filter(|(_, resident)| used(resident) + idle.as_secs() / 60 < now)
+            .filter(|(_, resident)| resident.place.is_none() || !resident.is_waiting())
+            .filter(|(_, resident)| !is_needed(&resident.value))
+            .map(|(key, resident)| (used(&resident), resident.size, key))
+            .collect();
+        unused.sort_by_key(|(used, ..)| *used);
+        let mut freed = 0;
+        for (_, size, key) in unused {
+            self.entries.invalidate(&*key);
+            freed += u64::from(size);
+            if freed >= self.capacity / RELEASED_SHARE {
+                break;
+            }
+        }
+        self.entries.run_pending_tasks();
+    }
+
     /// Callers who race get the same entry. A new one enters the weighing room.
     pub fn get_or_insert(&self, key: K, size: u64, value: impl FnOnce() -> V) -> Arc<Resident<V>> {
-        self.entries
-            .get_with(key, || Resident::new(value(), size, Room::Weighing))
+        let new = || Arc::new(self.resident(value(), size, Room::Weighing));
+        self.entries.get(&key).unwrap_or_else(|| {
+            self.make_room(size);
+            self.entries.get_with(key, new)
+        })
     }
 
     /// Gives an entry that a visitor is using a new size, unless it has been replaced meanwhile.
@@ -194,16 +310,14 @@ where
     where
         V: Clone,
     {
-        self.entries
-            .entry(key)
-            .and_compute_with(|current| match current {
-                Some(current) if is_meant(&current.value().value) => Op::Put(Resident::new(
-                    current.value().value.clone(),
-                    size,
-                    Room::Weighing,
-                )),
-                _ => Op::Nop,
-            });
+        let old = self.entries.get(&key).map_or(0, |old| old.size);
+        self.make_room(size.saturating_sub(old.into()));
+        self.entries.entry(key).and_compute_with(|current| {
+            let value = current.map(|current| current.value().value.clone());
+            value.filter(is_meant).map_or(Op::Nop, |value| {
+                Op::Put(Arc::new(self.resident(value, size, Room::Weighing)))
+            })
+        });
         self.entries.run_pending_tasks();
     }
 
@@ -223,10 +337,11 @@ where
 
     pub fn bytes(&self, room: Room) -> u64 {
         self.entries.run_pending_tasks();
-        let waiting = self.waiting.lock().bytes;
+        let (waiting, warming) = (self.waiting.lock().bytes, self.warming.lock().bytes);
         match room {
             Room::Waiting => waiting,
-            Room::Weighing => self.entries.weighted_size().saturating_sub(waiting),
+            Room::Warming(_) => warming,
+            Room::Weighing => (self.entries.weighted_size()).saturating_sub(waiting + warming),
         }
     }
 
@@ -236,12 +351,10 @@ where
 
     /// The weighing room's bytes, if the cache is so full that a new entry pushes others out.
     pub fn full_weighing_room(&self) -> Option<u64> {
-        let (held, capacity) = (
-            self.entries.weighted_size(),
-            self.entries.policy().max_capacity()?,
-        );
-        let usual = held / self.entries.entry_count().max(1);
-        (held + 4 * usual >= capacity).then(|| held.saturating_sub(self.waiting.lock().bytes))
+        let all = self.entries.weighted_size();
+        let usual = all / self.entries.entry_count().max(1);
+        let held = all.saturating_sub(self.warming.lock().bytes);
+        (held + 4 * usual >= self.capacity).then(|| held.saturating_sub(self.waiting.lock().bytes))
     }
 
     fn remove_unused(&self, key: K, resident: &Arc<Resident<V>>) {
@@ -257,95 +370,4 @@ where
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn rooms(size: u64, waiting: u64) -> Rooms<u32, ()> {
-        let waiting_room = waiting as f64 / size as f64;
-        Rooms::new(&config::Cache {
-            size,
-            waiting_room,
-            ..config::Cache::default()
-        })
-    }
-
-    #[test]
-    fn the_waiting_room_grows_while_prefetches_leave_just_too_early() {
-        for (lag, expected) in [(10, 250), (30, 310), (35, 360), (40, 250)] {
-            let rooms = rooms(1000, 250);
-            for key in 100..1000 {
-                rooms.insert(key, (), 10, Room::Waiting);
-                // Only a few prefetches are ever wanted, each of them `lag` prefetches later.
-                if key % 20 == 0 && rooms.get(&(key - lag)).is_none() {
-                    rooms.insert(key - lag, (), 10, Room::Weighing);
-                }
-            }
-            assert_eq!(rooms.waiting_limit(), expected, "{lag}");
-        }
-    }
-
-    #[test]
-    fn the_waiting_room_shrinks_while_wrong_guesses_push_out_what_visitors_want() {
-        let rooms = rooms(1000, 250);
-        for step in 0..2000 {
-            rooms.insert(1000 + step, (), 10, Room::Waiting);
-            if rooms.get(&(step % 85)).is_none() {
-                rooms.insert(step % 85, (), 10, Room::Weighing);
-            }
-        }
-        assert!(rooms.waiting_limit() <= 150, "{}", rooms.waiting_limit());
-        assert!((0..85).all(|key| rooms.get(&key).is_some()));
-    }
-
-    #[test]
-    fn wrong_guesses_displace_no_more_than_the_waiting_room() {
-        let rooms = rooms(1000, 250);
-        for key in 0..100 {
-            rooms.insert(key, (), 10, Room::Weighing);
-        }
-        for key in 100..1000 {
-            rooms.insert(key, (), 10, Room::Waiting);
-        }
-        assert_eq!(rooms.bytes(Room::Waiting), 250);
-        assert_eq!(rooms.bytes(Room::Weighing), 750);
-        assert!((25..100).chain(975..1000).all(|k| rooms.get(&k).is_some()));
-    }
-
-    #[test]
-    fn a_used_prefetch_outlives_later_ones() {
-        let rooms = rooms(1000, 20);
-        rooms.insert(0, (), 10, Room::Waiting);
-        let resident = rooms.get(&0).unwrap();
-        assert!(rooms.promote(&0, &resident));
-        assert!(!rooms.promote(&0, &resident));
-        for key in 1..10 {
-            rooms.insert(key, (), 10, Room::Waiting);
-        }
-        assert!(rooms.get(&0).is_some());
-        assert!(rooms.get(&1).is_none());
-    }
-
-    #[test]
-    fn byte_totals_agree_with_the_entries_after_any_operations() {
-        let mut random = fastrand::Rng::with_seed(7);
-        let rooms = rooms(2000, 500);
-        for _ in 0..3000 {
-            let (key, size) = (random.u32(..60), random.u64(1..600));
-            match random.u8(..5) {
-                0 => rooms.insert(key, (), size, Room::Waiting),
-                1 => rooms.insert(key, (), size, Room::Weighing),
-                2 => drop(rooms.get(&key).map(|found| rooms.promote(&key, &found))),
-                3 => rooms.reweigh(key, |()| true, size),
-                _ => rooms.remove(&key),
-            }
-            let totals = [Room::Weighing, Room::Waiting].map(|room| rooms.bytes(room));
-            let mut counted = [0, 0];
-            for (_, entry) in &rooms.entries {
-                counted[usize::from(entry.waiting.load(Ordering::Acquire))] +=
-                    u64::from(entry.size);
-            }
-            assert_eq!(totals, counted);
-            assert!(totals[1] <= 1000 && totals[0] + totals[1] <= 2000);
-        }
-    }
-}
+mod tests;

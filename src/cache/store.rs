@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use http::HeaderMap;
 use parking_lot::RwLock;
@@ -12,7 +13,7 @@ use super::key::{allows_any_origin, resource_id};
 use super::memory::Memory;
 use super::purge::Recent;
 use super::resource::Resource;
-use super::rooms::{Resident, Room, Rooms};
+use super::rooms::{Resident, Room, Rooms, Worth};
 use super::{Audience, Entry, Key, Purge, Scope, Unstorable, Vary};
 use crate::coding::Coding;
 use crate::config;
@@ -92,7 +93,7 @@ impl Store {
     /// The largest body that may enter a room.
     pub fn max_size(&self, room: Room) -> u64 {
         match room {
-            Room::Weighing => self.limits.max_object_size,
+            Room::Weighing | Room::Warming(_) => self.limits.max_object_size,
             Room::Waiting => self
                 .limits
                 .max_object_size
@@ -110,6 +111,31 @@ impl Store {
 
     pub fn full_weighing_room(&self) -> Option<u64> {
         self.rooms.full_weighing_room()
+    }
+
+    pub fn has_room_to_warm(&self, size: u64, worth: Worth) -> bool {
+        self.rooms.has_room_to_warm(size + RESOURCE_SIZE, worth)
+    }
+
+    /// Sets the clock by which [`Self::release_idle`] judges.
+    pub fn set_time(&self, now: Timestamp) {
+        self.rooms.set_time(now);
+    }
+
+    /// Notes that a visitor has asked for a copy.
+    pub fn touch(&self, found: &Found) {
+        self.rooms.touch(&found.resident);
+    }
+
+    /// Frees some of what no visitor has asked for in the time `idle`. It reads the whole cache.
+    pub fn release_idle(&self, idle: Duration) {
+        let now = Timestamp::now();
+        self.rooms.release_idle(idle, |slot| {
+            slot.as_resource().is_some_and(|resource| {
+                resource.hit_for_miss(now).is_some()
+                    || resource.copies().iter().any(|id| self.rooms.contains(id))
+            })
+        });
     }
 
     /// Finds only what `audience` may read.
@@ -198,9 +224,7 @@ impl Store {
                 copies.into_iter().map(|found| found.entry).collect()
             }
             _ => self
-                .rooms
-                .values()
-                .filter_map(Slot::into_entry)
+                .entries()
                 .filter(|entry| purge.covers(&entry.key, &entry.head.headers))
                 .collect(),
         };
@@ -217,6 +241,11 @@ impl Store {
             self.rooms.remove(&resource_id(&purge.site, host, target));
         }
         covered
+    }
+
+    /// Every copy, in no order.
+    pub fn entries(&self) -> impl Iterator<Item = Arc<Entry>> {
+        self.rooms.values().filter_map(Slot::into_entry)
     }
 
     /// A URL's copies in every scheme and variant, the oldest first.

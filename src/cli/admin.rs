@@ -25,8 +25,8 @@ pub struct AdminArgs {
 
 impl AdminArgs {
     /// If the proxy refuses, the error is its message.
-    pub fn call(self, method: Method, target: &str, body: String) -> anyhow::Result<Value> {
-        let Self { admin, token_file } = self;
+    pub fn call(&self, method: Method, target: &str, body: String) -> anyhow::Result<Value> {
+        let (admin, token_file) = (self.admin, self.token_file.clone());
         let token = Admin {
             listen: admin,
             token_file,

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use bytesize::ByteSize;
 
-use crate::config::{Backend, Config, Site, printable};
+use crate::config::{Backend, Config, Site, Warm, printable};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -74,6 +74,25 @@ fn site_summary(site: &Site) -> Vec<String> {
         format!("  cache     {cache}"),
         format!("  prefetch  {prefetch}"),
     ];
+    lines.push(if site.warms() {
+        let Warm {
+            workers, max_rate, ..
+        } = site.warm;
+        format!("  warm      with {workers} workers, up to {max_rate} requests a second")
+    } else {
+        "  warm      off".into()
+    });
+    let stale = [
+        (site.cache.stale_while_revalidate, "while renewing"),
+        (site.cache.stale_if_error, "after an error"),
+    ];
+    let stale = stale.into_iter().filter_map(|(time, when)| {
+        Some(format!("for {} {when}", humantime::format_duration(time?)))
+    });
+    let stale = joined(stale);
+    if !stale.is_empty() {
+        lines.push(format!("  stale     {stale}"));
+    }
     if !site.rules.is_empty() {
         lines.push(format!("  rules     {}", site.rules.len()));
     }

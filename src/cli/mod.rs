@@ -11,6 +11,7 @@ mod replay;
 mod run;
 mod simulate;
 mod train;
+mod warm;
 
 use std::io::{self, Write};
 use std::num::NonZeroUsize;
@@ -35,6 +36,8 @@ enum Command {
     Explain(explain::Args),
     /// Drop or expire copies in a running proxy
     Purge(purge::Args),
+    /// Have a running proxy read its sitemaps again, and warm what is not fresh
+    Warm(warm::Args),
     /// Work out from access logs how many waits Foresail would remove
     Simulate(simulate::Args),
     /// Send the GET and HEAD requests of access logs to a server, and report waits and latency
@@ -58,6 +61,7 @@ impl Cli {
             Command::Check(args) => args.run(),
             Command::Explain(args) => args.run(),
             Command::Purge(args) => args.run(),
+            Command::Warm(args) => args.run(),
             Command::Simulate(args) => args.run(),
             Command::Replay(args) => args.run(),
             Command::Train(args) => args.run(),

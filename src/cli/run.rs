@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::config::{Backend, Config, NO_STATE_DIR, parse_address, parse_duration};
+use crate::config::{Backend, Config, NO_STATE_DIR, Site, Warm, parse_address, parse_duration};
 use crate::server::{self, ControlSignals};
 
 #[derive(clap::Args)]
@@ -14,7 +14,7 @@ pub struct Args {
     #[arg(long, value_name = "URL")]
     origin: Vec<Backend>,
     /// A YAML file, instead of the other options
-    #[arg(short, long, value_name = "FILE", conflicts_with_all = ["listen", "admin", "default_ttl"])]
+    #[arg(short, long, value_name = "FILE", conflicts_with_all = ["listen", "admin", "default_ttl", "warm", "stale"])]
     config: Option<PathBuf>,
     /// Where visitors connect [default: 127.0.0.1:8080]
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
@@ -25,6 +25,12 @@ pub struct Args {
     /// The lifetime of responses to which the origin gives none, such as 5m
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     default_ttl: Option<Duration>,
+    /// Keep the whole site in the cache, with this much of one origin worker's time [default: 0.25]
+    #[arg(long, value_name = "WORKERS", value_parser = Warm::parse_workers)]
+    warm: Option<Option<f64>>,
+    /// How long after expiry a copy may be served while it is renewed or the origin fails, such as 1d
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    stale: Option<Duration>,
 }
 
 impl Args {
@@ -32,12 +38,25 @@ impl Args {
         let signals = ControlSignals::listen()?;
         let config = match &self.config {
             Some(file) => Config::load(file)?,
-            None => Config::for_origins(self.origin, self.listen, self.admin, self.default_ttl)?,
+            None => Config::for_site(self.site(), self.listen, self.admin)?,
         };
         if config.state_dir.is_none() {
             log::warn!("{NO_STATE_DIR}");
         }
         super::block_on(config.threads, serve(config, signals))
+    }
+
+    /// One site for any host.
+    fn site(&self) -> Site {
+        let mut site = Site {
+            backends: self.origin.clone(),
+            ..Site::default()
+        };
+        site.cache.default_ttl = self.default_ttl;
+        site.cache.allow_stale(self.stale);
+        site.warm.enabled = self.warm.is_some();
+        site.warm.workers = self.warm.flatten().unwrap_or(site.warm.workers);
+        site
     }
 }
 

@@ -9,7 +9,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use strum::IntoEnumIterator;
 
 use super::logs;
-use crate::config::{Config, PredictorName, Site, parse_duration, parse_size};
+use crate::config::{Config, PredictorName, Site, Warm, parse_duration, parse_size};
 use crate::logs::LinkTable;
 use crate::simulate::{self, Setup, Trace};
 
@@ -27,6 +27,15 @@ pub struct Args {
     /// How long a copy stays fresh [default: 5m]
     #[arg(long, value_name = "DURATION", value_parser = parse_ttl)]
     ttl: Option<Duration>,
+    /// The same for images, styles, scripts and fonts [default: as --ttl]
+    #[arg(long, value_name = "DURATION", value_parser = parse_ttl)]
+    asset_ttl: Option<Duration>,
+    /// Keep the site warm with this much of the origin's time; 0.25 is a quarter of one worker
+    #[arg(long, value_name = "WORKERS", value_parser = Warm::parse_workers)]
+    warm: Option<f64>,
+    /// Serve an expired copy for this long while it is renewed
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    stale: Option<Duration>,
     /// Such as 256MiB [default: unbounded]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     cache_size: Option<u64>,
@@ -92,7 +101,8 @@ impl Args {
         let links = self.links.as_deref().map(LinkTable::open).transpose()?;
         let links = links.unwrap_or_default();
         logs::warn(&links.warnings);
-        let trace = Trace::new(logs::open(&self.logs)?, links, site, cache.waiting_room)?;
+        let mut trace = Trace::new(logs::open(&self.logs)?, links, site, cache)?;
+        trace.asset_ttl = self.asset_ttl;
         let results = logs::with_progress("simulating", |progress| {
             simulate::run_all(&trace, &setups, progress)
         })?;
@@ -119,6 +129,8 @@ impl Args {
             predictor,
             max_origin_load: self.origin_load.unwrap_or(site.prefetch.max_origin_load),
             cache_size: self.cache_size,
+            warm: self.warm.or(site.warm.enabled.then_some(site.warm.workers)),
+            stale: self.stale.or(site.cache.stale_while_revalidate),
         };
         PredictorName::iter().filter(is_wanted).map(setup).collect()
     }

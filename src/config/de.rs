@@ -173,6 +173,11 @@ pub fn names<'de, D: Deserializer<'de>>(value: D) -> Result<Vec<String>, D::Erro
     value.deserialize_any(List(Scalar(values::parse_name)))
 }
 
+pub fn sitemaps<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Vec<String>>, D::Error> {
+    let sitemaps = value.deserialize_any(List(Scalar(values::parse_sitemap)));
+    sitemaps.map(Some)
+}
+
 pub fn header_names<'de, D: Deserializer<'de>>(value: D) -> Result<Vec<HeaderName>, D::Error> {
     value.deserialize_any(List(Scalar(values::parse_header_name)))
 }

@@ -5,11 +5,10 @@ use std::io::{self, Read};
 use std::net::SocketAddr;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use super::{Admin, Backend, Config, Error, Site, validate, yaml};
+use super::{Admin, Config, Error, Site, validate, yaml};
 
 pub const LARGEST_FILE: ByteSize = ByteSize::mib(1);
 const LARGEST_TOKEN_FILE: ByteSize = ByteSize::kib(4);
@@ -81,18 +80,12 @@ impl Config {
         })
     }
 
-    /// One site for any host. Errors name the flags of `foresail run`.
-    pub fn for_origins(
-        backends: Vec<Backend>,
+    /// One site, as the flags of `foresail run` describe it. Errors name those flags.
+    pub fn for_site(
+        site: Site,
         listen: Option<SocketAddr>,
         admin: Option<SocketAddr>,
-        default_ttl: Option<Duration>,
     ) -> Result<Self, Error> {
-        let mut site = Site {
-            backends,
-            ..Site::default()
-        };
-        site.cache.default_ttl = default_ttl;
         let mut config = Self {
             sites: vec![site],
             ..Self::default()
@@ -242,16 +235,17 @@ mod tests {
 
     #[test]
     fn flags_make_one_checked_site() {
-        let backend: Backend = "http://127.0.0.1:3000".parse().unwrap();
-        let ttl = Some(Duration::from_secs(5));
-        let config = Config::for_origins(vec![backend.clone()], None, None, ttl).unwrap();
+        let with_backends = |count| Site {
+            backends: vec!["http://127.0.0.1:3000".parse().unwrap(); count],
+            ..Site::default()
+        };
+        let config = Config::for_site(with_backends(1), None, None).unwrap();
         assert_eq!(config.sites[0].name, "default");
-        assert_eq!(config.sites[0].cache.default_ttl, ttl);
 
         let public = "0.0.0.0:9780".parse().ok();
-        let error = Config::for_origins(vec![backend.clone()], None, public, None).unwrap_err();
+        let error = Config::for_site(with_backends(1), None, public).unwrap_err();
         assert!(error.to_string().starts_with("--admin: "), "{error}");
-        let error = Config::for_origins(vec![backend; 2], None, None, None).unwrap_err();
+        let error = Config::for_site(with_backends(2), None, None).unwrap_err();
         assert!(error.to_string().starts_with("--origin: "), "{error}");
     }
 }

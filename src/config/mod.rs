@@ -17,6 +17,7 @@ mod schema;
 mod site;
 mod validate;
 mod values;
+mod warm;
 mod yaml;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -41,6 +42,7 @@ pub use schema::schema;
 use schema::{List, Scalar};
 pub use site::*;
 pub use values::{parse_address, parse_duration, parse_size};
+pub use warm::Warm;
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]

@@ -10,7 +10,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::schema::{List, Scalar};
-use super::{Backend, Headers, HealthCheck, Hints, Prefetch, Queue, Timeouts, de};
+use super::{Backend, Headers, HealthCheck, Hints, Prefetch, Queue, Timeouts, Warm, de};
 use crate::target::resolved_path;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -50,6 +50,8 @@ pub struct Site {
     #[serde(deserialize_with = "de::section")]
     pub prefetch: Prefetch,
     #[serde(deserialize_with = "de::section")]
+    pub warm: Warm,
+    #[serde(deserialize_with = "de::section")]
     pub hints: Hints,
     #[serde(deserialize_with = "de::list")]
     #[schemars(with = "List<Rule>")]
@@ -73,6 +75,7 @@ impl Default for Site {
             purge_from: Vec::new(),
             cache: SiteCache::default(),
             prefetch: Prefetch::default(),
+            warm: Warm::default(),
             hints: Hints::default(),
             rules: Vec::new(),
         }
@@ -104,6 +107,14 @@ pub struct SiteCache {
     pub request_directives: bool,
     /// Whether the `max-age` of `Surrogate-Control` gives a response its lifetime.
     pub surrogate_control: bool,
+    /// How long after expiry a copy may be served while it is renewed, where the origin does not say.
+    #[serde(deserialize_with = "de::optional_duration")]
+    #[schemars(with = "Option<String>")]
+    pub stale_while_revalidate: Option<Duration>,
+    /// How long after expiry a copy may stand in for a 5xx, where the origin does not say.
+    #[serde(deserialize_with = "de::optional_duration")]
+    #[schemars(with = "Option<String>")]
+    pub stale_if_error: Option<Duration>,
     /// How long after expiry a copy may be served while the origin is unreachable.
     #[serde(deserialize_with = "de::duration")]
     #[schemars(with = "String")]
@@ -125,6 +136,8 @@ impl Default for SiteCache {
             compress: true,
             request_directives: true,
             surrogate_control: false,
+            stale_while_revalidate: None,
+            stale_if_error: None,
             stale_if_unreachable: Duration::from_secs(24 * 3600),
             // Nearly every page begins within this time, so what does not may be a long poll.
             lock_timeout: Duration::from_secs(3),
@@ -157,6 +170,12 @@ pub struct RuleCache {
     #[serde(deserialize_with = "de::optional_duration")]
     #[schemars(with = "Option<String>")]
     pub default_ttl: Option<Duration>,
+    #[serde(deserialize_with = "de::optional_duration")]
+    #[schemars(with = "Option<String>")]
+    pub stale_while_revalidate: Option<Duration>,
+    #[serde(deserialize_with = "de::optional_duration")]
+    #[schemars(with = "Option<String>")]
+    pub stale_if_error: Option<Duration>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
@@ -206,11 +225,27 @@ impl Patterns {
     }
 }
 
+/// How long after expiry the operator lets a copy be served, where the origin does not say.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Grace {
+    pub while_revalidate: Duration,
+    pub if_error: Duration,
+}
+
+impl SiteCache {
+    /// Does what a `--stale` flag asks for.
+    pub fn allow_stale(&mut self, time: Option<Duration>) {
+        self.stale_while_revalidate = time.or(self.stale_while_revalidate);
+        self.stale_if_error = time.or(self.stale_if_error);
+    }
+}
+
 /// A site's settings for one path, its rules applied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PathSettings {
     pub cache: bool,
     pub default_ttl: Option<Duration>,
+    pub grace: Grace,
     pub prefetch: bool,
     /// Whether a page gets hints, and may be named in one.
     pub hints: bool,
@@ -248,14 +283,23 @@ impl Site {
             && self.prefetch.predictor != super::PredictorName::None
     }
 
+    /// Whether prefetching is on for any path.
+    pub fn prefetches(&self) -> bool {
+        let mut rules = self.rules.iter();
+        self.prefetch.enabled || rules.any(|rule| rule.prefetch.enabled == Some(true))
+    }
+
+    pub fn warms(&self) -> bool {
+        let mut rules = self.rules.iter();
+        self.warm.enabled && (self.cache.enabled || rules.any(|r| r.cache.enabled == Some(true)))
+    }
+
+    /// Whether a reload can keep the planner. A warmer also depends on what the sitemaps say, and on
+    /// what can be cached.
     pub fn plans_like(&self, other: &Self) -> bool {
-        (&self.prefetch, &self.rules, &self.hosts, self.cache.enabled)
-            == (
-                &other.prefetch,
-                &other.rules,
-                &other.hosts,
-                other.cache.enabled,
-            )
+        (&self.prefetch, &self.warm, &self.rules) == (&other.prefetch, &other.warm, &other.rules)
+            && (&self.hosts, self.cache.enabled) == (&other.hosts, other.cache.enabled)
+            && (!self.warms() || self == other)
     }
 
     /// The first rule that matches wins, however the path is spelled.
@@ -266,10 +310,21 @@ impl Site {
         let rule = place.map(|place| &self.rules[place]);
         let ruled = |switch: fn(&Rule) -> Option<bool>, or| rule.and_then(switch).unwrap_or(or);
         let cache = ruled(|r| r.cache.enabled, self.cache.enabled);
-        let default_ttl = rule.and_then(|r| r.cache.default_ttl);
+        let timed = |time: fn(&RuleCache) -> Option<Duration>, or| {
+            rule.and_then(|rule| time(&rule.cache)).or(or)
+        };
+        let while_revalidate = timed(
+            |r| r.stale_while_revalidate,
+            self.cache.stale_while_revalidate,
+        );
+        let if_error = timed(|r| r.stale_if_error, self.cache.stale_if_error);
         PathSettings {
             cache,
-            default_ttl: default_ttl.or(self.cache.default_ttl),
+            default_ttl: timed(|r| r.default_ttl, self.cache.default_ttl),
+            grace: Grace {
+                while_revalidate: while_revalidate.unwrap_or_default(),
+                if_error: if_error.unwrap_or_default(),
+            },
             prefetch: cache && ruled(|r| r.prefetch.enabled, self.prefetch.enabled),
             hints: cache && self.gives_hints() && ruled(|r| r.hints.enabled, true),
             redirect_to_https: ruled(|r| r.redirect_to_https, self.redirect_to_https),

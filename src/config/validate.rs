@@ -253,6 +253,7 @@ fn site(site: &Site, config: &Config) -> Result<(), Error> {
         "hints.min_probability",
         "must be from 0 to 1, such as 0.2",
     )?;
+    (site.warm.validate()).map_err(|error| under_key("warm", error))?;
     prefetch(&site.prefetch).map_err(|error| under_key("prefetch", error))
 }
 

@@ -210,6 +210,18 @@ pub(super) fn parse_path_pattern(text: &str) -> Result<String, String> {
     parse_pattern(text)
 }
 
+pub(super) fn parse_sitemap(text: &str) -> Result<String, String> {
+    let text = text.trim();
+    let is_path = text.starts_with('/') && !text.starts_with("//");
+    if is_path || Url::parse(text).is_ok_and(|url| matches!(url.scheme(), "http" | "https")) {
+        return Ok(text.into());
+    }
+    Err(format!(
+        "{} is neither a path such as /sitemap.xml nor a URL of the site",
+        quoted(text)
+    ))
+}
+
 /// The name of a cookie or a query parameter.
 pub(super) fn parse_name(text: &str) -> Result<String, String> {
     let stem = text.strip_suffix('*').unwrap_or(text);

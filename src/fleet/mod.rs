@@ -28,6 +28,7 @@ use client::Client;
 pub use copies::{Answer, Claim, CopyRequest};
 pub use history::Position;
 pub use leases::SharedValue;
+pub use peers::Members;
 pub use records::{LocalEvent, PeerEvent};
 pub use secret::Secret;
 pub use shared_copy::SharedCopy;
@@ -98,6 +99,10 @@ impl Fleet {
             }
         });
         drop(tokio::time::timeout(STARTUP_TIMEOUT, changes.changed()).await);
+    }
+
+    pub fn members(&self) -> Members {
+        self.peers.lock().members(Timestamp::now(), self.id)
     }
 
     pub fn is_joined(&self) -> bool {

@@ -21,6 +21,15 @@ const EXPECTED_FOR: Duration = Duration::from_secs(10);
 /// One node's use of the origin, by site.
 pub type Report = Vec<(Arc<str>, Usage)>;
 
+/// The nodes among which work is dealt.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Members {
+    /// This node's id, and then those of the nodes that report.
+    pub ids: Vec<u64>,
+    /// How many there are, with those that are assumed to exist while Redis is down.
+    pub expected: u32,
+}
+
 #[derive(Default)]
 pub struct Peers {
     reports: HashMap<u64, (Timestamp, Report)>,
@@ -34,6 +43,14 @@ pub struct Peers {
 impl Peers {
     pub fn nodes(&self) -> u32 {
         self.reports.len() as u32 + 1
+    }
+
+    pub fn members(&self, now: Timestamp, own: u64) -> Members {
+        let mut ids: Vec<u64> = self.reports.keys().copied().collect();
+        ids.sort_unstable();
+        ids.insert(0, own);
+        let expected = self.expected(now);
+        Members { ids, expected }
     }
 
     pub fn interval(&self) -> Duration {

@@ -3,6 +3,7 @@
 //! Observations and the time go in, candidates come out. There is no I/O, clock or lock here.
 
 mod count;
+mod demand;
 mod dry_run;
 mod graph;
 mod index;
@@ -21,6 +22,7 @@ mod visits;
 
 use std::sync::Arc;
 
+pub use demand::Demand;
 pub use dry_run::Evidence;
 use graph::Graph;
 pub use job::{Job, JobResult};
@@ -30,6 +32,7 @@ pub use predictor::Candidate;
 use predictor::{Event, Known, Predictor, Stream, Table};
 use ranking::Ranking;
 pub use ranking::fleet::{Busy, Peers, Ranks};
+use snapshot::LinkWeights;
 pub use summary::ClusterSummary;
 use visits::{Arrival, Referrer, Visits};
 
@@ -47,9 +50,14 @@ pub struct Model {
     ranking: Ranking,
     /// Ranks are kept up to date until this time, because an operator has the status page open.
     ranked_until: Timestamp,
+    /// Warming orders pages by demand and rank, so both are kept even without a predictor.
+    warms: bool,
+    /// How many snapshots have been merged.
+    merges: u64,
     predictor: Option<Box<dyn Predictor>>,
     /// Saved counts that only other predictors read.
     spare_tables: Vec<(String, Table)>,
+    spare_weights: LinkWeights,
 }
 
 impl Model {
@@ -60,9 +68,16 @@ impl Model {
             visits: Visits::default(),
             ranking: Ranking::new(settings.pagerank.damping),
             ranked_until: Timestamp::default(),
+            warms: false,
+            merges: 0,
             predictor: predictor::configured(settings),
             spare_tables: Vec::new(),
+            spare_weights: LinkWeights::default(),
         }
+    }
+
+    pub fn serve_warming(&mut self) {
+        self.warms = true;
     }
 
     /// Learns from one request, and returns what its visitor may ask for next.
@@ -84,6 +99,7 @@ impl Model {
         }
         if let (Some(url), Some(_)) = (self.pool.get_mut(url), &seen.copy) {
             url.visitors.add(seen.visitor);
+            url.demand.add(seen.at, seen.visitor);
         }
         let mut candidates = self.follow(url, seen);
         candidates.extend(self.stream(url, seen).unwrap_or_default());
@@ -98,13 +114,32 @@ impl Model {
         url: UrlId,
         links: Option<&Arc<Links>>,
     ) -> Vec<Candidate> {
-        self.read(url, links);
-        self.graph.trim(&mut self.pool);
+        self.read_copy(url, links);
         let (pool, graph) = (&self.pool, &self.graph);
         let predictor = self.predictor.as_ref();
         predictor.map_or_else(Vec::new, |p| {
             p.assets(pool.page(url), Known { now, pool, graph })
         })
+    }
+
+    /// Records the links of a public copy that no visitor has asked for.
+    pub fn read_copy(&mut self, url: UrlId, links: Option<&Arc<Links>>) {
+        self.read(url, links);
+        self.trim();
+    }
+
+    /// Evicts what is over the model's bounds.
+    pub fn trim(&mut self) {
+        self.graph.trim(&mut self.pool);
+    }
+
+    /// Where a page or stylesheet leads: the pages that it links to, and the assets that it needs.
+    pub fn leads(&self, url: UrlId) -> impl Iterator<Item = (UrlId, Kind)> {
+        let document = self.pool.page(url);
+        let pages = self.graph.links(document).iter();
+        let assets = self.graph.assets(document).iter();
+        (pages.map(|link| (link.url, Kind::Page)))
+            .chain(assets.filter(|a| !a.optional).map(|a| (a.url, Kind::Asset)))
     }
 
     /// Records a redirect that a prefetch received, and returns where it leads.
@@ -116,27 +151,28 @@ impl Model {
 
     pub fn job(&mut self, now: Timestamp) -> Option<Job> {
         self.visits.expire(now);
-        let predictor = self.predictor.as_mut()?;
         let (pool, graph) = (&self.pool, &mut self.graph);
-        if (predictor.uses_ranks() || now < self.ranked_until)
+        let is_wanted = |p: &dyn Predictor| p.uses_ranks() || now < self.ranked_until;
+        if (self.warms || self.predictor.as_deref().is_some_and(is_wanted))
             && let Some(job) = self.ranking.job(now, pool, graph)
         {
             return Some(Job::Rank(job));
         }
-        predictor.mining(Known { now, pool, graph }).map(Job::Mine)
+        let mining = self.predictor.as_mut()?.mining(Known { now, pool, graph });
+        mining.map(Job::Mine)
     }
 
     pub fn apply(&mut self, result: JobResult) {
-        let Some(predictor) = &mut self.predictor else {
-            return;
-        };
-        match result {
-            JobResult::Ranked(result) => {
-                self.ranking.apply(&result, &mut self.pool);
+        if let JobResult::Ranked(result) = &result {
+            self.ranking.apply(result, &mut self.pool);
+        }
+        match (result, &mut self.predictor) {
+            (JobResult::Ranked(result), Some(predictor)) => {
                 let (now, pool, graph) = (result.at, &self.pool, &self.graph);
                 predictor.ranked(result, Known { now, pool, graph });
             }
-            JobResult::Mined(tree) => predictor.mined(tree),
+            (JobResult::Mined(tree), Some(predictor)) => predictor.mined(tree),
+            (_, None) => {}
         }
     }
 
@@ -150,6 +186,22 @@ impl Model {
     /// `None` once the URL has been evicted.
     pub fn url(&self, id: UrlId) -> Option<&Url> {
         self.pool.get(id)
+    }
+
+    pub fn url_mut(&mut self, id: UrlId) -> Option<&mut Url> {
+        self.pool.get_mut(id)
+    }
+
+    pub fn all_urls(&self) -> impl Iterator<Item = (UrlId, &Url)> {
+        self.pool.iter()
+    }
+
+    pub fn evictions(&self) -> u64 {
+        self.pool.evictions()
+    }
+
+    pub fn merges(&self) -> u64 {
+        self.merges
     }
 
     /// Adds a URL without a visit, such as one that another node of the fleet has prefetched.
@@ -166,7 +218,7 @@ impl Model {
     }
 
     pub fn learns(&self) -> bool {
-        self.predictor.is_some()
+        self.predictor.is_some() || self.warms
     }
 
     pub fn urls(&self) -> usize {

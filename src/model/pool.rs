@@ -10,10 +10,11 @@ use foldhash::{HashMap, HashSet};
 use slotmap::SlotMap;
 
 use super::count::{Count, DECAY_FLOOR};
+use super::demand::Demand;
 use super::index::Index;
 use super::lru::LruList;
 use crate::cluster::{ClusterMap, REMAINDER, top_directory};
-use crate::observation::VisitorId;
+use crate::observation::{Kind, VisitorId};
 use crate::target::Target;
 
 /// The pool's limit on URL text is this many bytes times `max_urls`.
@@ -51,7 +52,10 @@ pub struct Url {
     pub stays_forbidden: bool,
     /// A public page links to an alias that redirects here, so this URL counts as linked.
     pub counts_as_linked: bool,
+    /// It is in the site's sitemap.
+    pub listed: bool,
     pub visitors: Visitors,
+    pub demand: Demand,
     /// Where it sent the last request, if that was redirected.
     pub redirect: Option<UrlId>,
     pub requests: Count<DECAY_FLOOR>,
@@ -60,6 +64,14 @@ pub struct Url {
 }
 
 impl Url {
+    /// Whether it is a page or an asset, judged without a response.
+    pub fn likely_kind(&self) -> Kind {
+        match self.embedded_by {
+            0 => Kind::of(None, None, self.target.path()),
+            _ => Kind::Asset,
+        }
+    }
+
     pub fn is_forbidden(&self) -> bool {
         self.forbidden_by > 0 || self.stays_forbidden
     }
@@ -176,7 +188,9 @@ impl Pool {
             required_by: 0,
             stays_forbidden: false,
             counts_as_linked: false,
+            listed: false,
             visitors: Visitors::None,
+            demand: Demand::default(),
             redirect: None,
             requests: Count::default(),
             rank: 1.0,

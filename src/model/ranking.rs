@@ -77,7 +77,7 @@ impl Ranking {
     }
 
     pub fn job(&mut self, now: Timestamp, pool: &Pool, graph: &mut Graph) -> Option<Job> {
-        if self.outstanding || now < self.not_before {
+        if self.outstanding || now < self.not_before || graph.documents().len() == 0 {
             return None;
         }
         let map = pool.clusters();
@@ -90,7 +90,7 @@ impl Ranking {
         self.clusters = clusters.clone();
         let empty = |directory| (clusters.of(directory), Vec::new());
         let mut changed: HashMap<_, Vec<Page>> = directories.into_iter().map(empty).collect();
-        if changed.is_empty() || graph.documents().len() == 0 {
+        if changed.is_empty() {
             return None;
         }
         for (&id, document) in graph.documents() {

@@ -26,7 +26,11 @@ impl Model {
 
     /// Copies the model without filtering it. [`Snapshot::without_private`] removes private URLs.
     pub fn snapshot(&mut self, now: Timestamp) -> Snapshot {
-        let mut snapshot = Snapshot::default();
+        let weights = self.predictor.as_ref().and_then(|p| p.link_weights());
+        let mut snapshot = Snapshot {
+            link_weights: weights.unwrap_or_else(|| self.spare_weights.clone()),
+            ..Snapshot::default()
+        };
         let mut indexes = SecondaryMap::<UrlId, Index>::new();
         for ((id, url), index) in self.pool.iter().zip(0..) {
             indexes.insert(id, index);
@@ -35,7 +39,9 @@ impl Model {
                 three_visitors: url.visitors == Visitors::Three,
                 linked: url.counts_as_linked,
                 forbidden: url.stays_forbidden,
+                listed: url.listed,
                 requests: url.requests.at(now),
+                demand: url.demand.counts(now),
             });
         }
         let index = |id: UrlId| indexes.get(id).copied().unwrap_or(Index::MAX);
@@ -70,6 +76,13 @@ impl Model {
     /// Merges another model's snapshot. Documents that this model has already read are not
     /// replaced.
     pub fn merge(&mut self, now: Timestamp, snapshot: &Snapshot, how: Merge) {
+        self.merges += 1;
+        let weights = &snapshot.link_weights;
+        match &mut self.predictor {
+            Some(own) if own.link_weights().is_some() => own.merge_link_weights(weights),
+            _ if weights.kinds.is_empty() => {}
+            _ => self.spare_weights.clone_from(weights),
+        }
         let mut ids = Vec::with_capacity(snapshot.urls.len());
         for saved in &snapshot.urls {
             let id = self.pool.intern(&saved.target);
@@ -78,6 +91,7 @@ impl Model {
                 url.counts_as_linked |= saved.linked;
                 url.stays_forbidden |= saved.forbidden;
                 url.requests.merge(now, saved.requests, how);
+                url.demand.merge(now, saved.demand, how);
                 if saved.three_visitors {
                     url.visitors = Visitors::Three;
                 }

@@ -3,6 +3,7 @@
 //! A snapshot has no timestamps. Its counts are merged as if they were current, so they do not
 //! decay while they are on disk.
 
+pub use super::demand::Counts;
 use crate::target::Target;
 
 /// A position in [`Snapshot::urls`]. An index that is out of range is skipped.
@@ -14,6 +15,21 @@ pub struct Snapshot {
     pub urls: Vec<SavedUrl>,
     pub documents: Vec<SavedDocument>,
     pub tables: Vec<(String, Vec<Row>)>,
+    pub link_weights: LinkWeights,
+}
+
+/// What `blend` has learned about the kinds of link.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct LinkWeights {
+    pub trust: f32,
+    pub kinds: Vec<SavedKind>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct SavedKind {
+    pub slot: u32,
+    pub credit: f32,
+    pub chances: f32,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -24,7 +40,10 @@ pub struct SavedUrl {
     pub linked: bool,
     /// A page forbids prefetching it, though that page may not be among the snapshot's documents.
     pub forbidden: bool,
+    /// It is in the site's sitemap. This is not stored, since sitemaps are read again.
+    pub listed: bool,
     pub requests: f32,
+    pub demand: Counts,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -111,7 +130,7 @@ impl Snapshot {
             mark(&mut embedded, &document.optional_assets, |is| *is = true);
         }
         let is_public = |(url, (linked, embedded)): (&SavedUrl, (bool, bool))| {
-            url.three_visitors || embedded || (linked && url.target.query().is_none())
+            url.three_visitors || url.listed || embedded || (linked && url.target.query().is_none())
         };
         let evidence = linked.into_iter().zip(embedded);
         self.urls.iter().zip(evidence).map(is_public).collect()

@@ -6,7 +6,7 @@ mod estimate;
 mod health;
 mod lease;
 mod load;
-mod mard;
+pub mod mard;
 mod monitor;
 mod pause;
 mod peer_load;

@@ -76,6 +76,7 @@ pub struct Controller {
     size: f64,
     residence: f64,
     threshold: f64,
+    load_threshold: f64,
     limit: Limit,
 }
 
@@ -92,6 +93,11 @@ impl Controller {
 
     pub fn threshold(&self) -> f64 {
         self.threshold
+    }
+
+    /// What the origin's load alone asks of a fetch, even where the threshold is fixed.
+    pub fn load_threshold(&self) -> f64 {
+        self.load_threshold
     }
 
     /// Which term sets the threshold.
@@ -119,7 +125,7 @@ impl Controller {
     }
 
     pub fn is_due(&self, now: Timestamp) -> bool {
-        self.fixed.is_none() && now >= self.step_ends
+        now >= self.step_ends
     }
 
     /// Ends a step and recomputes the threshold. Call it when [`Self::is_due`].
@@ -150,13 +156,17 @@ impl Controller {
         let queueing = rates.misses * miss_rate * per_request
             / (1.0 + rates.prefetches * miss_rate * per_request);
         let saturation = erlang_c(workers, rates.misses * service);
+        self.load_threshold = queueing.max(saturation);
+        if self.fixed.is_some() {
+            return;
+        }
         // While a prefetch waits to be used, the bytes that it pushed out would have earned hits.
         let displaced = conditions.full_weighing_room.map_or(0.0, |bytes| {
             let copies = bytes.max(1) as f64 / self.size.max(1.0);
             1.0 / (copies * copies.ln().max(1.0))
         });
         let eviction = rates.weighing_hits * self.residence * displaced;
-        self.threshold = (queueing.max(saturation) + eviction).min(1.0);
+        self.threshold = (self.load_threshold + eviction).min(1.0);
         let terms = [
             (queueing, Limit::Origin),
             (saturation, Limit::Capacity),

@@ -60,6 +60,10 @@ impl Backoffs {
         }
     }
 
+    pub fn clear_all(&mut self) {
+        self.entries.clear();
+    }
+
     pub fn check(
         &mut self,
         now: Timestamp,

@@ -28,11 +28,10 @@ impl Planner {
         self.in_flight.remove(&plan.task.key());
         let is_redirect = matches!(outcome, Prefetched::Redirected { .. });
         self.budget.refund(plan.charged);
-        if let Some(url) = self.model.url(candidate.url) {
-            self.unused.prefetched(url, &plan.task, &outcome);
+        let (cost, mut following) = self.learn_from(now, &plan, outcome);
+        if let Some(cost) = cost {
+            self.budget.spend(cost);
         }
-        let url = (candidate.url, &plan.target);
-        let mut following = self.settle(now, url, &plan.variant, outcome, plan.charged);
         for next in &mut following {
             if is_redirect {
                 (next.kind, next.probability) = (candidate.kind, candidate.probability);
@@ -45,7 +44,27 @@ impl Planner {
         }
     }
 
-    /// Pays for a prefetch and learns from it. Returns its assets, or where it redirects.
+    /// As [`Self::settle`], for a plan of this node.
+    pub(super) fn learn_from(
+        &mut self,
+        now: Timestamp,
+        plan: &Plan,
+        outcome: Prefetched,
+    ) -> (Option<Duration>, Vec<Candidate>) {
+        let id = plan.task.candidate.url;
+        if let Some(url) = self.model.url(id) {
+            self.unused.prefetched(url, &plan.task, &outcome);
+        }
+        self.settle(
+            now,
+            (id, &plan.target),
+            &plan.variant,
+            outcome,
+            plan.charged,
+        )
+    }
+
+    /// Learns from a fetch. Returns its cost if it was sent, and its assets or where it redirects.
     pub(super) fn settle(
         &mut self,
         now: Timestamp,
@@ -53,7 +72,7 @@ impl Planner {
         variant: &Arc<Variant>,
         outcome: Prefetched,
         expected: Duration,
-    ) -> Vec<Candidate> {
+    ) -> (Option<Duration>, Vec<Candidate>) {
         let mut following = Vec::new();
         let (cost, backoff) = match outcome {
             Prefetched::Stored { kind, copy } => {
@@ -74,12 +93,9 @@ impl Planner {
             Prefetched::Disallowed => (None, Some(Backoff::Disallowed)),
             Prefetched::NotSent => (None, None),
         };
-        if let Some(cost) = cost {
-            self.budget.spend(cost);
-        }
         if let Some(backoff) = backoff {
             self.backoffs.record(now, target, variant, backoff);
         }
-        following
+        (cost, following)
     }
 }

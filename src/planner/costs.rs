@@ -29,12 +29,16 @@ impl Costs {
         *mean = Some(mean.map_or(time, |mean| mean - mean / SMOOTHING + time / SMOOTHING));
     }
 
+    pub fn of(&self, url: UrlId) -> Option<Duration> {
+        self.known.get(url).copied()
+    }
+
     /// Returns the URL's latest time, or else the mean of its kind.
     pub fn estimate(&self, url: UrlId, kind: Kind) -> Duration {
         let mean = match kind {
             Kind::Asset => self.asset.or(self.page),
             Kind::Page | Kind::Data => self.page,
         };
-        self.known.get(url).copied().or(mean).unwrap_or_default()
+        self.of(url).or(mean).unwrap_or_default()
     }
 }

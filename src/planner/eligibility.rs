@@ -48,6 +48,15 @@ impl Eligibility {
         }
     }
 
+    /// Whether a link from a public page would be enough to let `target` be fetched.
+    pub fn allows_if_linked(&self, target: &Target) -> bool {
+        match self.rule_on(target) {
+            Ruling::Never(_) => false,
+            Ruling::Allowed => true,
+            Ruling::Unlisted => target.query().is_none(),
+        }
+    }
+
     fn rule_on(&self, target: &Target) -> Ruling {
         let settings = &self.site.prefetch;
         let (path, whole) = (target.path(), target.as_str());
@@ -89,6 +98,7 @@ pub fn deny_list(site: &Site) -> impl Fn(&Target) -> bool + use<> {
 pub fn is_public(url: &Url, assume_linked: bool) -> bool {
     let linked = assume_linked || url.linked_by > 0 || url.counts_as_linked;
     url.embedded_by > 0
+        || url.listed
         || url.visitors == Visitors::Three
         || (linked && url.target.query().is_none())
 }

@@ -34,7 +34,9 @@ impl Planner {
         }
         let url = self.model.intern(target);
         let expected = self.costs.estimate(url, Kind::Page);
-        self.settle(now, (url, target), variant, outcome, expected);
+        if let (Some(cost), _) = self.settle(now, (url, target), variant, outcome, expected) {
+            self.budget.spend(cost);
+        }
     }
 
     /// Whether a URL may be sent to other nodes. An uncached URL may be a one-time link.

@@ -19,6 +19,7 @@ mod skip;
 mod tests;
 mod traffic;
 mod unused;
+mod warm;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -38,7 +39,10 @@ pub use shadow::{Shadow, Tally};
 pub use skip::Skip;
 use skip::Skips;
 use unused::UnusedAssets;
+pub use warm::{Progress, WarmCache};
+use warm::{WarmFetch, Warmer};
 
+use crate::cache::rooms::Room;
 use crate::cluster::ClusterMap;
 use crate::config;
 use crate::model::{Candidate, Model};
@@ -60,7 +64,8 @@ pub trait CacheView {
     fn fresh_until(&self, target: &Target, variant: &Variant) -> Option<Timestamp>;
 }
 
-/// One prefetch to make. It goes back to [`Planner::finished`] exactly once.
+/// One prefetch to make. It goes back exactly once: to [`Planner::warmed`] if it is for warming,
+/// and otherwise to [`Planner::finished`].
 #[derive(Debug)]
 pub struct Plan {
     pub target: Target,
@@ -69,9 +74,19 @@ pub struct Plan {
     task: Task,
     /// The origin time that the budget was charged.
     charged: Duration,
+    warming: Option<WarmFetch>,
 }
 
 impl Plan {
+    pub fn is_warming(&self) -> bool {
+        self.warming.is_some()
+    }
+
+    /// Where its copy goes.
+    pub fn room(&self) -> Room {
+        (self.warming).map_or(Room::Waiting, |fetch| Room::Warming(fetch.worth))
+    }
+
     /// The prefetch is unnecessary if a copy stays fresh for this long.
     pub fn lead(&self) -> Duration {
         self.task.lead
@@ -106,6 +121,7 @@ pub struct Planner {
     /// Only `blend` refreshes ahead.
     demand: Option<Demand>,
     budget: Budget,
+    warmer: Option<Warmer>,
     arc: Controller,
     queue: Queue,
     in_flight: HashSet<Key>,
@@ -118,12 +134,16 @@ pub struct Planner {
 impl Planner {
     pub fn new(site: &config::Site, max_object_size: u64) -> Self {
         let mut settings = site.prefetch.clone();
-        let by_rule = site.rules.iter().any(|r| r.prefetch.enabled == Some(true));
-        if !settings.enabled && !by_rule {
+        if !site.prefetches() {
             settings.predictor = config::PredictorName::None;
         }
+        let mut model = Model::new(&settings);
+        if site.warms() {
+            model.serve_warming();
+        }
         Self {
-            model: Model::new(&settings),
+            model,
+            warmer: site.warms().then(|| Warmer::new(site)),
             eligibility: Eligibility::new(site),
             backoffs: Backoffs::new(),
             unused: UnusedAssets::new(),
@@ -143,6 +163,9 @@ impl Planner {
     /// Treats every URL as publicly linked. Simulations need this, because a log shows no links.
     pub fn assume_linked(&mut self) {
         self.eligibility.assume_linked = true;
+        if let Some(warmer) = &mut self.warmer {
+            warmer.eligibility.assume_linked = true;
+        }
     }
 
     /// The last observation's likeliest candidate of a wanted kind, cached or not.
@@ -181,6 +204,9 @@ impl Planner {
             self.account(seen, copy, tally);
         }
         self.update_backoff(seen);
+        if let Some(mut warming) = self.warming() {
+            warming.observe(seen);
+        }
         if !self.model.starts_prefetches(seen) {
             candidates.clear();
         }
@@ -212,14 +238,19 @@ impl Planner {
             kind,
             task,
             charged,
+            warming: None,
         })
     }
 
-    /// Schedules a refresh of the purged copies that are popular.
-    pub fn purged(&mut self, now: Timestamp, copies: &[u64], shadow: &mut Shadow) {
-        copies.iter().for_each(|copy| shadow.forget(*copy));
+    /// Schedules a refresh of the purged copies that are popular, or warmed.
+    pub fn purged(&mut self, now: Timestamp, copies: &[(u64, Target)], shadow: &mut Shadow) {
+        let ids: Vec<_> = copies.iter().map(|(id, _)| *id).collect();
+        ids.iter().for_each(|copy| shadow.forget(*copy));
         if let Some(demand) = &mut self.demand {
-            demand.purged(now, copies);
+            demand.purged(now, &ids);
+        }
+        if let Some(mut warming) = self.warming() {
+            (copies.iter()).for_each(|(_, target)| warming.purged(now, target));
         }
     }
 
@@ -242,6 +273,9 @@ impl Planner {
     }
 
     pub fn apply(&mut self, result: JobResult) {
+        if let (JobResult::Ranked(_), Some(warmer)) = (&result, &mut self.warmer) {
+            warmer.is_outdated = true;
+        }
         self.model.apply(result);
     }
 

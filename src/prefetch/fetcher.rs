@@ -1,26 +1,33 @@
 //! Carries out one plan: asks `robots.txt`, fetches through the proxy, and says how it ended.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use http::{HeaderMap, StatusCode};
-use prometheus::IntCounter;
 
-use super::robots::{Robots, Rules};
+use super::metrics::Cause;
+use super::redirects::Location;
+use super::robots::{READ_BYTES, Robots, Rules};
 use crate::cache::{Entry, Purpose};
 use crate::config;
 use crate::fields::text;
+use crate::metrics::ByLabel;
 use crate::observation::{Kind, Prefetched, Variant};
 use crate::origin::Lease;
 use crate::planner::Plan;
 use crate::target::Target;
+use crate::time::Timestamp;
 
 /// The proxy, as the fetcher uses it.
 #[async_trait]
 pub trait Pipeline: Send + Sync {
     /// Fetches anonymously through the cache and the leased backend.
     async fn fetch(&self, request: FetchRequest) -> Fetched;
+
+    /// Expires the copies of these pages that were fetched before the time given for each.
+    async fn expire(&self, site: usize, changed: HashMap<Target, Timestamp>);
 }
 
 pub struct FetchRequest {
@@ -63,7 +70,7 @@ pub struct Fetcher {
     pub site: usize,
     pipeline: Arc<dyn Pipeline>,
     robots: Option<Robots>,
-    fetches: IntCounter,
+    fetches: ByLabel<Cause>,
 }
 
 impl Fetcher {
@@ -72,7 +79,7 @@ impl Fetcher {
         site: usize,
         config: &Arc<config::Site>,
         pipeline: Arc<dyn Pipeline>,
-        fetches: IntCounter,
+        fetches: ByLabel<Cause>,
     ) -> Self {
         Self {
             site,
@@ -93,7 +100,8 @@ impl Fetcher {
             }
         }
         let (target, variant) = (plan.target.clone(), Arc::clone(&plan.variant));
-        let purpose = Purpose::Prefetch { lead: plan.lead() };
+        let (lead, room) = (plan.lead(), plan.room());
+        let purpose = Purpose::Prefetch { lead, room };
         let fetched = self.fetch(target, variant, lease, purpose).await;
         outcome(fetched, &plan.target)
     }
@@ -106,13 +114,19 @@ impl Fetcher {
         let Some(robots) = &self.robots else {
             return Rules::Absent;
         };
-        let read = |target, variant, lease, limit| {
-            self.fetch(target, variant, lease, Purpose::Read { limit })
+        let purpose = Purpose::Read {
+            limit: READ_BYTES,
+            afresh: false,
         };
+        let read = |at: Location, lease| self.fetch(at.target, at.variant, lease, purpose);
         robots.of(variant, lease, read).await
     }
 
-    async fn fetch(
+    pub async fn expire(&self, changed: HashMap<Target, Timestamp>) {
+        self.pipeline.expire(self.site, changed).await;
+    }
+
+    pub async fn fetch(
         &self,
         target: Target,
         variant: Arc<Variant>,
@@ -127,7 +141,9 @@ impl Fetcher {
             purpose,
         };
         let fetched = self.pipeline.fetch(request).await;
-        self.fetches.inc_by(fetched.sent.into());
+        self.fetches
+            .get(Cause::of(purpose))
+            .inc_by(fetched.sent.into());
         fetched
     }
 }

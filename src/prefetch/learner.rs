@@ -85,6 +85,7 @@ impl Learner {
             held: VecDeque::new(),
         };
         worker.shadow.started_at = Timestamp::now();
+        store.set_time(Timestamp::now());
         worker.set_sites(sites);
         let thread = thread::Builder::new().name("learner".into());
         let thread = thread.spawn(move || worker.run(&observations, &inbox))?;
@@ -126,7 +127,8 @@ impl Worker {
             // The gauges fall only after the follow-up prefetches have started.
             let (mut observed, mut _in_flight) = (0, None);
             let (source, timeout) = match batch_until.since(Timestamp::now()) {
-                Duration::ZERO => (observations, if waiting { IDLE_POLL } else { TICK }),
+                Duration::ZERO if waiting => (observations, IDLE_POLL),
+                Duration::ZERO => (observations, self.time_to_warming().clamp(IDLE_POLL, TICK)),
                 delay => (&nothing, delay),
             };
             select_biased! {
@@ -173,6 +175,11 @@ impl Worker {
         }
     }
 
+    fn time_to_warming(&self) -> Duration {
+        let next = self.sites.values().filter_map(Site::next_warming).min();
+        next.map_or(Duration::MAX, |time| time.since(Timestamp::now()))
+    }
+
     fn set_sites(&mut self, sites: Vec<SiteParts>) {
         let mut old = std::mem::take(&mut self.sites);
         for parts in sites {
@@ -215,7 +222,9 @@ impl Worker {
     }
 
     fn tick(&mut self, now: Timestamp) {
+        self.factory.store.set_time(now);
         for site in self.sites.values_mut() {
+            site.tick_warming(now);
             if let Some(checkpointer) = &site.checkpointer {
                 checkpointer.serve(&mut site.planner);
             }
@@ -257,6 +266,7 @@ impl Worker {
                     break;
                 }
             }
+            site.warm(now);
             site.metrics.publish(&mut site.planner, &site.pool);
         }
     }

@@ -1,12 +1,14 @@
 //! One site's results, as metrics.
 
-use prometheus::{Counter, Gauge, IntCounter, IntGauge};
+use prometheus::{Counter, Gauge, IntGauge};
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
 use super::usage::UsageTracker;
+use crate::cache::Purpose;
+use crate::cache::rooms::Room;
 use crate::config;
 use crate::metrics::{ByLabel, Metrics};
-use crate::observation::{Kind, Observation, PrefetchOutcome, Prefetched, Served};
+use crate::observation::{Agent, Kind, Observation, PrefetchOutcome, Prefetched, Served};
 use crate::origin::Pool;
 use crate::planner::{Limit, Plan, Planner, Skip, Tally};
 
@@ -15,6 +17,17 @@ use crate::planner::{Limit, Plan, Planner, Skip, Tally};
 pub enum Cause {
     Visitor,
     Prefetch,
+    Warm,
+}
+
+impl Cause {
+    /// The cause of a fetch that the learner asked for.
+    pub fn of(purpose: Purpose) -> Self {
+        match (purpose, purpose.room()) {
+            (Purpose::Read { afresh: true, .. }, _) | (_, Room::Warming(_)) => Self::Warm,
+            _ => Self::Prefetch,
+        }
+    }
 }
 
 pub struct SiteMetrics {
@@ -24,6 +37,9 @@ pub struct SiteMetrics {
     time_lost: Counter,
     waits: ByLabel<Kind>,
     plain_waits: ByLabel<Kind>,
+    answers: ByLabel<Kind>,
+    stale_answers: ByLabel<Kind>,
+    stale_waits: ByLabel<Kind>,
     fetches: ByLabel<Cause>,
     outcomes: ByLabel<PrefetchOutcome>,
     skips: ByLabel<Skip>,
@@ -48,6 +64,9 @@ impl SiteMetrics {
             in_flight: metrics.prefetches_in_flight.with_label_values(&[site]),
             waits: ByLabel::new(&metrics.waits, site),
             plain_waits: ByLabel::new(&metrics.plain_waits, site),
+            answers: ByLabel::new(&metrics.answers, site),
+            stale_answers: ByLabel::new(&metrics.stale_answers, site),
+            stale_waits: ByLabel::new(&metrics.stale_waits, site),
             fetches: ByLabel::new(&metrics.origin_fetches, site),
             outcomes: ByLabel::new(&metrics.prefetches, site),
             skips: ByLabel::new(&metrics.prefetches_skipped, site),
@@ -63,10 +82,6 @@ impl SiteMetrics {
         }
     }
 
-    pub fn prefetch_counter(&self) -> IntCounter {
-        self.fetches.get(Cause::Prefetch).clone()
-    }
-
     pub fn observed(&mut self, seen: &Observation, tally: &Tally) {
         let (Some(copy), kind) = (&seen.copy, seen.kind) else {
             return;
@@ -79,6 +94,12 @@ impl SiteMetrics {
             (false, true) => self.time_lost.inc_by(copy.origin_time.as_secs_f64()),
             _ => {}
         }
+        let is_stale = seen.served == Served::Stale;
+        if seen.agent != Agent::Bot {
+            self.answers.get(kind).inc();
+            self.stale_answers.get(kind).inc_by(is_stale.into());
+        }
+        (self.stale_waits.get(kind)).inc_by((is_stale && tally.wait).into());
         self.waits.get(kind).inc_by(tally.wait.into());
         self.plain_waits.get(kind).inc_by(tally.plain_wait.into());
         self.fetches.get(Cause::Visitor).inc_by(tally.fetch.into());

@@ -2,16 +2,20 @@
 
 mod fetcher;
 mod fleet;
+mod handle;
 mod learner;
 mod metrics;
 mod observer;
 mod queries;
+mod redirects;
 mod robots;
 mod sampling;
 mod saved;
 mod site;
+mod sitemaps;
 mod usage;
 mod view;
+mod warming;
 
 pub use fetcher::{FetchRequest, Fetched, Pipeline};
 pub use learner::{Learner, Reconfigure};
@@ -20,3 +24,4 @@ pub use observer::Observer;
 pub use saved::Training;
 pub use site::SiteParts;
 pub use view::request_headers;
+pub use warming::WarmReport;

@@ -19,8 +19,8 @@ pub(super) enum Message {
     /// A personal request was the first to use this prefetched asset.
     AssetUsed(Target),
     Peer(PeerEvent),
-    /// The copies' ids.
-    Purged(Vec<u64>),
+    /// The copies' ids and targets.
+    Purged(Vec<(u64, Target)>),
     Query(Box<dyn FnOnce(&mut Site) + Send>),
 }
 
@@ -73,7 +73,7 @@ impl Observer {
         self.send(site, Message::Peer(event));
     }
 
-    pub fn purged(&self, site: usize, copies: Vec<u64>) {
+    pub fn purged(&self, site: usize, copies: Vec<(u64, Target)>) {
         self.send(site, Message::Purged(copies));
     }
 

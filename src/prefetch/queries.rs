@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 
-use super::Observer;
 use super::observer::Message;
 use super::site::Site;
+use super::{Observer, WarmReport};
 use crate::model::ClusterSummary;
 use crate::observation::{Kind, Variant};
 use crate::planner::{Prediction, Skip, deny_list};
@@ -115,6 +115,17 @@ impl Observer {
                 .cluster_summaries(Timestamp::now(), deny_list(&site.config))
         })
         .await
+    }
+
+    /// How far warming has come, after beginning a new round if `begin` is set. The inner `None`
+    /// means that the site is not warmed.
+    pub async fn warm(&self, site: usize, begin: bool) -> Option<Option<WarmReport>> {
+        let query = if begin {
+            Site::begin_round
+        } else {
+            Site::warm_report
+        };
+        self.ask(site, query).await
     }
 
     /// The variant of the last page view by a person.

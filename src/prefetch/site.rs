@@ -8,29 +8,35 @@ use std::time::Duration;
 use crossbeam_channel::Sender;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::Pipeline;
 use super::fetcher::Fetcher;
+use super::handle::SiteHandle;
 use super::learner::Event;
 use super::metrics::SiteMetrics;
 use super::saved::{Checkpointer, SharedModel, StateDir};
+use super::sitemaps::Reader;
 use super::view::View;
+use super::warming::SiteWarming;
 use crate::cache::Store;
 use crate::cache::rooms::Room;
 use crate::config;
 use crate::fleet::{Fleet, LocalEvent};
-use crate::metrics::{GaugeGuard, Metrics};
+use crate::metrics::{ByLabel, GaugeGuard, Metrics};
 use crate::model::snapshot::Merge;
 use crate::observation::{Agent, Kind, Observation, Prefetched, Variant};
 use crate::origin::Pool;
 use crate::planner::{Plan, Planner, Shadow};
-use crate::target::Target;
+use crate::target::{Target, host_name};
 use crate::time::Timestamp;
 
 pub struct SiteParts {
     pub id: usize,
     pub config: Arc<config::Site>,
     pub pool: Arc<Pool>,
+    /// How visitors are assumed to reach it, until a sitemap or they themselves show otherwise.
+    pub entrance: Variant,
 }
 
 pub struct SiteFactory {
@@ -54,6 +60,7 @@ pub struct Site {
     pub view: View,
     pub pool: Arc<Pool>,
     pub metrics: SiteMetrics,
+    pub warming: SiteWarming,
     /// The variant of the last page view, which `explain` uses in place of a visitor's.
     pub last_variant: Option<Arc<Variant>>,
     /// The targets being prefetched, each with the hinted requests that wait for it.
@@ -64,29 +71,56 @@ pub struct Site {
 
 impl SiteFactory {
     /// Reuses `old` if its planning settings are unchanged, and otherwise inherits its model.
-    pub fn site(&self, SiteParts { id, config, pool }: SiteParts, old: Option<Site>) -> Site {
+    pub fn site(&self, parts: SiteParts, old: Option<Site>) -> Site {
+        let SiteParts {
+            id,
+            config,
+            pool,
+            mut entrance,
+        } = parts;
         let mut planner = Planner::new(&config, self.store.max_size(Room::Waiting));
         if let Some(mut old) = old {
             if old.config.plans_like(&config) {
                 (old.config, old.pool) = (config, pool);
                 return old;
             }
+            let used = old.planner.warming().and_then(|w| w.visitors_variant());
+            if let Some(used) = used.filter(|used| config.fit(host_name(&used.host)).is_some()) {
+                (entrance.https, entrance.host) = (used.https, used.host.clone());
+            }
             let now = Timestamp::now();
             let snapshot = old.planner.model_mut().snapshot(now);
             planner.model_mut().merge(now, &snapshot, Merge::Larger);
         }
         let metrics = SiteMetrics::new(&self.metrics, &config);
-        let (pipeline, fetches) = (Arc::clone(&self.pipeline), metrics.prefetch_counter());
-        let fetcher = Arc::new(Fetcher::new(id, &config, pipeline, fetches));
+        let fetches = ByLabel::new(&self.metrics.origin_fetches, &config.name);
+        let fetcher = Arc::new(Fetcher::new(
+            id,
+            &config,
+            Arc::clone(&self.pipeline),
+            fetches,
+        ));
+        let handle = SiteHandle {
+            fetcher: Arc::downgrade(&fetcher),
+            learner: self.events.clone(),
+        };
         if let Some(fleet) = self.fleet.as_ref().filter(|_| planner.model_mut().learns()) {
             let shared = SharedModel {
                 shared_value: fleet.shared_value("model", &config.name, 0),
                 config: Arc::clone(&config),
                 interval: self.save_interval,
-                fetcher: Arc::downgrade(&fetcher),
-                learner: self.events.clone(),
+                site: handle.clone(),
             };
             self.runtime.spawn(shared.run());
+        }
+        let mut warming = SiteWarming::new(&self.metrics, &config.name);
+        match (planner.warming(), config.warm.sitemaps.as_deref()) {
+            (None, _) => {}
+            (Some(mut warmer), Some([])) => warmer.assume(&entrance),
+            (Some(_), _) => {
+                let reading = Reader::new(&config, handle, entrance).run(warming.rounds());
+                warming.reader = Some(AbortOnDropHandle::new(self.runtime.spawn(reading)));
+            }
         }
         let checkpointer = |state| Checkpointer::start(state, &config, &mut planner);
         Site {
@@ -97,6 +131,7 @@ impl SiteFactory {
             view: View::new(self.store, &config.name),
             pool,
             metrics,
+            warming,
             last_variant: None,
             in_flight: HashMap::new(),
             runtime: self.runtime.clone(),
@@ -150,15 +185,19 @@ impl Site {
     }
 
     pub fn finish(&mut self, plan: Plan, outcome: Prefetched) {
+        for waiter in self.in_flight.remove(&plan.target).unwrap_or_default() {
+            waiter.send(()).ok();
+        }
+        // Warming has its own budget, so the other nodes need not hear of it.
+        if plan.is_warming() {
+            return (self.planner).warmed(Timestamp::now(), plan, outcome, &self.view);
+        }
         self.metrics.ended(&plan, &outcome);
         if let Some(fleet) = &self.fleet
             && !matches!(outcome, Prefetched::NotSent)
         {
             let event = LocalEvent::Prefetched(&plan.target, &plan.variant, &outcome);
             fleet.publish(&self.config.name, event);
-        }
-        for waiter in self.in_flight.remove(&plan.target).unwrap_or_default() {
-            waiter.send(()).ok();
         }
         self.planner
             .finished(Timestamp::now(), plan, outcome, &self.view);

@@ -2,13 +2,15 @@
 
 use std::cell::RefCell;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::header::USER_AGENT;
 use http::{HeaderMap, HeaderValue};
 
-use crate::cache::{Audience, Key, Lookup, Store};
-use crate::observation::Variant;
-use crate::planner::CacheView;
+use crate::cache::rooms::Worth;
+use crate::cache::{Audience, Found, Key, Store};
+use crate::observation::{CopyInfo, Variant};
+use crate::planner::{CacheView, WarmCache};
 use crate::target::Target;
 use crate::time::Timestamp;
 
@@ -43,10 +45,8 @@ impl View {
             last: RefCell::default(),
         }
     }
-}
 
-impl CacheView for View {
-    fn fresh_until(&self, target: &Target, variant: &Variant) -> Option<Timestamp> {
+    fn find(&self, target: &Target, variant: &Variant) -> Option<Found> {
         let mut last = self.last.borrow_mut();
         last.take_if(|(known, ..)| known != variant);
         let (_, headers, key) = last.get_or_insert_with(|| {
@@ -57,9 +57,27 @@ impl CacheView for View {
         });
         let key = key.with_target(target.clone());
         let now = Timestamp::now();
-        match self.store.lookup(&key, headers, Audience::Anonymous, now) {
-            Lookup::Found(found) => Some(found.entry.freshness().fresh_until()),
-            Lookup::Missing | Lookup::Uncacheable => None,
-        }
+        (self.store.lookup(&key, headers, Audience::Anonymous, now)).found()
+    }
+}
+
+impl CacheView for View {
+    fn fresh_until(&self, target: &Target, variant: &Variant) -> Option<Timestamp> {
+        Some(self.find(target, variant)?.entry.freshness().fresh_until())
+    }
+}
+
+impl WarmCache for View {
+    fn copy(&self, target: &Target, variant: &Variant) -> Option<CopyInfo> {
+        self.find(target, variant)?.entry.info()
+    }
+
+    fn has_room(&self, size: u64, worth: Worth) -> bool {
+        self.store.has_room_to_warm(size, worth)
+    }
+
+    fn release_idle(&self, idle: Duration) {
+        let store = self.store;
+        rayon::spawn(move || store.release_idle(idle));
     }
 }

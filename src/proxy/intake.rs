@@ -101,6 +101,9 @@ impl Intake {
         head: &ResponseHeader,
         arrival: Option<&Arrival>,
     ) -> Result<Policy, Unstorable> {
+        if self.purpose.avoids_cache() {
+            return Err(Unstorable::Status);
+        }
         let verdict = verdict.and_then(|policy| {
             self.request
                 .site

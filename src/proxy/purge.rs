@@ -1,5 +1,6 @@
-//! Purges: from the operator, from a CMS by the `PURGE` method, and by unsafe requests.
+//! Purges: from the operator, from a CMS by the `PURGE` method, by unsafe requests, and by sitemaps.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use http::header::{CONTENT_LOCATION, LOCATION};
@@ -14,6 +15,8 @@ use crate::cache::{Purge, Scope, Store};
 use crate::fields::text;
 use crate::fleet::Fleet;
 use crate::prefetch::Observer;
+use crate::target::Target;
+use crate::time::Timestamp;
 
 /// A purge as an operator words it. Exactly one of the first four is given.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -131,6 +134,32 @@ impl Purger {
         }
     }
 
+    /// Expires the copies of these pages that were fetched before the time given for each.
+    pub async fn expire_changed(&self, site: usize, changed: HashMap<Target, Timestamp>) {
+        let Some(site) = self.live.load().sites.get(site).cloned() else {
+            return;
+        };
+        let purger = self.clone();
+        let expire = move || {
+            let outdated = purger.store.entries().filter(|entry| {
+                let made = entry.policy.requested() - entry.policy.freshness.initial_age;
+                let time = changed.get(&entry.key.target);
+                entry.key.site == site.name && time.is_some_and(|time| made < *time)
+            });
+            let urls = outdated.map(|e| (Arc::clone(e.key.public_host()), e.key.target.clone()));
+            for (host, target) in urls.collect::<HashSet<_>>() {
+                let purge = Purge {
+                    site: Arc::clone(&site.name),
+                    host: Some(host),
+                    scope: Scope::Url(target),
+                    soft: true,
+                };
+                purger.purge(&site, &purge);
+            }
+        };
+        drop(tokio::task::spawn_blocking(expire).await);
+    }
+
     /// Purges on another thread, since a purge may read the whole cache.
     async fn purge_aside(&self, site: Arc<Site>, purge: Purge) -> Result<usize> {
         let purger = self.clone();
@@ -150,7 +179,9 @@ impl Purger {
         let covered = self.store.purge(purge);
         site.purged.inc_by(covered.len() as u64);
         if !covered.is_empty() {
-            let copies = covered.iter().map(|entry| entry.stable_id as u64);
+            let copies = covered
+                .iter()
+                .map(|entry| (entry.stable_id as u64, entry.key.target.clone()));
             self.observer.purged(site.id, copies.collect());
             if let Some(fleet) = &self.fleet {
                 fleet.discard(&covered);

@@ -59,12 +59,12 @@ impl Router {
         let (request, cleaned) = Request::read(&self.live.load(), head, peer, tls, default_host)?;
         let head = cleaned.as_ref().unwrap_or(head);
         let lookup = || {
-            self.store.lookup(
-                &request.key,
-                &head.headers,
-                request.audience,
-                request.arrived,
-            )
+            let (key, audience) = (&request.key, request.audience);
+            let lookup = (self.store).lookup(key, &head.headers, audience, request.arrived);
+            if let Lookup::Found(found) = &lookup {
+                self.store.touch(found);
+            }
+            lookup
         };
         let route = decide(head, has_body, &request, lookup);
         Ok(Routed {

@@ -72,7 +72,9 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
     let store = Store::new(&config.cache);
     let live = Live::new(&config, https_port, &metrics, None)?;
     let (observer, observations) = Observer::new(&metrics);
-    let sites = live.sites.for_learner();
+    let has_tls = certificates.iter().map(Option::is_some);
+    let bound: Vec<_> = listen.iter().copied().zip(has_tls).collect();
+    let sites = live.sites.for_learner(&bound);
     let fleet = Fleet::new(&config, &metrics)?;
     let proxy = Proxy::assemble(live, store, Arc::clone(&metrics), observer, fleet.clone()).await?;
     let mut services = JoinSet::new();
@@ -114,6 +116,7 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
         token: Arc::clone(&token),
         certificates,
         https_port,
+        bound,
         one_at_a_time: Default::default(),
     });
     let (admin, for_admin) = (admin_listener.local_addr()?, Arc::clone(&reloader));

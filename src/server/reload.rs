@@ -1,5 +1,6 @@
 //! Applying a new configuration to the running proxy: all of it, or none.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::Context;
@@ -22,6 +23,8 @@ pub struct Reloader {
     /// In the order of `started.listen`.
     pub certificates: Vec<Option<Arc<Certificates>>>,
     pub https_port: Option<u16>,
+    /// The listeners' addresses, each with whether it has TLS.
+    pub bound: Vec<(SocketAddr, bool)>,
     pub one_at_a_time: Mutex<()>,
 }
 
@@ -75,7 +78,7 @@ impl Reloader {
         let old = self.proxy.live();
         let live = Live::new(&config, self.https_port, &self.metrics, Some(&old))?;
 
-        self.learner.set_sites(live.sites.for_learner());
+        self.learner.set_sites(live.sites.for_learner(&self.bound));
         self.proxy.replace(live);
         self.token.store(token.map(Arc::new));
         certificates

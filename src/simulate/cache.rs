@@ -1,14 +1,16 @@
-//! The proxy's two rooms, holding copies without bodies.
+//! The proxy's rooms, holding copies without bodies.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::hash::BuildHasher;
+use std::time::Duration;
 
 use foldhash::quality::FixedState;
 
-use crate::cache::rooms::{Room, Rooms};
+use crate::cache::rooms::{Room, Rooms, Worth};
+use crate::config;
 use crate::observation::{CopyInfo, Served, Variant};
-use crate::planner::CacheView;
+use crate::planner::{CacheView, WarmCache};
 use crate::target::Target;
 use crate::time::Timestamp;
 
@@ -16,11 +18,20 @@ pub fn copy_id(host: &str, target: &Target) -> u64 {
     FixedState::default().hash_one((host, target))
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Entry {
-    fresh_until: Timestamp,
-    /// Whether its prefetch fell in the scored half.
+    pub copy: CopyInfo,
+    /// How long after expiry it may be served while it is renewed.
+    pub grace: Duration,
+    /// Whether it is a prefetch that fell in the scored half.
     pub scored: bool,
+}
+
+impl Entry {
+    /// A copy stays a lifetime past its last use, for a planner that would renew it.
+    fn kept_until(&self) -> Timestamp {
+        self.copy.fresh_until + self.grace + self.copy.lifetime
+    }
 }
 
 pub struct Cache {
@@ -30,11 +41,10 @@ pub struct Cache {
 }
 
 impl Cache {
-    pub fn new(size: Option<u64>, waiting_room: f64) -> Self {
-        let limits = crate::config::Cache {
+    pub fn new(size: Option<u64>, settings: &config::Cache) -> Self {
+        let limits = config::Cache {
             size: size.unwrap_or(u64::MAX),
-            waiting_room,
-            ..Default::default()
+            ..*settings
         };
         Self {
             rooms: Rooms::new(&limits),
@@ -42,36 +52,39 @@ impl Cache {
         }
     }
 
-    /// A visitor's request. `None` is a miss.
-    pub fn serve(&self, now: Timestamp, id: u64) -> Option<(Served, Entry)> {
-        let found = self.rooms.get(&id).filter(|f| f.value.fresh_until > now)?;
-        let first_use = self.rooms.promote(&id, &found);
-        let served = if first_use {
-            Served::Prefetched
-        } else {
-            Served::Hit
+    /// A visitor's request. `None` is a miss. The flag is the entry's `scored`.
+    pub fn serve(&self, now: Timestamp, id: u64) -> Option<(Served, bool)> {
+        self.rooms.set_time(now);
+        let found = self.rooms.get(&id)?;
+        let fresh_until = found.value.copy.fresh_until;
+        if fresh_until + found.value.grace <= now {
+            return None;
+        }
+        self.rooms.touch(&found);
+        let served = match self.rooms.promote(&id, &found) {
+            _ if fresh_until <= now => Served::Stale,
+            true => Served::Prefetched,
+            false => Served::Hit,
         };
-        Some((served, found.value))
+        Some((served, found.value.scored))
     }
 
-    pub fn store(&mut self, now: Timestamp, copy: &CopyInfo, room: Room, scored: bool) {
-        let fresh_until = copy.fresh_until;
-        let held = Entry {
-            fresh_until,
-            scored,
-        };
-        self.rooms.insert(copy.id, held, copy.size, room);
+    pub fn store(&mut self, now: Timestamp, entry: Entry, room: Room) {
+        let (id, size, until) = (entry.copy.id, entry.copy.size, entry.kept_until());
+        let is_new = !self.rooms.contains(&id);
+        self.rooms.set_time(now);
+        self.rooms.insert(id, entry, size, room);
         let Some(expiries) = &mut self.expiries else {
             return;
         };
-        expiries.push(Reverse((fresh_until, copy.id)));
-        // A copy stays a lifetime past its expiry, for a planner that would renew it.
-        while let Some(&Reverse((expiry, id))) = expiries.peek()
-            && expiry + copy.lifetime < now
+        expiries.extend(is_new.then_some(Reverse((until, id))));
+        while let Some(&Reverse((until, id))) = expiries.peek()
+            && until < now
         {
             expiries.pop();
-            if self.rooms.get(&id).map(|found| found.value.fresh_until) == Some(expiry) {
-                self.rooms.remove(&id);
+            match self.rooms.get(&id).map(|found| found.value.kept_until()) {
+                Some(renewed) if renewed >= now => expiries.push(Reverse((renewed, id))),
+                _ => self.rooms.remove(&id),
             }
         }
     }
@@ -80,6 +93,21 @@ impl Cache {
 impl CacheView for Cache {
     fn fresh_until(&self, target: &Target, variant: &Variant) -> Option<Timestamp> {
         let found = self.rooms.get(&copy_id(&variant.host, target))?;
-        Some(found.value.fresh_until)
+        Some(found.value.copy.fresh_until)
+    }
+}
+
+impl WarmCache for Cache {
+    fn copy(&self, target: &Target, variant: &Variant) -> Option<CopyInfo> {
+        let found = self.rooms.get(&copy_id(&variant.host, target))?;
+        Some(found.value.copy.clone())
+    }
+
+    fn has_room(&self, size: u64, worth: Worth) -> bool {
+        self.rooms.has_room_to_warm(size, worth)
+    }
+
+    fn release_idle(&self, idle: Duration) {
+        self.rooms.release_idle(idle, |_| false);
     }
 }

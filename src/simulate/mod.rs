@@ -9,6 +9,8 @@ mod score;
 mod table;
 mod trace;
 
+use std::time::Duration;
+
 use indicatif::ProgressBar;
 use rayon::prelude::*;
 
@@ -26,6 +28,10 @@ pub struct Setup {
     pub max_origin_load: f64,
     /// `None` is unbounded.
     pub cache_size: Option<u64>,
+    /// `warm.workers`, if warming is on.
+    pub warm: Option<f64>,
+    /// Replaces the site's `cache.stale_while_revalidate`.
+    pub stale: Option<Duration>,
 }
 
 /// One outcome for each setup, in order. `progress` counts requests.

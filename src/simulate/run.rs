@@ -4,25 +4,32 @@ use std::time::Duration;
 
 use indicatif::ProgressBar;
 
-use super::cache::{Cache, copy_id};
+use super::cache::{Cache, Entry, copy_id};
 use super::catalogue::Catalogue;
 use super::score::{Outcome, Score};
 use super::{Setup, Trace};
 use crate::cache::rooms::Room;
+use crate::config::Site;
 use crate::logs::Record;
 use crate::observation::{CopyInfo, Kind, Observation, Prefetched, Served};
-use crate::planner::{Planner, Shadow};
+use crate::planner::{Plan, Planner, Shadow};
 use crate::target::Target;
 use crate::time::Timestamp;
 
 /// About what a copy's headers and keys take in the proxy's cache.
 pub const OVERHEAD_BYTES: u64 = 1024;
 const TICK: Duration = Duration::from_millis(250);
+/// The learner wakes for warming at most this often.
+const WARMING_TICK: Duration = Duration::from_millis(10);
+/// Warming is simulated for only this many lifetimes before the end of a longer silence. It leaves
+/// the same pages fresh after each lifetime, so the rest would take time and show nothing.
+const SIMULATED_SILENCE: u32 = 3;
 const PROGRESS_STEP: u64 = 1024;
 
 pub struct Run<'a> {
     trace: &'a Trace,
     setup: Setup,
+    site: Site,
     planner: Planner,
     shadow: Shadow,
     cache: Cache,
@@ -39,16 +46,20 @@ impl<'a> Run<'a> {
         site.prefetch.enabled = true;
         site.prefetch.predictor = setup.predictor;
         site.prefetch.max_origin_load = setup.max_origin_load;
+        site.warm.enabled = setup.warm.is_some();
+        site.warm.workers = setup.warm.unwrap_or(site.warm.workers);
+        site.cache.allow_stale(setup.stale);
         let capacity = setup.cache_size.unwrap_or(u64::MAX);
-        let waiting_limit = (capacity as f64 * trace.waiting_room) as u64;
+        let waiting_limit = (capacity as f64 * trace.cache.waiting_room) as u64;
         let mut planner = Planner::new(&site, waiting_limit);
         planner.assume_linked();
         Self {
             trace,
             setup,
+            site,
             planner,
             shadow: Shadow::new(capacity),
-            cache: Cache::new(setup.cache_size, trace.waiting_room),
+            cache: Cache::new(setup.cache_size, &trace.cache),
             catalogue: Catalogue::new(),
             waiting_limit,
             score: Score::default(),
@@ -63,7 +74,7 @@ impl<'a> Run<'a> {
             self.wait_until(record.at);
             self.scoring = index >= self.trace.warm_up();
             self.request(&record);
-            self.work();
+            self.prefetch();
             if (index + 1) % PROGRESS_STEP == 0 {
                 progress.inc(PROGRESS_STEP);
             }
@@ -72,13 +83,25 @@ impl<'a> Run<'a> {
         Ok(self.score.outcome(self.setup, &self.planner.clusters()))
     }
 
-    /// Runs the learner's timer: once for the work that a request left, then for each refresh.
+    /// Runs the learner's timer: once for the work that a request left, then for each refresh and
+    /// each turn of warming.
     fn wait_until(&mut self, next_request: Timestamp) {
+        let span = self.trace.ttl().saturating_mul(SIMULATED_SILENCE);
+        let warms_from = self.now.max(next_request - span);
         let mut wake = Some(self.now + TICK);
         while let Some(at) = wake.filter(|at| *at < next_request) {
             self.now = at;
-            self.work();
-            wake = self.planner.next_refresh().map(|due| due.max(at + TICK));
+            self.prefetch();
+            if at >= warms_from {
+                self.warm();
+            }
+            let refresh = self.planner.next_refresh().map(|due| due.max(at + TICK));
+            let earliest = warms_from.max(at + WARMING_TICK);
+            let warming = self.planner.next_warming().map(|due| due.max(earliest));
+            wake = refresh.into_iter().chain(warming).min();
+        }
+        if self.scoring {
+            self.score.warmed_for += next_request.since(warms_from);
         }
         self.now = next_request;
     }
@@ -88,20 +111,18 @@ impl<'a> Run<'a> {
         let asked_before = self.catalogue.note(record, kind);
         let copy = self.copy(&record.host, &record.target, kind);
         let found = self.cache.serve(self.now, copy.id);
-        if found.is_none() {
-            self.store(&copy, Room::Weighing);
+        let served = found.map_or(Served::Fetched, |(served, _)| served);
+        if matches!(served, Served::Fetched | Served::Stale) {
+            self.store(&record.target, &copy, Room::Weighing);
         }
         let size = copy.size;
-        let served = found.map_or(Served::Fetched, |(served, _)| served);
         let seen = record.observation(served, Some(copy));
         let tally = self.planner.observe(&seen, &mut self.shadow, &self.cache);
         if !self.scoring {
             return;
         }
         self.score.request(&seen, size - OVERHEAD_BYTES, tally);
-        if let Some((Served::Prefetched, held)) = found {
-            self.score.prefetches_used += u64::from(held.scored);
-        }
+        self.score.prefetches_used += u64::from(found == Some((Served::Prefetched, true)));
         let known = asked_before || self.trace.links.links_to(&seen.target);
         let avoidable = known && size <= self.waiting_limit;
         self.score.unavoidable += u64::from(tally.plain_wait && tally.wait && !avoidable);
@@ -118,32 +139,57 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// What the learner does whenever it wakes, with an origin that answers at once.
-    fn work(&mut self) {
+    /// What the learner does whenever it wakes.
+    fn prefetch(&mut self) {
         if let Some(job) = self.planner.job(self.now) {
             self.planner.apply(job.run());
         }
         while let Some(plan) = self.planner.next(self.now, &self.cache) {
-            let kind = Kind::of(None, None, plan.target.path());
-            let copy = self.copy(&plan.variant.host, &plan.target, kind);
-            self.store(&copy, Room::Waiting);
-            if self.scoring {
-                self.score.prefetches += 1;
-                self.score.prefetched_bytes += copy.size - OVERHEAD_BYTES;
-            }
-            let outcome = Prefetched::Stored { kind, copy };
+            let outcome = self.fetch(&plan);
             self.planner.finished(self.now, plan, outcome, &self.cache);
         }
     }
 
-    fn store(&mut self, copy: &CopyInfo, room: Room) {
-        self.cache.store(self.now, copy, room, self.scoring);
+    fn warm(&mut self) {
+        while let Some(mut warming) = self.planner.warming() {
+            let spent = warming.take_spent();
+            if self.scoring {
+                self.score.warming_time += spent;
+            }
+            let Some(plan) = warming.next(self.now, &self.cache) else {
+                return;
+            };
+            let outcome = self.fetch(&plan);
+            self.planner.warmed(self.now, plan, outcome, &self.cache);
+        }
+    }
+
+    /// Carries out a plan, with an origin that answers at once.
+    fn fetch(&mut self, plan: &Plan) -> Prefetched {
+        let kind = Kind::of(None, None, plan.target.path());
+        let copy = self.copy(&plan.variant.host, &plan.target, kind);
+        self.store(&plan.target, &copy, plan.room());
+        if self.scoring {
+            self.score.prefetches += u64::from(!plan.is_warming());
+            self.score.warm_fetches += u64::from(plan.is_warming());
+            self.score.prefetched_bytes += copy.size - OVERHEAD_BYTES;
+        }
+        Prefetched::Stored { kind, copy }
+    }
+
+    fn store(&mut self, target: &Target, copy: &CopyInfo, room: Room) {
+        let entry = Entry {
+            copy: copy.clone(),
+            grace: self.site.settings_for(target.path()).grace.while_revalidate,
+            scored: self.scoring && room == Room::Waiting,
+        };
+        self.cache.store(self.now, entry, room);
     }
 
     /// What the origin would answer now.
     fn copy(&self, host: &str, target: &Target, kind: Kind) -> CopyInfo {
         let (bytes, origin_time) = self.catalogue.estimate(target, kind);
-        let lifetime = self.trace.lifetime(target.path());
+        let lifetime = self.trace.lifetime(target.path(), kind);
         CopyInfo {
             id: copy_id(host, target),
             size: bytes + OVERHEAD_BYTES,

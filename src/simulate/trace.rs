@@ -5,8 +5,9 @@ use std::time::Duration;
 use anyhow::bail;
 use serde::Serialize;
 
-use crate::config::Site;
+use crate::config::{self, Site};
 use crate::logs::{LinkTable, Log, Record};
+use crate::observation::Kind;
 use crate::time::Timestamp;
 
 const DEFAULT_TTL: Duration = Duration::from_secs(300);
@@ -64,8 +65,10 @@ pub struct Trace {
     pub log: Log,
     pub links: LinkTable,
     pub site: Site,
-    /// The share of a bounded cache that unused prefetches may take.
-    pub waiting_room: f64,
+    /// Each run gives the cache its own size.
+    pub cache: config::Cache,
+    /// The lifetime of every asset, if it differs from that of pages.
+    pub asset_ttl: Option<Duration>,
     /// How many are kept.
     pub requests: u64,
     pub left_out: LeftOut,
@@ -74,7 +77,12 @@ pub struct Trace {
 }
 
 impl Trace {
-    pub fn new(log: Log, links: LinkTable, site: Site, waiting_room: f64) -> anyhow::Result<Self> {
+    pub fn new(
+        log: Log,
+        links: LinkTable,
+        site: Site,
+        cache: config::Cache,
+    ) -> anyhow::Result<Self> {
         let (mut requests, mut left_out) = (0, LeftOut::default());
         let (mut first, mut last) = (None, Timestamp::default());
         for record in log.records() {
@@ -95,7 +103,8 @@ impl Trace {
             log,
             links,
             site,
-            waiting_room,
+            cache,
+            asset_ttl: None,
             requests,
             left_out,
             first,
@@ -121,7 +130,8 @@ impl Trace {
         self.site.cache.default_ttl.unwrap_or(DEFAULT_TTL)
     }
 
-    pub fn lifetime(&self, path: &str) -> Duration {
-        (self.site.settings_for(path).default_ttl).unwrap_or(DEFAULT_TTL)
+    pub fn lifetime(&self, path: &str, kind: Kind) -> Duration {
+        let of_assets = self.asset_ttl.filter(|_| kind == Kind::Asset);
+        (of_assets.or_else(|| self.site.settings_for(path).default_ttl)).unwrap_or(DEFAULT_TTL)
     }
 }

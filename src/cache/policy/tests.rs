@@ -10,6 +10,7 @@ fn judge(
     default_ttl: Option<u64>,
 ) -> Result<u64, Unstorable> {
     let exchange = Exchange {
+        grace: Grace::default(),
         audience,
         default_ttl: default_ttl.map(Duration::from_secs),
         max_size: 1000,

@@ -9,6 +9,7 @@ use super::{Candidate, Event, Known, Predictor};
 use crate::config;
 use crate::model::count::DECAY_FLOOR;
 use crate::model::pool::UrlId;
+use crate::model::snapshot::LinkWeights;
 
 const MAX_TRUST: f32 = 256.0;
 /// The largest relative change that one click makes to `trust`.
@@ -66,5 +67,18 @@ impl Predictor for Blend {
 
     fn tables(&mut self) -> Vec<(&'static str, &mut Table)> {
         self.history.tables()
+    }
+
+    fn link_weights(&self) -> Option<LinkWeights> {
+        Some(LinkWeights {
+            trust: self.trust,
+            kinds: self.links.saved(),
+        })
+    }
+
+    fn merge_link_weights(&mut self, weights: &LinkWeights) {
+        if self.links.merge(&weights.kinds) {
+            self.trust = weights.trust.clamp(MIN_TRUST, MAX_TRUST);
+        }
     }
 }

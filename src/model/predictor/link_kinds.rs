@@ -12,11 +12,14 @@ use super::{Candidate, Known};
 use crate::model::graph::Link;
 use crate::model::link_kind::{FEATURES, SLOTS};
 use crate::model::pool::UrlId;
+use crate::model::snapshot::SavedKind;
 
 /// Three more kinds, whose shares are computed for each view. They take the last slots.
 const ANY_LINK: usize = SLOTS;
 const POPULAR_PAGE: usize = SLOTS + 1;
 const WAY_BACK: usize = SLOTS + 2;
+/// The share of views that end in a click is tallied like a kind, in the slot after them.
+const CLICK_RATE: usize = SLOTS + 3;
 const KINDS: usize = FEATURES + 3;
 const PRIOR: f32 = 0.1;
 
@@ -112,15 +115,37 @@ impl<'a> Choice<'a> {
 
 pub struct LinkKinds {
     tallies: Vec<Tally>,
-    click_rate: Tally,
 }
 
 impl LinkKinds {
     pub fn new() -> Self {
         Self {
-            tallies: vec![Tally::default(); WAY_BACK + 1],
-            click_rate: Tally::default(),
+            tallies: vec![Tally::default(); CLICK_RATE + 1],
         }
+    }
+
+    pub fn saved(&self) -> Vec<SavedKind> {
+        let used = (self.tallies.iter().zip(0..)).filter(|(tally, _)| tally.chances > 0.0);
+        let kind = |(&Tally { credit, chances }, slot)| SavedKind {
+            slot,
+            credit,
+            chances,
+        };
+        used.map(kind).collect()
+    }
+
+    /// Takes each tally that rests on more chances than its own. Returns whether `kinds` has seen
+    /// more views in all.
+    pub fn merge(&mut self, kinds: &[SavedKind]) -> bool {
+        let views = self.tallies[CLICK_RATE].chances;
+        for kind in kinds {
+            if let Some(own) = self.tallies.get_mut(kind.slot as usize)
+                && kind.chances > own.chances
+            {
+                (own.credit, own.chances) = (kind.credit, kind.chances);
+            }
+        }
+        self.tallies[CLICK_RATE].chances > views
     }
 
     fn weights(&self, choice: &Choice) -> Vec<f32> {
@@ -135,13 +160,13 @@ impl LinkKinds {
     }
 
     fn click_rate(&self) -> f32 {
-        let Tally { credit, chances } = self.click_rate;
+        let Tally { credit, chances } = self.tallies[CLICK_RATE];
         (credit + PRIOR_VIEWS * PRIOR_CLICK_RATE) / (chances + PRIOR_VIEWS)
     }
 
     pub fn view(&mut self, trail: &[UrlId], known: Known) {
         if !links(trail, known).is_empty() {
-            self.click_rate.add_chances(1.0);
+            self.tallies[CLICK_RATE].add_chances(1.0);
         }
     }
 
@@ -166,9 +191,10 @@ impl LinkKinds {
                 self.tallies[slots[n]].add_chances(chances[n]);
             }
         }
-        self.click_rate.credit += 1.0;
-        if self.click_rate.credit > self.click_rate.chances {
-            self.click_rate.add_chances(1.0);
+        let rate = &mut self.tallies[CLICK_RATE];
+        rate.credit += 1.0;
+        if rate.credit > rate.chances {
+            rate.add_chances(1.0);
         }
         Some(probability)
     }

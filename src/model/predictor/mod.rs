@@ -27,8 +27,9 @@ pub use trainer::Trainer;
 use warm_start::with_warm_start;
 
 use super::graph::Graph;
-use super::pool::{Pool, UrlId};
+use super::pool::{Pool, Url, UrlId};
 use super::ranking::JobResult;
+use super::snapshot::LinkWeights;
 use crate::config::{PredictorName, Prefetch};
 use crate::observation::Kind;
 use crate::time::Timestamp;
@@ -46,12 +47,8 @@ pub struct Candidate {
 impl Candidate {
     /// Infers the kind from the URL, for the predictors that do not tell pages from assets.
     fn any(url: UrlId, probability: f32, known: Known) -> Self {
-        let kind = match known.pool.get(url) {
-            Some(url) if url.embedded_by == 0 => Kind::of(None, None, url.target.path()),
-            _ => Kind::Asset,
-        };
         Self {
-            kind,
+            kind: known.pool.get(url).map_or(Kind::Asset, Url::likely_kind),
             ..Self::page(url, probability)
         }
     }
@@ -137,6 +134,13 @@ pub trait Predictor: Send {
     fn tables(&mut self) -> Vec<(&'static str, &mut Table)> {
         Vec::new()
     }
+
+    /// What it has learned about the kinds of link, if it uses them.
+    fn link_weights(&self) -> Option<LinkWeights> {
+        None
+    }
+
+    fn merge_link_weights(&mut self, _weights: &LinkWeights) {}
 }
 
 pub fn configured(settings: &Prefetch) -> Option<Box<dyn Predictor>> {

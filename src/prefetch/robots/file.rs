@@ -82,6 +82,14 @@ impl RobotsTxt {
     }
 }
 
+/// The values of the `Sitemap` lines, which belong to no group.
+pub fn sitemaps(text: &[u8]) -> impl Iterator<Item = &str> {
+    let text = text.strip_prefix(BYTE_ORDER_MARK).unwrap_or(text);
+    let records = text.split(is_line_end).filter_map(record);
+    let named = records.filter(|(key, value)| key == "sitemap" && !value.is_empty());
+    named.filter_map(|(_, value)| str::from_utf8(value).ok())
+}
+
 impl Group {
     /// A version or a comment may follow the product token.
     fn add_agent(&mut self, value: &[u8]) {

@@ -2,84 +2,51 @@
 
 use std::sync::Arc;
 
-use http::header::LOCATION;
-use url::{Position, Url};
+use url::Url;
 
 use super::Rules;
 use super::file::{RobotsTxt, is_line_end};
 use crate::coding::Coding;
 use crate::config::Site;
-use crate::fields::text;
 use crate::observation::Variant;
-use crate::planner::deny_list;
 use crate::prefetch::Fetched;
-use crate::target::{Target, host_name};
+use crate::prefetch::redirects::{Location, Unread, authority, follow};
+use crate::target::host_name;
 
-/// The RFC asks a crawler to read at least this many bytes, and follow this many redirects.
+/// The RFC asks a crawler to read at least this many bytes.
 const MAX_BYTES: usize = 500 * 1024;
-const MAX_REDIRECTS: usize = 5;
 /// One byte more is read, which shows whether the file goes on.
 pub const READ_BYTES: usize = MAX_BYTES + 1;
 
 pub async fn load<F: Future<Output = Fetched>>(
     site: &Site,
     first: &Variant,
-    read: impl Fn(Target, Arc<Variant>) -> F,
+    read: impl Fn(Location) -> F,
 ) -> Rules {
-    let mut target = Target::from("/robots.txt");
-    let mut variant = plain_variant(first.https, &first.host);
-    for _ in 0..=MAX_REDIRECTS {
-        let fetched = read(target.clone(), Arc::clone(&variant)).await;
-        if fetched.failed() {
-            return Rules::Unknown;
-        }
-        if fetched.status.is_some_and(|status| status.is_success()) {
-            return parse(&fetched).map_or(Rules::Unknown, |file| Rules::Given(Arc::new(file)));
-        }
-        let Some(next) = destination(&fetched, &target, &variant) else {
-            break;
-        };
-        let host = match &next[Position::BeforeHost..Position::AfterPort] {
+    let locate = |from: &Location, url: &Url| {
+        let host = match authority(url) {
             // This is the name under which the backends were just asked.
-            host if site.origin_host.as_deref() == Some(host) => &variant.host,
+            host if site.origin_host.as_deref() == Some(host) => &from.variant.host,
             host => host,
         };
-        if !matches!(next.scheme(), "http" | "https") || !is_served(site, &first.host, host) {
+        is_served(site, &first.host, host).then(|| Location::on_host(url, host))
+    };
+    let start = Location::new(first.https, &first.host, "/robots.txt");
+    match follow(site, start, locate, read).await {
+        Ok((fetched, _)) => text_of(&fetched).map_or(Rules::Unknown, |text| {
+            Rules::Given(Arc::new(RobotsTxt::parse(&text)))
+        }),
+        Err(Unread::Failed(_)) => Rules::Unknown,
+        Err(Unread::Missing(_)) => Rules::Absent,
+        Err(Unread::Elsewhere(host)) => {
             log::warn!(
                 "robots.txt of {} redirects to {host}, which is not among the site's hosts, so no \
                  page is prefetched there; serve the file, or set prefetch.robots_txt to false",
                 first.host
             );
-            return Rules::Given(Arc::new(RobotsTxt::disallowing_all()));
+            Rules::Given(Arc::new(RobotsTxt::disallowing_all()))
         }
-        let next = (
-            Target::from(&next[Position::BeforePath..Position::AfterQuery]),
-            plain_variant(next.scheme() == "https", host),
-        );
-        // A redirect to itself or to an action, such as signing in, shows that there is no file.
-        let is_action = !next.0.path().ends_with("robots.txt") && deny_list(site)(&next.0);
-        if (&next.0, &next.1) == (&target, &variant) || is_action {
-            break;
-        }
-        (target, variant) = next;
     }
-    Rules::Absent
-}
-
-/// The file is the same for all visitors, so none of their headers are sent.
-fn plain_variant(https: bool, host: &str) -> Arc<Variant> {
-    Arc::new(Variant {
-        https,
-        host: host.into(),
-        headers: Vec::new(),
-    })
-}
-
-fn destination(fetched: &Fetched, target: &Target, variant: &Variant) -> Option<Url> {
-    fetched.status.filter(|status| status.is_redirection())?;
-    let scheme = if variant.https { "https" } else { "http" };
-    let url = Url::parse(&format!("{scheme}://{}{target}", variant.host)).ok()?;
-    url.join(text(&fetched.headers, LOCATION)?).ok()
 }
 
 /// Whether the backends that serve the host `first` also serve `other`. A site without `hosts`
@@ -91,7 +58,7 @@ fn is_served(site: &Site, first: &str, other: &str) -> bool {
 }
 
 /// `None` if the body was cut off or cannot be decoded, since what is missing may disallow anything.
-fn parse(fetched: &Fetched) -> Option<RobotsTxt> {
+pub fn text_of(fetched: &Fetched) -> Option<Vec<u8>> {
     // Some servers put a charset in `Content-Encoding`. A compressed body is not valid UTF-8.
     let coding = Coding::of(&fetched.headers)
         .or_else(|| is_text(&fetched.body).then_some(Coding::Identity))
@@ -101,7 +68,7 @@ fn parse(fetched: &Fetched) -> Option<RobotsTxt> {
     if text.len() > MAX_BYTES {
         text.truncate(text.iter().rposition(is_line_end).unwrap_or(0));
     }
-    Some(RobotsTxt::parse(&text))
+    Some(text)
 }
 
 /// Whether `body` is valid UTF-8, except where the limit on reading has split its last character.

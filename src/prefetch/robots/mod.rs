@@ -7,12 +7,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use file::RobotsTxt;
-use loading::{READ_BYTES, load};
+pub use file::sitemaps;
+use loading::load;
+pub use loading::{READ_BYTES, text_of};
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use tokio::sync::Mutex;
 
 use super::Fetched;
+use super::redirects::Location;
 use crate::config::Site;
 use crate::observation::Variant;
 use crate::origin::Lease;
@@ -69,7 +72,7 @@ impl Robots {
         &self,
         variant: &Variant,
         lease: impl FnOnce() -> Option<Arc<Lease>>,
-        read: impl Fn(Target, Arc<Variant>, Arc<Lease>, usize) -> F,
+        read: impl Fn(Location, Arc<Lease>) -> F,
     ) -> Rules {
         let key = (variant.https, variant.host.clone());
         let host = self.hosts.get_with(key, Arc::default);
@@ -77,7 +80,7 @@ impl Robots {
         if host.until <= Timestamp::now()
             && let Some(lease) = lease()
         {
-            let read = |target, variant| read(target, variant, Arc::clone(&lease), READ_BYTES);
+            let read = |location| read(location, Arc::clone(&lease));
             let rules = load(&self.site, variant, read).await;
             let failed = matches!(rules, Rules::Unknown);
             host.until = Timestamp::now() + if failed { RETRY_AFTER } else { KEPT_FOR };

@@ -2,10 +2,13 @@
 //! version adds sections.
 
 use bytes::{Buf, BufMut};
+use foldhash::HashMap;
 
 use crate::coding::crc32;
 use crate::config::Site;
-use crate::model::snapshot::{Index, Row, SavedDocument, SavedUrl, Snapshot};
+use crate::model::snapshot::{
+    Counts, Index, LinkWeights, Row, SavedDocument, SavedKind, SavedUrl, Snapshot,
+};
 use crate::planner::deny_list;
 use crate::target::MAX_TARGET_BYTES;
 
@@ -14,6 +17,8 @@ const MAGIC: &[u8] = b"FORESAIL";
 const VERSION: u32 = 1;
 const URLS: &str = "urls";
 const DOCUMENTS: &str = "documents";
+const DEMAND: &str = "demand";
+const LINK_KINDS: &str = "link_kinds";
 const COUNTS: &str = "counts/";
 
 const THREE_VISITORS: u8 = 1;
@@ -29,6 +34,7 @@ const MAX_ROWS: usize = 1_000_000;
 const MAX_LIST: usize = 65_536;
 const MAX_CONTEXT: usize = 32;
 const MAX_FOLLOWERS: usize = 1024;
+const MAX_KINDS: usize = 1 << 17;
 const MAX_COUNT: f32 = 1e12;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -64,6 +70,20 @@ pub fn to_bytes(snapshot: Snapshot, site: &Site, unknown: &Unknown) -> Vec<u8> {
     for (name, rows) in &snapshot.tables {
         let name = format!("{COUNTS}{name}");
         put_section(&mut out, &name, |out| put_list(out, rows, put_row));
+    }
+    let requested = snapshot.urls.iter();
+    let requested: Vec<_> = (requested.filter(|url| url.demand != Counts::default())).collect();
+    if !requested.is_empty() {
+        put_section(&mut out, DEMAND, |out| {
+            put_list(out, &requested, |out, url| put_demand(out, url));
+        });
+    }
+    let LinkWeights { trust, kinds } = &snapshot.link_weights;
+    if !kinds.is_empty() {
+        put_section(&mut out, LINK_KINDS, |out| {
+            out.put_f32_le(*trust);
+            put_list(out, kinds, put_kind);
+        });
     }
     for (name, body) in unknown {
         put_section(&mut out, name, |out| out.put_slice(body));
@@ -103,6 +123,18 @@ fn put_url(out: &mut Vec<u8>, url: &SavedUrl) {
     out.put_f32_le(url.requests.min(MAX_COUNT));
 }
 
+fn put_demand(out: &mut Vec<u8>, url: &SavedUrl) {
+    put_bytes(out, url.target.as_str().as_bytes());
+    (url.demand.iter()).for_each(|count| out.put_f32_le(count.min(MAX_COUNT)));
+}
+
+fn put_kind(out: &mut Vec<u8>, kind: &SavedKind) {
+    out.put_u32_le(kind.slot);
+    // `max` and `min` also replace a value that is not a number.
+    let counts = [kind.credit, kind.chances].map(|count| count.max(0.0));
+    (counts.iter()).for_each(|count| out.put_f32_le(count.min(MAX_COUNT)));
+}
+
 fn put_document(out: &mut Vec<u8>, document: &SavedDocument) {
     out.put_u32_le(document.url);
     put_indexes(out, &document.links);
@@ -125,6 +157,7 @@ pub fn from_bytes(bytes: &[u8]) -> Result<(Snapshot, Unknown), Unreadable> {
     let mut input = Input(sections(bytes)?);
     let (mut snapshot, mut unknown) = (Snapshot::default(), Unknown::new());
     let (mut names, mut rows_left) = (Vec::new(), MAX_ROWS);
+    let mut demand = HashMap::default();
     while !input.0.is_empty() {
         let name = input.text(MAX_NAME_BYTES)?;
         require(!names.contains(&name), "a section comes twice")?;
@@ -135,6 +168,11 @@ pub fn from_bytes(bytes: &[u8]) -> Result<(Snapshot, Unknown), Unreadable> {
             snapshot.urls = body.list(MAX_URLS, Input::url)?;
         } else if name == DOCUMENTS {
             snapshot.documents = body.list(MAX_DOCUMENTS, Input::document)?;
+        } else if name == DEMAND {
+            demand.extend(body.list(MAX_URLS, Input::demand)?);
+        } else if name == LINK_KINDS {
+            snapshot.link_weights.trust = body.count()?;
+            snapshot.link_weights.kinds = body.list(MAX_KINDS, Input::kind)?;
         } else if let Some(table) = name.strip_prefix(COUNTS) {
             let rows = body.list(rows_left, Input::row)?;
             rows_left -= rows.len();
@@ -143,6 +181,9 @@ pub fn from_bytes(bytes: &[u8]) -> Result<(Snapshot, Unknown), Unreadable> {
             unknown.push((name.into(), std::mem::take(&mut body.0).into()));
         }
         require(body.0.is_empty(), "a section is longer than its contents")?;
+    }
+    for url in &mut snapshot.urls {
+        url.demand = demand.remove(url.target.as_str()).unwrap_or_default();
     }
     Ok((snapshot, unknown))
 }
@@ -215,7 +256,22 @@ impl<'a> Input<'a> {
             three_visitors: flags & THREE_VISITORS != 0,
             linked: flags & LINKED != 0,
             forbidden: flags & FORBIDDEN != 0,
+            listed: false,
             requests: self.count()?,
+            demand: Counts::default(),
+        })
+    }
+
+    fn demand(&mut self) -> Result<(&'a str, Counts), Unreadable> {
+        let url = self.text(MAX_TARGET_BYTES)?;
+        Ok((url, [self.count()?, self.count()?, self.count()?]))
+    }
+
+    fn kind(&mut self) -> Result<SavedKind, Unreadable> {
+        Ok(SavedKind {
+            slot: self.0.try_get_u32_le()?,
+            credit: self.count()?,
+            chances: self.count()?,
         })
     }
 

@@ -1,10 +1,8 @@
 //! A site's model in Redis. A new node starts from it, and nodes take turns to update it.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::Sender;
-use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 
 use super::format::{self, Unknown};
@@ -12,9 +10,7 @@ use crate::config;
 use crate::fleet::SharedValue;
 use crate::model::Model;
 use crate::model::snapshot::Merge;
-use crate::prefetch::fetcher::Fetcher;
-use crate::prefetch::learner::Event;
-use crate::prefetch::site::Site;
+use crate::prefetch::handle::SiteHandle;
 use crate::time::Timestamp;
 
 const RETRY: Duration = Duration::from_millis(100);
@@ -25,9 +21,7 @@ pub struct SharedModel {
     pub shared_value: SharedValue,
     pub config: Arc<config::Site>,
     pub interval: Duration,
-    /// Identifies the planner. It is gone once a reload has replaced that.
-    pub fetcher: Weak<Fetcher>,
-    pub learner: Sender<Event>,
+    pub site: SiteHandle,
 }
 
 impl SharedModel {
@@ -40,14 +34,14 @@ impl SharedModel {
                 Some(found) => break found,
                 None => tokio::time::sleep(RETRY).await,
             }
-            self.fetcher.upgrade()?;
+            self.site.fetcher()?;
         };
         if let Some(bytes) = found {
             self.load(bytes).await?;
         }
         loop {
             tokio::time::sleep(self.interval.min(POLL)).await;
-            self.fetcher.upgrade()?;
+            self.site.fetcher()?;
             // A new node takes shorter leases, since its model changes fastest.
             let term = self.interval.min(started.elapsed());
             if self.shared_value.lease(term).await == Some(true) {
@@ -83,10 +77,6 @@ impl SharedModel {
         &self,
         query: impl FnOnce(&mut Model) -> T + Send + 'static,
     ) -> Option<T> {
-        let (reply, answer) = oneshot::channel();
-        let query = Box::new(|site: &mut Site| drop(reply.send(query(site.planner.model_mut()))));
-        let fetcher = self.fetcher.upgrade()?;
-        self.learner.send(Event::Query(fetcher, query)).ok()?;
-        answer.await.ok()
+        self.site.ask(|site| query(site.planner.model_mut())).await
     }
 }

@@ -1,5 +1,6 @@
 //! The fills that no visitor waits for: renewals, prefetches, and Foresail's own reads.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -14,8 +15,10 @@ use super::table::Role;
 use super::writer::Order;
 use crate::cache::{Found, Purpose, Unstorable};
 use crate::prefetch::{FetchRequest, Fetched, Pipeline, request_headers};
+use crate::proxy::purge::Purger;
 use crate::proxy::request::{Client, Request, remove_where, set_target};
 use crate::proxy::site::Settings;
+use crate::target::Target;
 use crate::time::Timestamp;
 
 /// Fetches a stale copy again, unless that is under way.
@@ -78,6 +81,7 @@ async fn run_here(fills: &Fills, order: Order) -> Option<Arc<Fill>> {
 pub struct Prefetcher {
     pub live: Settings,
     pub fills: Fills,
+    pub purger: Purger,
 }
 
 #[async_trait]
@@ -90,6 +94,10 @@ impl Pipeline for Prefetcher {
         };
         self.try_fetch(request).await.unwrap_or(unusable)
     }
+
+    async fn expire(&self, site: usize, changed: HashMap<Target, Timestamp>) {
+        self.purger.expire_changed(site, changed).await;
+    }
 }
 
 impl Prefetcher {
@@ -98,8 +106,9 @@ impl Prefetcher {
         let mut order = self.order(wanted)?;
         let request = Arc::clone(&order.request);
         order.old = fills.lookup(&order).found();
-        let falls_to_us = fills.ask_fleet(&mut order).await.is_none();
-        if let Purpose::Read { limit } = purpose
+        let falls_to_us = purpose.avoids_cache() || fills.ask_fleet(&mut order).await.is_none();
+        if let Purpose::Read { limit, .. } = purpose
+            && !purpose.avoids_cache()
             && let Some(copy) = fills.lookup(&order).found()
             && copy.entry.freshness().fresh_until() > Timestamp::now()
         {
@@ -115,7 +124,7 @@ impl Prefetcher {
             },
             None => None,
         };
-        if let Purpose::Read { limit } = purpose {
+        if let Purpose::Read { limit, .. } = purpose {
             return Ok(read_from_origin(fills, order, limit).await);
         }
         let fill = run_here(fills, order).await;

@@ -82,10 +82,10 @@ impl FleetCache {
             site.variant_headers.note_vary(policy.vary.names());
             let is_unused =
                 (copy.prefetched || !is_awaited) && 2 * size < self.store.max_size(Room::Waiting);
-            let room = if is_unused {
-                Room::Waiting
-            } else {
-                Room::Weighing
+            let room = match purpose.map(Purpose::room) {
+                Some(room @ Room::Warming(_)) => room,
+                _ if is_unused => Room::Waiting,
+                _ => Room::Weighing,
             };
             // The fleet knows of any earlier purge, and the writer notices any later one.
             let writer = Writer::new(

@@ -93,6 +93,7 @@ impl Site {
         Exchange {
             audience,
             default_ttl: settings.default_ttl,
+            grace: settings.grace,
             max_size,
             compress: self.config.cache.compress,
             surrogate_control: self.config.cache.surrogate_control,
@@ -102,7 +103,7 @@ impl Site {
         }
     }
 
-    /// Where the response to a request is stored. Its links are wanted if the site prefetches.
+    /// Where the response to a request is stored. Its links are wanted if the site prefetches or warms.
     pub fn destination(
         &self,
         key: &Key,
@@ -110,12 +111,13 @@ impl Site {
         audience: Audience,
         room: Room,
     ) -> Destination {
+        let wants_links = self.config.prefetch.enabled || self.config.warm.enabled;
         Destination {
             key: key.clone(),
             request: request.clone(),
             audience,
             room,
-            scan: (self.config.prefetch.enabled && !key.fragment).then(|| self.ignored.clone()),
+            scan: (wants_links && !key.fragment).then(|| self.ignored.clone()),
         }
     }
 }

@@ -1,10 +1,12 @@
 //! All the sites, and choosing one by host or by name.
 
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use super::running::Site;
 use crate::config;
 use crate::metrics::Metrics;
+use crate::observation::Variant;
 use crate::prefetch::SiteParts;
 use crate::target::host_name;
 
@@ -39,11 +41,13 @@ impl Sites {
         }
     }
 
-    pub fn for_learner(&self) -> Vec<SiteParts> {
+    /// `listeners` are the bound addresses, each with whether it has TLS.
+    pub fn for_learner(&self, listeners: &[(SocketAddr, bool)]) -> Vec<SiteParts> {
         let parts = |site: &Arc<Site>| SiteParts {
             id: site.id,
             config: Arc::clone(&site.config),
             pool: Arc::clone(&site.pool),
+            entrance: entrance(&site.config, listeners),
         };
         self.0.iter().map(parts).collect()
     }
@@ -91,5 +95,28 @@ impl Sites {
         let name = name.strip_suffix('.').unwrap_or(name);
         let fits = (self.0.iter()).filter_map(|site| Some((site.config.fit(name)?, site)));
         fits.max_by_key(|(fit, _)| *fit).map(|(_, site)| site)
+    }
+}
+
+/// The scheme and host that visitors are likely to use: the site's first name, or else a listener's.
+fn entrance(site: &config::Site, listeners: &[(SocketAddr, bool)]) -> Variant {
+    let listener = listeners.iter().find(|(_, tls)| *tls).or(listeners.first());
+    let (address, tls) = listener.copied().unwrap_or((([0; 4], 80).into(), false));
+    let named = site.hosts.iter().find(|host| !host.starts_with('*'));
+    let name = match (site.hosts.first(), address.ip()) {
+        (Some(pattern), _) => pattern.replacen('*', "www", 1),
+        (None, ip) if ip.is_unspecified() => "localhost".into(),
+        (None, IpAddr::V6(ip)) => format!("[{ip}]"),
+        (None, ip) => ip.to_string(),
+    };
+    let host = match (named, address.port()) {
+        (Some(named), _) => named.clone(),
+        (None, port) if !site.hosts.is_empty() || port == if tls { 443 } else { 80 } => name,
+        (None, port) => format!("{name}:{port}"),
+    };
+    Variant {
+        https: tls || site.redirect_to_https,
+        host: host.into(),
+        headers: Vec::new(),
     }
 }
