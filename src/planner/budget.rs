@@ -3,6 +3,10 @@
 //! Each miss of the shadow cache earns `max_origin_load` times its cost, and each fetch spends its
 //! cost. A candidate must be likelier than a price, which drifts to where spending matches earning,
 //! so that the budget goes to the best candidates of the hour rather than of the moment.
+//!
+//! A bucket must be deep enough for a burst. A busy site's bursts grow with its traffic, so the
+//! depth follows recent earnings. A quiet site's burst is one visit, which is no smaller for coming
+//! an hour after the last. So there is also a floor, which time does not lower.
 
 use std::time::Duration;
 
@@ -14,8 +18,13 @@ const STARTING_FETCHES: f64 = 10.0;
 const STARTING_COST: Duration = Duration::from_millis(100);
 /// The share of each surplus that repays the loan. Once it is repaid, the limit holds exactly.
 const REPAYMENT: f64 = 0.1;
-/// A bucket holds the loan plus about this much time's earnings.
+/// A bucket holds the loan plus about this much time's earnings, or its floor if that is more.
 const EARNINGS_WINDOW: Duration = Duration::from_secs(300);
+/// The floor, in fetches. At [`TARGET_FILL`] it pays for a few pages with all their assets.
+const FLOOR_FETCHES: f64 = 200.0;
+/// The floor builds up, and follows the cost of a fetch, over about this many misses. If it were
+/// there from the start, a new proxy's buckets would look empty and it would hardly prefetch.
+const FLOOR_MISSES: f64 = 100.0;
 /// The least that a fetch costs. Shorter times are mostly noise, and a log may give none.
 const MIN_COST: Duration = Duration::from_millis(10);
 const STARTING_PRICE: f64 = 0.1;
@@ -27,8 +36,10 @@ const TARGET_FILL: f64 = 0.4;
 /// Makes a candidate need a sixth of the price with a full reserve, and three times the price with
 /// an empty one.
 const STEEPNESS: f64 = 3.0;
-/// Slows the drift: it takes at least this many misses to move the price by a factor of `e`.
-const PRICE_INERTIA: f64 = 100.0;
+/// Sets the pace of the drift, which is measured against the misses that it takes to fill the
+/// reserve. A new proxy's small reserve soon shows a wrong price, so its price moves quickly.
+/// A price that moved much faster than the reserve can respond would oscillate.
+const PRICE_GAIN: f64 = 2.0;
 
 #[derive(Debug, Default)]
 struct Bucket {
@@ -38,11 +49,13 @@ struct Bucket {
     owed: f64,
     /// Earnings, decaying over [`EARNINGS_WINDOW`].
     recent: f64,
+    /// What may be saved on top of `base`, however long the site is quiet.
+    floor: f64,
 }
 
 impl Bucket {
     fn capacity(&self) -> f64 {
-        self.base + self.recent
+        self.base + self.recent.max(self.floor)
     }
 
     fn lend(&mut self, amount: f64) {
@@ -55,6 +68,7 @@ impl Bucket {
         let repaid = self.owed.min(REPAYMENT * (load - 1.0).max(0.0) * cost);
         self.owed -= repaid;
         self.recent += load * cost;
+        self.floor += (FLOOR_FETCHES * headroom(load) * cost - self.floor) / FLOOR_MISSES;
         self.level += load * cost - repaid;
     }
 
@@ -84,7 +98,7 @@ impl Budget {
             seen_a_page: false,
             now: Timestamp::default(),
         };
-        let loan = STARTING_FETCHES * (max_origin_load - 1.0).clamp(0.0, 1.0);
+        let loan = STARTING_FETCHES * headroom(max_origin_load);
         budget.fetches.lend(loan);
         budget.seconds.lend(loan * STARTING_COST.as_secs_f64());
         budget
@@ -112,7 +126,8 @@ impl Budget {
     pub fn earn(&mut self, cost: Duration) {
         self.fetches.earn(1.0, self.load);
         self.seconds.earn(seconds(cost), self.load);
-        let drift = (TARGET_FILL - self.fill().max(0.0)) / (PRICE_INERTIA + self.reserve());
+        let pace = PRICE_GAIN * headroom(self.load) / self.reserve();
+        let drift = pace * (TARGET_FILL - self.fill().max(0.0));
         self.price = (self.price * drift.exp()).clamp(PRICE_RANGE.0, PRICE_RANGE.1);
     }
 
@@ -137,7 +152,8 @@ impl Budget {
     /// The size of the reserve, in fetches.
     fn reserve(&self) -> f64 {
         let Bucket { base, recent, .. } = self.fetches;
-        base + recent.min(RESERVE * recent.sqrt())
+        let variation = recent.min(RESERVE * recent.sqrt());
+        base + variation.max(self.fetches.floor)
     }
 
     /// How much of its reserve the emptier bucket holds, up to 1.
@@ -146,6 +162,13 @@ impl Budget {
         let emptier = share(&self.fetches).min(share(&self.seconds));
         (emptier * self.fetches.capacity() / self.reserve()).min(1.0)
     }
+}
+
+/// The fetches that a miss leaves for prefetching, up to 1. It scales the loan, the floor and the
+/// drift down for a tight budget. A generous budget does not scale them up, since visits are no
+/// larger for it.
+fn headroom(load: f64) -> f64 {
+    (load - 1.0).clamp(0.0, 1.0)
 }
 
 fn seconds(cost: Duration) -> f64 {
@@ -205,6 +228,34 @@ mod tests {
     }
 
     #[test]
+    fn a_new_proxy_finds_its_price_within_a_hundred_misses() {
+        let mut budget = Budget::new(2.0);
+        let mut poor = 0;
+        for hour in 0..200 {
+            budget.advance(at(hour * 3600));
+            miss(&mut budget, 1, PAGE);
+            if budget.affords(0.2, PAGE) {
+                budget.spend(PAGE);
+                poor += u32::from(hour >= 100);
+            }
+            if budget.affords(0.4, PAGE) {
+                budget.spend(PAGE);
+            }
+        }
+        assert_eq!(poor, 0);
+    }
+
+    #[test]
+    fn saved_origin_time_follows_the_cost_of_recent_misses() {
+        let mut budget = Budget::new(2.0);
+        miss(&mut budget, 500, Duration::from_secs(5));
+        miss(&mut budget, 1500, PAGE);
+        budget.advance(at(86_400));
+        // The second that was lent, and 200 fetches of 0.1 s.
+        assert_eq!(drain(&mut budget, 1.0, Duration::from_secs(2)), 10);
+    }
+
+    #[test]
     fn the_starting_tokens_are_paid_back() {
         let mut budget = Budget::new(2.0);
         miss(&mut budget, 150, PAGE);
@@ -212,14 +263,14 @@ mod tests {
     }
 
     #[test]
-    fn savings_fade_with_the_traffic() {
+    fn savings_fade_with_the_traffic_down_to_the_floor() {
         let mut budget = Budget::new(2.0);
         budget.advance(at(0));
         miss(&mut budget, 1000, PAGE);
         budget.advance(at(600));
         assert!((budget.tokens() - (10.0 + 2000.0 * (-2.0f64).exp())).abs() < 1e-6);
         budget.advance(at(86_400));
-        assert!((budget.tokens() - 10.0).abs() < 1e-6);
+        assert!((budget.tokens() - 210.0).abs() < 0.01);
     }
 
     #[test]

@@ -4,6 +4,9 @@ use super::*;
 use crate::config::PredictorName;
 use crate::links::Relation;
 
+const HOUR: u64 = 3600;
+const WEEK: u64 = 7 * 24 * HOUR;
+
 #[test]
 fn a_new_proxy_prefetches_a_whole_tiny_page_at_once() {
     let mut rig = Rig::new();
@@ -144,5 +147,94 @@ fn the_load_stays_inside_the_budget_which_goes_to_the_best_candidates() {
     for (load, best) in [(1.5, 0.61), (2.0, 0.65), (4.0, 0.83)] {
         let removed = read_a_book(load, 0.6);
         assert!((removed - best).abs() < 0.06, "{removed} at {load}");
+    }
+}
+
+/// A site whose every page is new, so that each view is a miss for a plain cache too.
+struct Landings {
+    rig: Rig,
+    second: u64,
+    views: u64,
+}
+
+impl Landings {
+    fn new(load: f64) -> Self {
+        Self {
+            rig: Rig::with(|site| site.prefetch.max_origin_load = load),
+            second: 0,
+            views: 0,
+        }
+    }
+
+    /// After `pause` seconds, a visitor lands on a page with this many new images.
+    /// Returns how many are prefetched.
+    fn view(&mut self, pause: u64, images: usize) -> usize {
+        self.second += pause;
+        self.views += 1;
+        let page = format!("/{}", self.views);
+        let images: Vec<_> = (0..images).map(|n| format!("{page}/{n}.png")).collect();
+        let images: Vec<_> = images.iter().map(String::as_str).collect();
+        let seen = get(self.views, &page).showing(links(&[], &images));
+        self.rig.prefetches(seen.when(self.second)).len()
+    }
+
+    /// Views of pages with nothing to prefetch, `pause` seconds apart.
+    fn save(&mut self, views: usize, pause: u64) {
+        for _ in 0..views {
+            self.view(pause, 0);
+        }
+    }
+
+    fn tokens_after(&mut self, pause: u64) -> f64 {
+        self.second += pause;
+        self.rig.now = at(self.second);
+        assert!(self.rig.next().is_none());
+        self.rig.planner.stats().tokens
+    }
+}
+
+#[test]
+fn a_quiet_site_saves_up_for_a_whole_visit() {
+    let mut site = Landings::new(2.0);
+    site.save(60, HOUR);
+    assert_eq!(site.view(HOUR, 40), 40);
+}
+
+#[test]
+fn silence_earns_nothing() {
+    let mut site = Landings::new(2.0);
+    assert_eq!(site.tokens_after(WEEK), 10.0);
+    site.save(20, HOUR);
+    let saved = site.tokens_after(0);
+    assert_eq!(site.tokens_after(WEEK), saved);
+}
+
+#[test]
+fn the_load_holds_after_a_long_quiet_spell() {
+    for load in [1.0, 1.25, 2.0, 4.0] {
+        let mut site = Landings::new(load);
+        // Enough to repay the loan.
+        site.save(120, HOUR);
+        let mut prefetches = 0;
+        for pause in [WEEK, 1, 1, 1, 1].repeat(4) {
+            prefetches += site.view(pause, 250);
+            let (fetches, plain) = (site.views as f64 + prefetches as f64, site.views as f64);
+            assert!(fetches <= load * plain, "{fetches} for {plain} at {load}");
+        }
+        assert_eq!(prefetches > 0, load > 1.0);
+    }
+}
+
+#[test]
+fn savings_are_bounded_however_they_were_earned() {
+    for (load, bound) in [(1.0, 0.0), (1.5, 105.0), (2.0, 210.0), (10.0, 210.0)] {
+        for pause in [0, HOUR] {
+            let mut site = Landings::new(load);
+            site.save(1000, pause);
+            let saved = site.tokens_after(WEEK);
+            assert!((bound - 1.0..=bound).contains(&saved), "{saved} at {load}");
+            // The view that starts the burst earns a little more.
+            assert!(site.view(0, 250) as f64 <= bound + load - 1.0);
+        }
     }
 }
