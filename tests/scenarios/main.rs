@@ -45,3 +45,4 @@ mod streaming;
 mod transports;
 mod uploads;
 mod visitors_first;
+mod warming;

@@ -215,3 +215,50 @@ fn a_visitor_who_reads_nothing_holds_up_nobody() {
     assert!(proxy.request("/").visitor(1).open().finish().body == piece.repeat(15));
     assert_eq!(origin.count("/"), 1);
 }
+
+#[test]
+fn the_operator_may_allow_stale_answers_where_the_origin_neither_sets_nor_forbids_them() {
+    let day = "cache: { stale_while_revalidate: 1d }";
+    let rule = "rules: [{ path: '/', cache: { stale_while_revalidate: 0s } }]";
+    for (site, directives, expected) in [
+        ("", "public", "new"),
+        (day, "public", "old"),
+        (day, "stale-while-revalidate=0", "new"),
+        (day, "must-revalidate", "new"),
+        (day, "proxy-revalidate", "new"),
+        (day, "no-cache", "new"),
+        (&format!("{day}, {rule}"), "public", "new"),
+    ] {
+        let (origin, proxy) = holding_stale(site, directives);
+        origin.serve("/", Reply::page("new"));
+        assert_eq!(proxy.get("/").text(), expected, "{site} {directives}");
+    }
+}
+
+#[test]
+fn the_operator_may_have_errors_hidden_in_the_same_way() {
+    let day = "cache: { stale_if_error: 1d }";
+    for (directives, status) in [
+        ("public", 200),
+        ("stale-if-error=0", 500),
+        ("must-revalidate", 500),
+    ] {
+        let (origin, proxy) = holding_stale(day, directives);
+        origin.serve("/", Reply::status(500));
+        assert_eq!(proxy.get("/").status, status, "{directives}");
+    }
+}
+
+#[test]
+fn the_stale_flag_allows_stale_answers_but_not_after_a_purge() {
+    let origin = Origin::start();
+    let proxy = Proxy::with_flags(&["--origin", &origin.to_string(), "--stale", "1d"]);
+    let expired = Reply::page("old").cache_control("max-age=60");
+    origin.serve("/", expired.header("age", "61"));
+    proxy.get("/");
+    assert_eq!(proxy.get("/").cache_status(), "hit; detail=stale");
+    proxy.settle();
+    origin.serve("/", Reply::page("new"));
+    proxy.command("purge", &["--all"]).unwrap();
+    assert_eq!(proxy.get("/").text(), "new");
+}

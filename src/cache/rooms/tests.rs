@@ -71,19 +71,54 @@ fn byte_totals_agree_with_the_entries_after_any_operations() {
     let rooms = rooms(2000, 500);
     for _ in 0..3000 {
         let (key, size) = (random.u32(..60), random.u64(1..600));
-        match random.u8(..5) {
+        match random.u8(..6) {
             0 => rooms.insert(key, (), size, Room::Waiting),
             1 => rooms.insert(key, (), size, Room::Weighing),
             2 => drop(rooms.get(&key).map(|found| rooms.promote(&key, &found))),
             3 => rooms.reweigh(key, |()| true, size),
+            4 => rooms.insert(key, (), size, warming(random.f32())),
             _ => rooms.remove(&key),
         }
-        let totals = [Room::Weighing, Room::Waiting].map(|room| rooms.bytes(room));
-        let mut counted = [0, 0];
+        let totals = [Room::Weighing, Room::Waiting, warming(0.0)].map(|room| rooms.bytes(room));
+        let mut counted = [0; 3];
         for (_, entry) in &rooms.entries {
-            counted[usize::from(entry.waiting.load(Ordering::Acquire))] += u64::from(entry.size);
+            let room = usize::from(entry.is_waiting()) << u8::from(entry.place.is_some());
+            counted[room] += u64::from(entry.size);
         }
         assert_eq!(totals, counted);
-        assert!(totals[1] <= 1000 && totals[0] + totals[1] <= 2000);
+        assert!(totals[1] <= 1000 && totals.iter().sum::<u64>() <= 2000);
     }
+}
+
+fn warming(requests_per_second: f32) -> Room {
+    Room::Warming(Worth::of(requests_per_second))
+}
+
+#[test]
+fn warmed_entries_take_only_spare_space_and_the_least_valuable_give_it_back() {
+    let rooms = rooms(1600, 400);
+    for key in 0..200 {
+        rooms.insert(key, (), 10, warming(1000.0 - key as f32));
+    }
+    assert_eq!(rooms.bytes(warming(0.0)), 1500);
+    for key in 1000..1100 {
+        rooms.insert(key, (), 10, Room::Weighing);
+    }
+    assert!((0..50).chain(1000..1100).all(|key| rooms.contains(&key)));
+    assert_eq!(rooms.bytes(warming(0.0)), 500);
+}
+
+#[test]
+fn a_warmed_entry_displaces_only_a_far_less_valuable_one_that_nobody_has_used() {
+    let rooms = rooms(1600, 400);
+    for key in 0..2 {
+        rooms.insert(key, (), 750, warming(1.0));
+    }
+    assert!(rooms.promote(&1, &rooms.get(&1).unwrap()));
+    let mut kept = Vec::new();
+    for (key, worth) in [(2, 1.5), (3, 3.0), (4, 4.0)] {
+        rooms.insert(key, (), 750, warming(worth));
+        kept.push(Vec::from_iter((0..5).filter(|key| rooms.contains(key))));
+    }
+    assert_eq!(kept, [[0, 1], [1, 3], [1, 3]]);
 }

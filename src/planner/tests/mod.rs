@@ -3,6 +3,7 @@
 mod refresh;
 mod safety;
 mod spending;
+mod warming;
 
 use std::collections::HashMap;
 

@@ -200,3 +200,30 @@ fn file_names_are_plain_distinct_and_fixed() {
     assert!(name(&"x".repeat(255)).len() < 80);
     assert_eq!(name("docs"), "docs-0316ea7c31ec9c37.model");
 }
+
+#[test]
+fn demand_and_the_weights_of_the_kinds_of_link_outlast_a_save() {
+    let mut trained = model(PredictorName::Blend);
+    trained.serve_warming();
+    let page = |number: u64| {
+        let targets = ["next", "other"].map(|name| format!("/{name}/{number}"));
+        let mut found = links(&targets.each_ref().map(String::as_str), &[]);
+        (found.anchors[0].text, found.anchors[1].text) = (1, 2);
+        get(number, &format!("/{number}")).showing(found)
+    };
+    for number in 0..50 {
+        trained.observe(&page(number));
+        trained.observe(&get(number, &format!("/next/{number}")).after(&format!("/{number}")));
+    }
+    let mut model = loaded(PredictorName::Blend, &saved(&mut trained, 0), 0);
+    let rate = |model: &Model| {
+        let id = model.find(&"/next/7".into()).unwrap();
+        model.url(id).unwrap().demand.rate(at(0))
+    };
+    assert!(rate(&model) > 0.0 && rate(&model) == rate(&trained));
+
+    let candidates = model.observe(&page(99));
+    let next = model.find(&"/next/99".into());
+    let found = candidates.iter().find(|c| Some(c.url) == next).unwrap();
+    assert!(found.probability > 0.8, "{}", found.probability);
+}

@@ -9,6 +9,7 @@ mod pressure;
 mod purges;
 mod redis;
 mod setup;
+mod warming;
 
 use std::io::Write;
 use std::sync::LazyLock;
