@@ -11,7 +11,7 @@ use strum::IntoEnumIterator;
 use super::logs;
 use crate::config::{Config, PredictorName, Site, Warm, parse_duration, parse_size};
 use crate::logs::LinkTable;
-use crate::simulate::{self, Setup, Trace};
+use crate::simulate::{self, Comparison, Setup, Trace};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -39,7 +39,7 @@ pub struct Args {
     /// Such as 256MiB [default: unbounded]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     cache_size: Option<u64>,
-    /// The most origin fetches, as a multiple of a plain cache's [default: 2]
+    /// The most origin fetches, warming aside, as a multiple of a plain cache's [default: 2]
     #[arg(long, value_name = "TIMES", value_parser = parse_load)]
     origin_load: Option<f64>,
     /// Take the defaults, rules and deny list from a site in this YAML file
@@ -51,12 +51,13 @@ pub struct Args {
     /// Print every measure as JSON, instead of the table
     #[arg(long)]
     json: bool,
-    /// Also write a page that plots waits removed against origin load and cache size
+    /// Also write a page that plots page waits removed against warming, origin load and cache size
     #[arg(long, value_name = "FILE.html", value_parser = parse_report)]
     report: Option<PathBuf>,
 }
 
 const ALL: &str = "all";
+const DEFAULT_TTL: Duration = Duration::from_secs(300);
 
 fn predictor_names() -> impl TypedValueParser<Value = String> {
     let names = PredictorName::iter().map(<&str>::from);
@@ -89,14 +90,13 @@ fn parse_report(text: &str) -> Result<PathBuf, String> {
 
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
-        let (mut site, cache) = match &self.config {
+        let (site, cache) = match &self.config {
             Some(file) => {
                 let config = Config::load(file)?;
                 (config.site(self.site.as_deref())?.clone(), config.cache)
             }
             None => (Site::default(), Default::default()),
         };
-        site.cache.default_ttl = self.ttl.or(site.cache.default_ttl);
         let setups = self.setups(&site);
         let links = self.links.as_deref().map(LinkTable::open).transpose()?;
         let links = links.unwrap_or_default();
@@ -106,14 +106,21 @@ impl Args {
         let results = logs::with_progress("simulating", |progress| {
             simulate::run_all(&trace, &setups, progress)
         })?;
-        super::print(if self.json {
-            simulate::json(&trace, &results)?
-        } else {
-            simulate::table(&trace, &results)
+        if self.json {
+            super::print(simulate::json(&trace, &results)?)?;
+            if self.report.is_none() {
+                return Ok(());
+            }
+        }
+        let comparison = logs::with_progress("comparing", |progress| {
+            Comparison::run(&trace, results, progress)
         })?;
+        if !self.json {
+            super::print(simulate::text(&trace, &comparison))?;
+        }
         if let Some(file) = &self.report {
             let page = logs::with_progress("plotting", |progress| {
-                simulate::report(&trace, &setups, &results, progress)
+                simulate::report(&trace, &comparison, progress)
             })?;
             fs::write(file, page).with_context(|| format!("cannot write {}", file.display()))?;
         }
@@ -129,6 +136,7 @@ impl Args {
             predictor,
             max_origin_load: self.origin_load.unwrap_or(site.prefetch.max_origin_load),
             cache_size: self.cache_size,
+            ttl: self.ttl.or(site.cache.default_ttl).unwrap_or(DEFAULT_TTL),
             warm: self.warm.or(site.warm.enabled.then_some(site.warm.workers)),
             stale: self.stale.or(site.cache.stale_while_revalidate),
         };

@@ -13,6 +13,18 @@ const MAX_URLS: usize = 250_000;
 const FIRST_GUESS_BYTES: u64 = 16 << 10;
 /// The rooms weigh a copy in 32 bits.
 const MAX_BYTES: u64 = 1 << 31;
+/// What a fetch counts as where the log gives no time for it.
+pub const UNTIMED_PAGE: Duration = Duration::from_millis(300);
+pub const UNTIMED_ASSET: Duration = Duration::from_millis(10);
+
+/// The origin time that a fetch is scored with. `logged` is zero if the log gives none.
+pub fn charge(logged: Duration, kind: Kind) -> Duration {
+    match kind {
+        _ if !logged.is_zero() => logged,
+        Kind::Asset => UNTIMED_ASSET,
+        Kind::Page | Kind::Data => UNTIMED_PAGE,
+    }
+}
 
 #[derive(Clone, Copy, Default)]
 struct Logged {

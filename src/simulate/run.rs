@@ -5,8 +5,9 @@ use std::time::Duration;
 use indicatif::ProgressBar;
 
 use super::cache::{Cache, Entry, copy_id};
-use super::catalogue::Catalogue;
+use super::catalogue::{Catalogue, charge};
 use super::score::{Outcome, Score};
+use super::silence::Silence;
 use super::{Setup, Trace};
 use crate::cache::rooms::Room;
 use crate::config::Site;
@@ -21,9 +22,6 @@ pub const OVERHEAD_BYTES: u64 = 1024;
 const TICK: Duration = Duration::from_millis(250);
 /// The learner wakes for warming at most this often.
 const WARMING_TICK: Duration = Duration::from_millis(10);
-/// Warming is simulated for only this many lifetimes before the end of a longer silence. It leaves
-/// the same pages fresh after each lifetime, so the rest would take time and show nothing.
-const SIMULATED_SILENCE: u32 = 3;
 const PROGRESS_STEP: u64 = 1024;
 
 pub struct Run<'a> {
@@ -48,6 +46,7 @@ impl<'a> Run<'a> {
         site.prefetch.max_origin_load = setup.max_origin_load;
         site.warm.enabled = setup.warm.is_some();
         site.warm.workers = setup.warm.unwrap_or(site.warm.workers);
+        site.cache.default_ttl = Some(setup.ttl);
         site.cache.allow_stale(setup.stale);
         let capacity = setup.cache_size.unwrap_or(u64::MAX);
         let waiting_limit = (capacity as f64 * trace.cache.waiting_room) as u64;
@@ -75,33 +74,36 @@ impl<'a> Run<'a> {
             self.scoring = index >= self.trace.warm_up();
             self.request(&record);
             self.prefetch();
+            self.warm(1.0);
             if (index + 1) % PROGRESS_STEP == 0 {
                 progress.inc(PROGRESS_STEP);
             }
         }
         progress.inc(self.trace.requests % PROGRESS_STEP);
-        Ok(self.score.outcome(self.setup, &self.planner.clusters()))
+        Ok(self.score.outcome(self.setup, &self.planner))
     }
 
     /// Runs the learner's timer: once for the work that a request left, then for each refresh and
     /// each turn of warming.
     fn wait_until(&mut self, next_request: Timestamp) {
-        let span = self.trace.ttl().saturating_mul(SIMULATED_SILENCE);
-        let warms_from = self.now.max(next_request - span);
-        let mut wake = Some(self.now + TICK);
-        while let Some(at) = wake.filter(|at| *at < next_request) {
+        let silence = Silence::between(self.now, next_request, self.setup.ttl);
+        if self.scoring {
+            self.score.span += next_request.since(self.now);
+        }
+        let mut timer = Some(self.now + TICK);
+        loop {
+            let earliest = silence.warms_from.max(self.now + WARMING_TICK);
+            let warming = self.planner.next_warming().map(|due| due.max(earliest));
+            let wake = timer.into_iter().chain(warming).min();
+            let Some(at) = wake.filter(|at| *at < next_request) else {
+                break;
+            };
             self.now = at;
             self.prefetch();
-            if at >= warms_from {
-                self.warm();
+            if at >= silence.warms_from {
+                self.warm(silence.weight(at));
             }
-            let refresh = self.planner.next_refresh().map(|due| due.max(at + TICK));
-            let earliest = warms_from.max(at + WARMING_TICK);
-            let warming = self.planner.next_warming().map(|due| due.max(earliest));
-            wake = refresh.into_iter().chain(warming).min();
-        }
-        if self.scoring {
-            self.score.warmed_for += next_request.since(warms_from);
+            timer = self.planner.next_refresh().map(|due| due.max(at + TICK));
         }
         self.now = next_request;
     }
@@ -115,17 +117,19 @@ impl<'a> Run<'a> {
         if matches!(served, Served::Fetched | Served::Stale) {
             self.store(&record.target, &copy, Room::Weighing);
         }
-        let size = copy.size;
+        let (size, time) = (copy.size, charge(copy.origin_time, kind));
         let seen = record.observation(served, Some(copy));
         let tally = self.planner.observe(&seen, &mut self.shadow, &self.cache);
         if !self.scoring {
             return;
         }
-        self.score.request(&seen, size - OVERHEAD_BYTES, tally);
+        self.score
+            .request(&seen, size - OVERHEAD_BYTES, time, tally);
         self.score.prefetches_used += u64::from(found == Some((Served::Prefetched, true)));
         let known = asked_before || self.trace.links.links_to(&seen.target);
-        let avoidable = known && size <= self.waiting_limit;
-        self.score.unavoidable += u64::from(tally.plain_wait && tally.wait && !avoidable);
+        if !known || size > self.waiting_limit {
+            self.score.unforeseeable(kind, tally);
+        }
         self.score_guesses(&seen);
     }
 
@@ -145,34 +149,32 @@ impl<'a> Run<'a> {
             self.planner.apply(job.run());
         }
         while let Some(plan) = self.planner.next(self.now, &self.cache) {
-            let outcome = self.fetch(&plan);
+            let outcome = self.fetch(&plan, 1.0);
             self.planner.finished(self.now, plan, outcome, &self.cache);
         }
     }
 
-    fn warm(&mut self) {
-        while let Some(mut warming) = self.planner.warming() {
-            let spent = warming.take_spent();
-            if self.scoring {
-                self.score.warming_time += spent;
-            }
-            let Some(plan) = warming.next(self.now, &self.cache) else {
-                return;
-            };
-            let outcome = self.fetch(&plan);
+    fn warm(&mut self, weight: f64) {
+        while let Some(mut warming) = self.planner.warming()
+            && let Some(plan) = warming.next(self.now, &self.cache)
+        {
+            let outcome = self.fetch(&plan, weight);
             self.planner.warmed(self.now, plan, outcome, &self.cache);
         }
     }
 
-    /// Carries out a plan, with an origin that answers at once.
-    fn fetch(&mut self, plan: &Plan) -> Prefetched {
+    /// Carries out a plan, with an origin that answers at once. It is scored as `weight` fetches.
+    fn fetch(&mut self, plan: &Plan, weight: f64) -> Prefetched {
         let kind = Kind::of(None, None, plan.target.path());
         let copy = self.copy(&plan.variant.host, &plan.target, kind);
         self.store(&plan.target, &copy, plan.room());
         if self.scoring {
-            self.score.prefetches += u64::from(!plan.is_warming());
-            self.score.warm_fetches += u64::from(plan.is_warming());
-            self.score.prefetched_bytes += copy.size - OVERHEAD_BYTES;
+            let fetches = match plan.is_warming() {
+                true => &mut self.score.warming,
+                false => &mut self.score.prefetching,
+            };
+            let time = charge(copy.origin_time, kind);
+            fetches.add(weight, copy.size - OVERHEAD_BYTES, time);
         }
         Prefetched::Stored { kind, copy }
     }
@@ -189,7 +191,9 @@ impl<'a> Run<'a> {
     /// What the origin would answer now.
     fn copy(&self, host: &str, target: &Target, kind: Kind) -> CopyInfo {
         let (bytes, origin_time) = self.catalogue.estimate(target, kind);
-        let lifetime = self.trace.lifetime(target.path(), kind);
+        let of_assets = self.trace.asset_ttl.filter(|_| kind == Kind::Asset);
+        let lifetime = of_assets.or_else(|| self.site.settings_for(target.path()).default_ttl);
+        let lifetime = lifetime.unwrap_or(self.setup.ttl);
         CopyInfo {
             id: copy_id(host, target),
             size: bytes + OVERHEAD_BYTES,

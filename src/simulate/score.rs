@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use serde::Serialize;
 
 use super::Setup;
-use super::guesses::{Guesses, Rates};
+use super::guesses::Guesses;
+use super::outcome::{Cluster, Outcome};
 use crate::cluster::{ClusterMap, REMAINDER, top_directory};
 use crate::observation::{Kind, Observation, Served};
-use crate::planner::Tally;
+use crate::planner::{Planner, Tally};
 
 /// Later directories count towards the remainder.
 const MAX_DIRECTORIES: usize = 10_000;
@@ -24,7 +24,7 @@ pub fn share(part: u64, whole: u64) -> f64 {
     }
 }
 
-/// Requests or bytes: all of them, and those that waited for the origin.
+/// Requests, bytes or microseconds: all of them, and those that waited for the origin.
 #[derive(Clone, Copy, Default)]
 struct Waits {
     all: u64,
@@ -33,6 +33,8 @@ struct Waits {
     /// Those answered stale, and the part of them for which a plain cache would have waited.
     stale: u64,
     stale_for_wait: u64,
+    /// The plain cache's waits that not even perfect foresight would remove.
+    unavoidable: u64,
 }
 
 impl Waits {
@@ -47,14 +49,18 @@ impl Waits {
 
     /// A stale answer is not a wait removed.
     fn removed(&self) -> f64 {
-        1.0 - self.relative(self.waits + self.stale_for_wait)
+        1.0 - self.relative((self.waits + self.stale_for_wait) as f64)
+    }
+
+    fn removed_by_foresight(&self) -> f64 {
+        1.0 - self.relative(self.unavoidable as f64)
     }
 
     /// `amount` as a multiple of the plain cache's waits, or 1 if that had none.
-    fn relative(&self, amount: u64) -> f64 {
+    fn relative(&self, amount: f64) -> f64 {
         match self.plain_waits {
             0 => 1.0,
-            plain => share(amount, plain),
+            plain => amount / plain as f64,
         }
     }
 
@@ -72,75 +78,45 @@ impl Waits {
     }
 }
 
+/// Fetches that no visitor asked for.
+#[derive(Default)]
+pub struct Fetches {
+    count: f64,
+    bytes: f64,
+    seconds: f64,
+}
+
+impl Fetches {
+    pub fn add(&mut self, count: f64, bytes: u64, time: Duration) {
+        self.count += count;
+        self.bytes += count * bytes as f64;
+        self.seconds += count * time.as_secs_f64();
+    }
+}
+
 #[derive(Default)]
 pub struct Score {
     requests: Waits,
     pages: Waits,
     bytes: Waits,
+    origin_micros: Waits,
     directories: HashMap<Box<str>, Waits>,
-    pub prefetches: u64,
-    pub warm_fetches: u64,
-    /// The bytes of both.
-    pub prefetched_bytes: u64,
-    /// The origin time that warming spent, and the time in which it did so.
-    pub warming_time: Duration,
-    pub warmed_for: Duration,
+    /// The time from the first scored request to the last.
+    pub span: Duration,
+    pub prefetching: Fetches,
+    pub warming: Fetches,
     pub prefetches_used: u64,
-    /// Waits that not even perfect foresight would remove.
-    pub unavoidable: u64,
     pub guesses: Guesses,
     pub page_guesses: Guesses,
 }
 
-#[derive(Clone, Debug, Serialize)]
-pub struct Cluster {
-    pub cluster: String,
-    pub requests: u64,
-    pub hit_rate: f64,
-    pub plain_hit_rate: f64,
-}
-
-/// The fields are documented in `docs/logs.md`.
-#[derive(Clone, Debug, Serialize)]
-pub struct Outcome {
-    pub predictor: String,
-    pub max_origin_load: f64,
-    pub cache_size: Option<u64>,
-    pub warm: Option<f64>,
-    pub stale_seconds: Option<f64>,
-    pub waits: u64,
-    pub plain_waits: u64,
-    pub waits_removed: f64,
-    pub page_waits: u64,
-    pub plain_page_waits: u64,
-    pub page_waits_removed: f64,
-    pub page_views: u64,
-    pub stale_served: u64,
-    pub stale_pages_served: u64,
-    pub stale_share: f64,
-    pub warm_workers: f64,
-    pub warm_fetches: u64,
-    pub origin_load: f64,
-    pub foresight_waits_removed: f64,
-    pub prefetches: u64,
-    pub prefetches_used: u64,
-    pub precision: f64,
-    pub hit_rate: f64,
-    pub plain_hit_rate: f64,
-    pub byte_hit_rate: f64,
-    pub plain_byte_hit_rate: f64,
-    pub traffic_overhead: f64,
-    pub clusters: Vec<Cluster>,
-    pub appleton: Rates,
-    pub appleton_pages: Rates,
-}
-
 impl Score {
-    pub fn request(&mut self, seen: &Observation, bytes: u64, tally: Tally) {
+    pub fn request(&mut self, seen: &Observation, bytes: u64, time: Duration, tally: Tally) {
         self.requests.add(1, tally, seen.served);
         self.pages
             .add(u64::from(seen.kind == Kind::Page), tally, seen.served);
         self.bytes.add(bytes, tally, seen.served);
+        (self.origin_micros).add(time.as_micros() as u64, tally, seen.served);
         let mut directory = top_directory(seen.target.path());
         if self.directories.len() >= MAX_DIRECTORIES && !self.directories.contains_key(directory) {
             directory = REMAINDER;
@@ -149,10 +125,36 @@ impl Score {
         counts.add(1, tally, seen.served);
     }
 
-    /// `clusters` are the model's at the end of the run.
-    pub fn outcome(&self, setup: Setup, clusters: &ClusterMap) -> Outcome {
+    /// Counts a request that nothing could have fetched beforehand.
+    pub fn unforeseeable(&mut self, kind: Kind, tally: Tally) {
+        let waited = tally.plain_wait && tally.wait;
+        self.requests.unavoidable += u64::from(waited);
+        self.pages.unavoidable += u64::from(waited && kind == Kind::Page);
+    }
+
+    /// How many of the origin's workers this much of its time keeps busy, on average.
+    fn workers(&self, seconds: f64) -> f64 {
+        match self.span {
+            Duration::ZERO => 0.0,
+            span => seconds / span.as_secs_f64(),
+        }
+    }
+
+    /// `planner` is as the run left it.
+    pub fn outcome(&self, setup: Setup, planner: &Planner) -> Outcome {
         let (requests, pages, bytes) = (self.requests, self.pages, self.bytes);
+        let (prefetching, warming) = (&self.prefetching, &self.warming);
+        let prefetches = prefetching.count as u64;
+        let seconds = |micros| Duration::from_micros(micros).as_secs_f64();
+        let plain_seconds = seconds(self.origin_micros.plain_waits);
+        let all_seconds =
+            seconds(self.origin_micros.fetches()) + prefetching.seconds + warming.seconds;
+        let all_fetches = requests.fetches() as f64 + prefetching.count + warming.count;
+        let all_bytes = bytes.fetches() as f64 + prefetching.bytes + warming.bytes;
         Outcome {
+            setup,
+            known_urls: planner.stats().urls,
+            fetch_seconds: plain_seconds / requests.plain_waits.max(1) as f64,
             predictor: setup.predictor.to_string(),
             max_origin_load: setup.max_origin_load,
             cache_size: setup.cache_size,
@@ -168,23 +170,23 @@ impl Score {
             stale_served: requests.stale,
             stale_pages_served: pages.stale,
             stale_share: share(requests.stale, requests.all),
-            warm_workers: share(
-                self.warming_time.as_micros() as u64,
-                self.warmed_for.as_micros() as u64,
-            ),
-            warm_fetches: self.warm_fetches,
-            origin_load: requests
-                .relative(requests.fetches() + self.prefetches + self.warm_fetches),
-            foresight_waits_removed: 1.0 - requests.relative(self.unavoidable),
-            prefetches: self.prefetches,
+            stale_page_share: share(pages.stale, pages.all),
+            warm_workers: self.workers(warming.seconds),
+            warm_fetches: warming.count.round() as u64,
+            origin_workers: self.workers(all_seconds),
+            plain_origin_workers: self.workers(plain_seconds),
+            origin_load: requests.relative(all_fetches),
+            foresight_waits_removed: requests.removed_by_foresight(),
+            foresight_page_waits_removed: pages.removed_by_foresight(),
+            prefetches,
             prefetches_used: self.prefetches_used,
-            precision: share(self.prefetches_used, self.prefetches),
+            precision: share(self.prefetches_used, prefetches),
             hit_rate: requests.hit_rate(),
             plain_hit_rate: requests.plain_hit_rate(),
             byte_hit_rate: bytes.hit_rate(),
             plain_byte_hit_rate: bytes.plain_hit_rate(),
-            traffic_overhead: bytes.relative(bytes.fetches() + self.prefetched_bytes) - 1.0,
-            clusters: self.by_cluster(clusters),
+            traffic_overhead: bytes.relative(all_bytes) - 1.0,
+            clusters: self.by_cluster(&planner.clusters()),
             appleton: self.guesses.rates(),
             appleton_pages: self.page_guesses.rates(),
         }

@@ -7,10 +7,7 @@ use serde::Serialize;
 
 use crate::config::{self, Site};
 use crate::logs::{LinkTable, Log, Record};
-use crate::observation::Kind;
 use crate::time::Timestamp;
-
-const DEFAULT_TTL: Duration = Duration::from_secs(300);
 
 /// How many requests were left out, each under the first reason that applies.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -72,6 +69,8 @@ pub struct Trace {
     /// How many are kept.
     pub requests: u64,
     pub left_out: LeftOut,
+    /// Whether the log says how long the origin took.
+    pub has_durations: bool,
     pub first: Timestamp,
     pub last: Timestamp,
 }
@@ -85,10 +84,12 @@ impl Trace {
     ) -> anyhow::Result<Self> {
         let (mut requests, mut left_out) = (0, LeftOut::default());
         let (mut first, mut last) = (None, Timestamp::default());
+        let mut has_durations = false;
         for record in log.records() {
             let record = record?;
             if !left_out.count(&record, &site) {
                 requests += 1;
+                has_durations |= record.duration.is_some();
                 last = record.at;
                 first.get_or_insert(last);
             }
@@ -107,6 +108,7 @@ impl Trace {
             asset_ttl: None,
             requests,
             left_out,
+            has_durations,
             first,
             last,
         })
@@ -123,15 +125,5 @@ impl Trace {
     /// How many requests come before the scored half.
     pub fn warm_up(&self) -> u64 {
         self.requests / 2
-    }
-
-    /// The lifetime of a copy that no rule applies to.
-    pub fn ttl(&self) -> Duration {
-        self.site.cache.default_ttl.unwrap_or(DEFAULT_TTL)
-    }
-
-    pub fn lifetime(&self, path: &str, kind: Kind) -> Duration {
-        let of_assets = self.asset_ttl.filter(|_| kind == Kind::Asset);
-        (of_assets.or_else(|| self.site.settings_for(path).default_ttl)).unwrap_or(DEFAULT_TTL)
     }
 }

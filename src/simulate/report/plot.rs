@@ -1,6 +1,7 @@
-//! A plot of waits removed, as inline SVG that takes its colours from the page.
+//! A plot of page waits removed, as inline SVG that takes its colours from the page.
 
-use super::{element, percent};
+use super::element;
+use crate::simulate::words::percent;
 
 const WIDTH: f64 = 480.0;
 const HEIGHT: f64 = 320.0;
@@ -28,7 +29,7 @@ impl Plot {
     pub fn html(&self) -> String {
         let name = self.x_name;
         let mut svg = format!(
-            r#"<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="Waits removed. {name}">"#
+            r#"<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="Page waits removed. {name}">"#
         );
         svg += &self.axes();
         let points = self.path(&self.bound);
