@@ -58,9 +58,9 @@ declare! {
     stale_waits: IntCounterVec = "stale_waits_total" ["site", "kind"]
         "Those of the waits that got a stale copy instead.",
     answers: IntCounterVec = "answers_total" ["site", "kind"]
-        "Cacheable requests from people, as far as the learner observed them.",
+        "Cacheable requests from people. Past about 1,000 hits a second, it is estimated from a sample.",
     stale_answers: IntCounterVec = "stale_answers_total" ["site", "kind"]
-        "Those of them that were answered with a stale copy.",
+        "Those of the answers that were a stale copy.",
     plain_waits: IntCounterVec = "plain_waits_total" ["site", "kind"]
         "Waits that a plain cache of the same size would have had, by the shadow cache.",
     origin_fetches: IntCounterVec = "origin_fetches_total" ["site", "cause"]
@@ -68,7 +68,7 @@ declare! {
     waits_removed: GaugeVec = "waits_removed_ratio" ["site"]
         "One minus waits over the plain cache's waits, since start-up.",
     origin_load: GaugeVec = "origin_load_ratio" ["site"]
-        "Origin fetches over the plain cache's, since start-up.",
+        "Origin fetches, warming's among them, over the plain cache's, since start-up.",
     time_saved: CounterVec = "time_saved_seconds_total" ["site"]
         "The origin's time for the requests that would have waited behind a plain cache, and did not.",
     time_lost: CounterVec = "time_lost_seconds_total" ["site"]

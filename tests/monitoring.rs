@@ -1,4 +1,4 @@
-//! The files in `grafana/`, against a real Prometheus that scrapes the demo.
+//! The files in `grafana/`, against a real Prometheus that scrapes the demo and a proxy that warms.
 #![cfg(test)]
 
 use std::collections::BTreeSet;
@@ -39,8 +39,8 @@ fn eventually<T>(mut attempt: impl FnMut() -> Result<T, String>) -> T {
     }
 }
 
-/// The demo, and the address of its admin port.
-fn demo(home: &Path) -> (Running, String) {
+/// The demo, the address of its admin port, and the address of its plain cache.
+fn demo(home: &Path) -> (Running, String, String) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_foresail"));
     command
         .args(["demo", "--duration", "10m"])
@@ -55,18 +55,50 @@ fn demo(home: &Path) -> (Running, String) {
     let mut lines = BufReader::new(demo.0.stdout.as_mut().unwrap())
         .lines()
         .map(Result::unwrap);
-    let address = lines.find_map(|line| {
-        let url = line.split_once("Status page")?.1.trim();
-        Some(url.strip_prefix("http://")?.strip_suffix('/')?.to_owned())
+    let [plain, admin] = ["Plain cache", "Status page"].map(|label| {
+        let address = lines.find_map(|line| {
+            let url = line.split_once(label)?.1.trim();
+            Some(url.strip_prefix("http://")?.strip_suffix('/')?.to_owned())
+        });
+        address.unwrap()
     });
-    (demo, address.unwrap())
+    (demo, admin, plain)
 }
 
-/// Prometheus with the shipped configuration, but scraping `target` every second; and its address.
-fn prometheus(folder: &Path, target: &str) -> (Running, String) {
+/// The address that follows `label` in a log, once it is there.
+fn announced(log: &Path, label: &str) -> String {
+    eventually(|| {
+        let log = fs::read_to_string(log).unwrap();
+        let line = log
+            .split_once(label)
+            .and_then(|(_, rest)| rest.split_once('\n'));
+        let address = line.and_then(|(line, _)| line.split([' ', '/', ',']).next());
+        address.map(str::to_owned).ok_or(log.clone())
+    })
+}
+
+/// A proxy that warms the site at `origin`, and the address of its admin port.
+fn warmer(home: &Path, origin: &str) -> (Running, String) {
+    let log = home.join("warmer.log");
+    let child = Command::new(env!("CARGO_BIN_EXE_foresail"))
+        .args(["run", "--warm", "--origin", &format!("http://{origin}")])
+        .args(["--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0"])
+        .env("HOME", home)
+        .env("XDG_STATE_HOME", home)
+        .env_remove("RUST_LOG")
+        .stderr(File::create(&log).unwrap())
+        .spawn();
+    (Running(child.unwrap()), announced(&log, "admin on http://"))
+}
+
+/// Prometheus with the shipped configuration, but scraping `targets` every second; and its address.
+fn prometheus(folder: &Path, targets: &[&str]) -> (Running, String) {
     let config = fs::read_to_string(shipped("prometheus/prometheus.yml")).unwrap();
     let config = config
-        .replace("127.0.0.1:9780", target)
+        .replace(
+            "\"127.0.0.1:9780\"",
+            &format!("\"{}\"", targets.join("\", \"")),
+        )
         .replace("15s", "1s");
     fs::write(folder.join("prometheus.yml"), config).unwrap();
     fs::copy(shipped("prometheus/alerts.yml"), folder.join("alerts.yml")).unwrap();
@@ -81,14 +113,7 @@ fn prometheus(folder: &Path, target: &str) -> (Running, String) {
         .stderr(File::create(&log).unwrap())
         .spawn();
     let running = Running(child.unwrap());
-    let address = eventually(|| {
-        let log = fs::read_to_string(&log).unwrap();
-        let address = log
-            .split_once("\"Listening on\" address=")
-            .and_then(|(_, rest)| rest.split_once('\n'));
-        address.map(|(address, _)| address.to_owned()).ok_or(log)
-    });
-    (running, address)
+    (running, announced(&log, "\"Listening on\" address="))
 }
 
 fn get(address: &str, target: &str) -> String {
@@ -138,13 +163,14 @@ fn promtool(args: &[&str], input: &str) {
 
 #[test]
 #[ignore = "needs prometheus"]
-fn every_panel_has_data_from_the_demo() {
+fn every_panel_has_data_from_the_demo_and_a_warmer() {
     let folder = tempfile::tempdir().unwrap();
-    let (_demo, admin) = demo(folder.path());
-    let (_prometheus, address) = prometheus(folder.path(), &admin);
+    let (_demo, admin, site) = demo(folder.path());
+    let (_warmer, warmer) = warmer(folder.path(), &site);
+    let (_prometheus, address) = prometheus(folder.path(), &[&admin, &warmer]);
     let fill = |query: &Value| {
         let query = query.as_str().unwrap();
-        let query = query.replace("$instance", &admin).replace("$site", "demo");
+        let query = query.replace("$instance", ".+").replace("$site", ".+");
         query
             .replace("$__rate_interval", "1m")
             .replace("$__range", "1h")
@@ -178,7 +204,7 @@ fn every_panel_has_data_from_the_demo() {
 #[ignore = "needs prometheus"]
 fn promtool_accepts_the_metrics_and_the_alerts_name_only_those() {
     let home = tempfile::tempdir().unwrap();
-    let (_demo, admin) = demo(home.path());
+    let (_demo, admin, _) = demo(home.path());
     let metrics = get(&admin, "/metrics");
     promtool(&["check", "metrics"], &metrics);
 
@@ -205,19 +231,32 @@ fn the_scrape_configuration_is_valid_and_every_alert_passes_its_tests() {
     }
 }
 
+/// The first query of the panel with this title, for every node and site.
+fn query(title: &str) -> String {
+    let dashboard: Value =
+        serde_json::from_slice(&fs::read(shipped("foresail.json")).unwrap()).unwrap();
+    let mut panels = dashboard["panels"].as_array().unwrap().iter();
+    let panel = panels.find(|panel| panel["title"] == title).unwrap();
+    let query = panel["targets"][0]["expr"].as_str().unwrap();
+    let query = query.replace("$instance", ".*").replace("$site", ".*");
+    (query.replace("$__rate_interval", "5m")).replace("$__range", "5m")
+}
+
+/// Has `promtool` check that each query gives its value, on series with a sample each minute.
+fn check_figures(input: Vec<Value>, tests: Vec<(String, f64)>) {
+    let folder = tempfile::tempdir().unwrap();
+    let test = |(query, value)| json!({ "expr": query, "eval_time": "8m", "exp_samples": [{ "labels": "{}", "value": value }] });
+    let tests: Vec<_> = tests.into_iter().map(test).collect();
+    let file = folder.path().join("panels.yml");
+    let tests = json!({ "tests": [{ "interval": "1m", "input_series": input, "promql_expr_test": tests }] });
+    fs::write(&file, tests.to_string()).unwrap();
+    promtool(&["test", "rules", file.to_str().unwrap()], "");
+}
+
 #[test]
 #[ignore = "needs prometheus"]
 fn panels_give_true_figures_for_a_fleet_and_a_steady_backend() {
     let folder = tempfile::tempdir().unwrap();
-    let dashboard: Value =
-        serde_json::from_slice(&fs::read(shipped("foresail.json")).unwrap()).unwrap();
-    let query = |title: &str| {
-        let mut panels = dashboard["panels"].as_array().unwrap().iter();
-        let panel = panels.find(|panel| panel["title"] == title).unwrap();
-        let query = panel["targets"][0]["expr"].as_str().unwrap();
-        let query = query.replace("$instance", ".*").replace("$site", ".*");
-        query.replace("$__rate_interval", "5m")
-    };
     let mut input = Vec::new();
     let mut add =
         |series: String, values: &str| input.push(json!({ "series": series, "values": values }));
@@ -232,7 +271,7 @@ fn panels_give_true_figures_for_a_fleet_and_a_steady_backend() {
             in_fleet,
         );
     }
-    let (_demo, admin) = demo(folder.path());
+    let (_demo, admin, _) = demo(folder.path());
     let metrics = get(&admin, "/metrics");
     let bounds = metrics
         .lines()
@@ -241,7 +280,7 @@ fn panels_give_true_figures_for_a_fleet_and_a_steady_backend() {
         .filter_map(|line| line.split("le=\"").nth(1)?.split('"').next())
         .collect();
     let latencies = [0.03, 0.11, 0.6, 1.1, 2.6, 11.0, 31.0];
-    let mut tests = vec![(query("Budget and queue"), 300)];
+    let mut tests = vec![(query("Budget and queue"), 300.0)];
     for latency in latencies {
         for bound in &bounds {
             let is_within = latency <= bound.parse().unwrap();
@@ -253,13 +292,48 @@ fn panels_give_true_figures_for_a_fleet_and_a_steady_backend() {
             .replace("site=~", &format!("backend='{latency}', site=~"));
         tests.push((
             format!("count({p95} < {latency} * 1.5 > {latency} / 1.5)"),
-            1,
+            1.0,
         ));
     }
-    let test = |(query, value)| json!({ "expr": query, "eval_time": "8m", "exp_samples": [{ "labels": "{}", "value": value }] });
-    let tests: Vec<_> = tests.into_iter().map(test).collect();
-    let file = folder.path().join("panels.yml");
-    let tests = json!({ "tests": [{ "interval": "1m", "input_series": input, "promql_expr_test": tests }] });
-    fs::write(&file, tests.to_string()).unwrap();
-    promtool(&["test", "rules", file.to_str().unwrap()], "");
+    check_figures(input, tests);
+}
+
+#[test]
+#[ignore = "needs prometheus"]
+fn the_top_panels_go_by_pages_and_keep_warming_apart_from_origin_load() {
+    let each_node = [
+        ("plain_waits_total", "kind='page'", "0+240x9"),
+        ("plain_waits_total", "kind='asset'", "0+240x9"),
+        ("waits_total", "kind='page'", "0+60x9"),
+        ("waits_total", "kind='asset'", "0+240x9"),
+        ("answers_total", "kind='page'", "0+480x9"),
+        ("answers_total", "kind='asset'", "0+960x9"),
+        ("stale_answers_total", "kind='page'", "0+60x9"),
+        ("origin_fetches_total", "cause='visitor'", "0+300x9"),
+        ("origin_fetches_total", "cause='prefetch'", "0+420x9"),
+        ("origin_fetches_total", "cause='warm'", "0+6000x9"),
+        ("warm_seconds_total", "", "0+7.5x9"),
+        ("warm_budget_workers", "", "0.25x9"),
+        ("warm_known_pages", "", "1000x9"),
+        ("warm_fresh_pages", "", "500x9"),
+        ("sitemap_problems", "", "1x9"),
+    ];
+    let input = ["one", "two"].into_iter().flat_map(|node| {
+        each_node.map(|(name, labels, values)| {
+            let series = format!("foresail_{name}{{instance='{node}', site='a', {labels}}}");
+            json!({ "series": series, "values": values })
+        })
+    });
+    let figures = [
+        ("Page waits removed", 0.75),
+        ("Fresh pages", 0.5),
+        ("Warming's cost, in workers", 0.25),
+        ("Stale page views", 0.125),
+        ("Sitemap problems", 1.0),
+        ("All waits removed", 0.375),
+        ("Origin load, without warming", 1.5),
+        ("Known and fresh pages", 1000.0),
+    ];
+    let tests = figures.map(|(title, value)| (query(title), value));
+    check_figures(input.collect(), tests.into());
 }

@@ -94,10 +94,28 @@ tests:
 
   - interval: 1m
     input_series:
+      - { series: 'foresail_sitemap_problems{site="a", instance="one"}', values: 1x70 }
+      - { series: 'foresail_sitemap_problems{site="a", instance="two"}', values: 1x70 }
+      - { series: 'foresail_sitemap_problems{site="b", instance="one"}', values: 1x20 0x50 }
+    alert_rule_test:
+      - { alertname: ForesailSitemapProblem, eval_time: 50m, exp_alerts: [] }
+      - alertname: ForesailSitemapProblem
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: { severity: warning, site: a }
+            exp_annotations: { summary: "A sitemap of a cannot be read in full. The status page says why." }
+
+  - interval: 1m
+    input_series:
       - { series: 'foresail_unstorable_total{site="a"}', values: 0+80x70 }
-      - { series: 'foresail_requests_total{site="a"}', values: 0+100x70 }
+      - { series: 'foresail_requests_total{site="a", outcome="uncacheable"}', values: 0+30x70 }
+      - { series: 'foresail_requests_total{site="a", outcome="bypass"}', values: 0+50x70 }
+      - { series: 'foresail_requests_total{site="a", outcome="hit"}', values: 0+20x70 }
       - { series: 'foresail_unstorable_total{site="b"}', values: 0+20x70 }
-      - { series: 'foresail_requests_total{site="b"}', values: 0+100x70 }
+      - { series: 'foresail_requests_total{site="b", outcome="bypass"}', values: 0+100x70 }
+      - { series: 'foresail_unstorable_total{site="warmed"}', values: 0+5x70 }
+      - { series: 'foresail_requests_total{site="warmed", outcome="hit"}', values: 0+2x70 }
+      - { series: 'foresail_requests_total{site="warmed", outcome="uncacheable"}', values: 0x70 }
     alert_rule_test:
       - { alertname: ForesailLittleStored, eval_time: 50m, exp_alerts: [] }
       - alertname: ForesailLittleStored
@@ -117,6 +135,7 @@ tests:
       - { series: 'foresail_waits_total{site="c"}', values: 0+100x200 }
       - { series: 'foresail_plain_waits_total{site="c"}', values: 0+100x200 }
       - { series: 'foresail_origin_fetches_total{site="c", cause="prefetch"}', values: 0+0x200 }
+      - { series: 'foresail_origin_fetches_total{site="c", cause="warm"}', values: 0+600x200 }
     alert_rule_test:
       - { alertname: ForesailNotHelping, eval_time: 2h, exp_alerts: [] }
       - alertname: ForesailNotHelping

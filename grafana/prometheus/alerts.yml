@@ -61,9 +61,19 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} lacks the CPU to learn from all of its traffic."
 
+      - alert: ForesailSitemapProblem
+        expr: max by (site) (foresail_sitemap_problems) > 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "A sitemap of {{ $labels.site }} cannot be read in full. The status page says why."
+
+      # Warming's responses count as unstorable too, so visitors must also be missing the cache.
       - alert: ForesailLittleStored
         expr: >-
           sum by (site) (rate(foresail_unstorable_total[1h]))
+          / sum by (site) (rate(foresail_requests_total[1h])) > 0.5
+          and sum by (site) (rate(foresail_requests_total{outcome=~"uncacheable|bypass"}[1h]))
           / sum by (site) (rate(foresail_requests_total[1h])) > 0.5
         for: 1h
         labels: { severity: info }

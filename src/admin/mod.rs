@@ -1,9 +1,12 @@
 //! The operator's port: the status page, metrics, health, purges, warming and reloads.
 
 mod guard;
+mod history;
 mod page;
 mod status;
+mod waits;
 mod warm;
+mod warm_watch;
 
 use std::sync::Arc;
 
@@ -37,13 +40,15 @@ pub struct Admin {
     pub store: &'static Store,
     pub token: Arc<ArcSwapOption<String>>,
     pub reload: Reload,
-    pub history: Mutex<status::History>,
+    pub history: Mutex<history::History>,
+    pub watches: Mutex<warm_watch::Watches>,
 }
 
 impl Admin {
     pub fn into_router(self) -> Router {
         let admin = Arc::new(self);
-        tokio::spawn(status::keep_history(Arc::downgrade(&admin)));
+        tokio::spawn(history::keep_history(Arc::downgrade(&admin)));
+        tokio::spawn(warm_watch::keep_watch(Arc::downgrade(&admin)));
         Router::new()
             .route("/", get(page::page))
             .route("/api/status", get(status))

@@ -38,6 +38,8 @@ pub struct SiteMetrics {
     waits: ByLabel<Kind>,
     plain_waits: ByLabel<Kind>,
     answers: ByLabel<Kind>,
+    /// The share of visitors whose hits are observed.
+    sampled: Gauge,
     stale_answers: ByLabel<Kind>,
     stale_waits: ByLabel<Kind>,
     fetches: ByLabel<Cause>,
@@ -65,6 +67,7 @@ impl SiteMetrics {
             waits: ByLabel::new(&metrics.waits, site),
             plain_waits: ByLabel::new(&metrics.plain_waits, site),
             answers: ByLabel::new(&metrics.answers, site),
+            sampled: metrics.sampled.clone(),
             stale_answers: ByLabel::new(&metrics.stale_answers, site),
             stale_waits: ByLabel::new(&metrics.stale_waits, site),
             fetches: ByLabel::new(&metrics.origin_fetches, site),
@@ -96,13 +99,22 @@ impl SiteMetrics {
         }
         let is_stale = seen.served == Served::Stale;
         if seen.agent != Agent::Bot {
-            self.answers.get(kind).inc();
+            self.answers.get(kind).inc_by(self.weight(seen.served));
             self.stale_answers.get(kind).inc_by(is_stale.into());
         }
         (self.stale_waits.get(kind)).inc_by((is_stale && tally.wait).into());
         self.waits.get(kind).inc_by(tally.wait.into());
         self.plain_waits.get(kind).inc_by(tally.plain_wait.into());
         self.fetches.get(Cause::Visitor).inc_by(tally.fetch.into());
+    }
+
+    /// How many answers an observed one stands for. A busy learner sees a sample of the hits and
+    /// every stale answer, so counting each once would overstate the stale share.
+    fn weight(&self, served: Served) -> u64 {
+        match self.sampled.get() {
+            share if served == Served::Hit && share > 0.0 => share.recip().round() as u64,
+            _ => 1,
+        }
     }
 
     pub fn ended(&mut self, plan: &Plan, outcome: &Prefetched) {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use http::{HeaderMap, Method};
 use pingora::http::RequestHeader;
 
+use super::advice::Circumstances;
 use super::report::{Forward, Outcome, Report};
 use super::request::{Request, Visitors, agent};
 use super::site::Settings;
@@ -104,14 +105,23 @@ impl Accounts {
                     );
                 } else if let Some(served) = report.outcome.served() {
                     let copy = report.entry.as_ref().and_then(|entry| entry.info());
+                    if let Some(copy) = copy.as_ref().filter(|_| !site.config.warm.enabled)
+                        && request.referrer(headers).is_none()
+                    {
+                        sample.landings.add(now, visitor, served, copy);
+                    }
                     let reason = report.unstorable.unwrap_or(Unstorable::Expired);
                     sample.anonymous(now, served, copy.ok_or(reason));
                 }
             },
             |sample| {
                 let is_full = self.store.full_weighing_room().is_some();
-                let full_cache = is_full.then(|| self.metrics.cache_capacity.get() as u64);
-                sample.judge(full_cache, &self.live.load().trusted_proxies)
+                sample.judge(&Circumstances {
+                    now,
+                    full_cache: is_full.then(|| self.metrics.cache_capacity.get() as u64),
+                    trusted: &self.live.load().trusted_proxies,
+                    origin: site.pool.load(),
+                })
             },
         );
     }

@@ -35,6 +35,7 @@ use pingora::connectors::http::v1::Connector;
 use pingora::proxy::HttpProxy;
 use pingora::server::configuration::ServerConf;
 
+pub use advice::{WarmingLimits, WarmingReading, WarmingTrend};
 pub use explain::Explanation;
 pub use hit::FastHit;
 pub use phases::with_route;

@@ -39,14 +39,17 @@ pub enum Source {
 
 impl Source {
     fn of(headers: &HeaderMap) -> Self {
-        let has = |wanted: &str| {
+        let parameters = || {
             let caches = members(headers, "cache-status");
-            let mut parameters = caches.flat_map(|cache| cache.split(|&b| b == b';').skip(1));
-            parameters.any(|parameter| parameter.trim_ascii() == wanted.as_bytes())
+            let parameters = caches.flat_map(|cache| cache.split(|&b| b == b';').skip(1));
+            parameters.map(<[u8]>::trim_ascii)
         };
+        let has = |wanted: &str| parameters().any(|parameter| parameter == wanted.as_bytes());
+        // Other caches mark a stale copy with a negative `ttl`.
+        let is_stale = has("detail=stale") || parameters().any(|each| each.starts_with(b"ttl=-"));
         match has("hit") {
+            true if is_stale => Self::Stale,
             true if has("detail=prefetched") => Self::Prefetched,
-            true if has("detail=stale") => Self::Stale,
             true => Self::Hit,
             false if has("collapsed") => Self::Collapsed,
             false if headers.contains_key("cache-status") => Self::Origin,
@@ -198,6 +201,8 @@ mod tests {
             ("Foresail; hit", Source::Hit),
             ("Foresail; hit; detail=prefetched", Source::Prefetched),
             ("Foresail; hit; detail=stale", Source::Stale),
+            ("Other; hit; ttl=-12", Source::Stale),
+            ("Other; hit; ttl=12", Source::Hit),
             ("Foresail; fwd=uri-miss; collapsed", Source::Collapsed),
             ("Foresail; fwd=stale; fwd-status=304", Source::Origin),
             ("Foresail;hit, Edge; fwd=uri-miss", Source::Hit),

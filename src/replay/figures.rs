@@ -182,6 +182,12 @@ impl Figures {
             let failed = HumanCount(self.failed);
             remarks.push(format!("{failed} failed; the first: {}.", printable(cause)));
         }
+        if self.all.sources[Source::Stale as usize] > 0 {
+            remarks.push(
+                "A stale copy is no wait removed: add those to the waits before you compare."
+                    .into(),
+            );
+        }
         if self.all.sources[Source::Unknown as usize] > 0 {
             remarks.push("Without Cache-Status a wait cannot be told from a hit.".into());
         }

@@ -127,6 +127,7 @@ pub async fn start(config: Config) -> anyhow::Result<Running> {
         token,
         reload: Box::new(move || for_admin.reload()),
         history: Default::default(),
+        watches: Default::default(),
     }
     .into_router();
     services.spawn(async { drop(axum::serve(admin_listener, router).await) });

@@ -1,5 +1,9 @@
 //! Traffic that Foresail cannot help with brings advice, once, with its cure.
 
+use std::time::Duration;
+
+use serde_json::Value;
+
 use crate::harness::*;
 
 /// Enough page views for one judgement, from as many visitors.
@@ -98,4 +102,88 @@ fn fresh_pages_that_are_pushed_out_need_a_larger_cache() {
     let (_origin, proxy) = site(Reply::page("x".repeat(200_000)), "cache: { size: 1MiB }");
     browse(&proxy, None);
     assert!(only_advice(&proxy).ends_with("`cache: { size: 2MiB }`"));
+}
+
+/// The status page's advice on a topic, if there is any.
+fn advice_on(proxy: &Proxy, topic: &str) -> Option<Value> {
+    let status: Value = serde_json::from_str(&proxy.admin("/api/status").text()).unwrap();
+    let mut advice = status["advice"].as_array().unwrap().iter();
+    advice.find(|found| found["topic"] == topic).cloned()
+}
+
+#[track_caller]
+fn awaited_setting(proxy: &Proxy, topic: &str) -> String {
+    let mut advice = None;
+    eventually(topic, || {
+        advice = advice_on(proxy, topic);
+        advice.is_some()
+    });
+    advice.unwrap()["yaml"].as_str().unwrap().into()
+}
+
+/// Has the origin take 60 ms over every page, each of which lasts a second.
+fn serve_slowly(origin: &Origin) {
+    origin.route("/*", |_| {
+        std::thread::sleep(Duration::from_millis(60));
+        Reply::page("").cache_control("max-age=1")
+    });
+}
+
+#[test]
+fn landings_that_wait_at_an_idle_origin_need_warming() {
+    let origin = Origin::start();
+    serve_slowly(&origin);
+    let backends = format!("backends: [{{ url: '{origin}', workers: 64 }}]");
+    let yaml = |more| format!("trusted_proxies: 127.0.0.1\nsites: [{{ {backends}, {more} }}]");
+    let (proxy, mut visitor) = (Proxy::start(&yaml("")), 0);
+    eventually("warming is advised", || {
+        visitor += 1;
+        proxy
+            .request(&format!("/{visitor}"))
+            .visitor(visitor)
+            .send();
+        advice_on(&proxy, "landings_wait").is_some()
+    });
+    assert!(visitor > 30);
+    assert!(only_advice(&proxy).ends_with("`warm: { enabled: true }`"));
+
+    proxy.configure(&yaml(&awaited_setting(&proxy, "landings_wait")));
+    assert_eq!(proxy.admin_post("/api/reload", "").status, 200);
+    eventually("it warms", || proxy.metric("warm_fresh_pages") > 0.0);
+    assert_eq!(advice_on(&proxy, "landings_wait"), None);
+}
+
+#[test]
+fn a_site_too_large_for_warmings_workers_needs_more_of_them() {
+    let origin = Origin::start();
+    serve_slowly(&origin);
+    let urls: String = (1..=100).map(|n| format!("http://{HOST}/{n}\n")).collect();
+    origin.serve("/sitemap.txt", Reply::file("text/plain", urls));
+    let proxy = Proxy::warming(&origin, "workers: 0.3, max_rate: 1000", "");
+    let setting = awaited_setting(&proxy, "small_warm_budget");
+    assert!(setting.starts_with("warm: { enabled: true, workers: "));
+    assert!(!setting.contains("max_rate"), "{setting}");
+    Proxy::start(&format!("sites: [{{ backends: ['{origin}'], {setting} }}]"));
+}
+
+#[test]
+fn a_site_too_large_for_warmings_rate_needs_a_higher_one() {
+    let origin = Origin::start();
+    origin.serve_site(100, Reply::page("").cache_control("max-age=1"));
+    let proxy = Proxy::warming(&origin, "workers: 2, max_rate: 5", "");
+    let setting = awaited_setting(&proxy, "small_warm_budget");
+    assert!(setting.starts_with("warm: { enabled: true, max_rate: "));
+}
+
+#[test]
+fn a_site_too_large_for_the_cache_needs_a_larger_one() {
+    let origin = Origin::start();
+    origin.serve_site(60, Reply::page(noise(50_000)));
+    let proxy = Proxy::warming(
+        &origin,
+        "workers: 1, max_rate: 100",
+        "cache: { size: 1MiB }",
+    );
+    assert!(awaited_setting(&proxy, "no_room_to_warm").starts_with("cache: { size: "));
+    assert!(only_advice(&proxy).contains("of 61 known pages do not fit"));
 }

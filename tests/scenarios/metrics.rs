@@ -29,6 +29,12 @@ fn metrics_exist_at_zero_from_the_start() {
         "plain_waits_total{site=docs,kind=page}",
         "origin_fetches_total{site=docs,cause=visitor}",
         "origin_fetches_total{site=docs,cause=prefetch}",
+        "origin_fetches_total{site=docs,cause=warm}",
+        "answers_total{site=docs,kind=page}",
+        "stale_answers_total{site=docs,kind=page}",
+        "stale_waits_total{site=docs,kind=page}",
+        "warm_budget_workers{site=docs}",
+        "warm_known_pages{site=docs}",
         "waits_removed_ratio{site=docs}",
         "prefetches_total{site=docs}",
         "prefetches_skipped_total{site=docs}",
@@ -103,6 +109,57 @@ fn without_prefetching_the_proxy_is_the_plain_cache() {
     assert_eq!(metrics.sum("waits_total"), metrics.sum("plain_waits_total"));
     assert_eq!(metrics.sum("waits_removed_ratio"), 0.0);
     assert_eq!(metrics.sum("origin_load_ratio"), 1.0);
+}
+
+#[test]
+fn a_stale_answer_is_counted_apart_and_removes_no_wait() {
+    let (origin, proxy) =
+        start_with("prefetch: { enabled: false }, cache: { stale_while_revalidate: 1d }");
+    origin.serve("/", Reply::page("").cache_control("max-age=1"));
+    // The plain cache's copy expires a moment after the real one, so the first stale answer may
+    // be one for which it would have had a hit.
+    let (mut views, mut stale) = (0.0, 0.0);
+    eventually("a stale answer takes the place of a wait", || {
+        views += 1.0;
+        stale += f64::from(proxy.get("/").cache_status() == "hit; detail=stale");
+        proxy.metric("stale_waits_total{kind=page}") > 0.0
+    });
+    let metrics = proxy.metrics();
+    for (selector, expected) in [
+        ("answers_total{kind=page}", views),
+        ("stale_answers_total{kind=page}", stale),
+        ("stale_waits_total", 1.0),
+        ("waits_total", 2.0),
+    ] {
+        assert_eq!(metrics.sum(selector), expected, "{selector}");
+    }
+}
+
+#[test]
+fn warming_is_counted_apart_from_prefetching() {
+    let origin = Origin::start();
+    origin.serve_site(3, Reply::page(""));
+    let proxy = Proxy::warming(&origin, "workers: 0.5", "");
+    eventually("every page is fresh", || {
+        proxy.metric("warm_fresh_pages") == 4.0 && proxy.metric("warm_seconds_total") > 0.0
+    });
+    assert!(proxy.get("/1").is_hit());
+    let metrics = proxy.metrics();
+    for (selector, expected) in [
+        ("warm_known_pages", 4.0),
+        ("warm_budget_workers", 0.5),
+        ("sitemap_urls", 3.0),
+        ("sitemap_problems", 0.0),
+        ("plain_waits_total{kind=page}", 1.0),
+        ("waits_total", 0.0),
+        ("origin_fetches_total{cause=visitor}", 0.0),
+        ("prefetches_total", 0.0),
+        ("prefetches_used_total", 0.0),
+    ] {
+        assert_eq!(metrics.sum(selector), expected, "{selector}");
+    }
+    assert!(metrics.sum("origin_fetches_total{cause=warm}") >= 5.0);
+    assert!(metrics.sum("cache_bytes{room=warming}") > 0.0);
 }
 
 #[test]

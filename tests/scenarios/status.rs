@@ -33,6 +33,51 @@ fn the_history_is_kept_before_anyone_looks() {
 }
 
 #[test]
+fn pages_and_stale_answers_are_counted_apart() {
+    let (origin, proxy) = start_with("cache: { stale_while_revalidate: 1d }");
+    let expired = Reply::page("").cache_control("max-age=60");
+    origin.serve("/", expired.header("age", "61"));
+    origin.serve("/a.png", Reply::file("image/png", ""));
+    for target in ["/a.png", "/", "/"] {
+        proxy.get(target);
+    }
+    let status = api(&proxy, "status");
+    let names = ["answers", "stale_answers", "waits", "plain_waits"];
+    assert_eq!(names.map(|name| status[name].clone()), [3, 1, 2, 2]);
+    assert_eq!(
+        names.map(|name| status["pages"][name].clone()),
+        [2, 1, 1, 1]
+    );
+    assert_eq!(status["warming"], Value::Null);
+    eventually("the history has the page's wait", || {
+        let status = api(&proxy, "status");
+        let last = status["page_history"][0].as_array().unwrap().last();
+        last.is_some_and(|point| point.as_array().unwrap()[1..] == [1, 1, 0])
+    });
+}
+
+#[test]
+fn warming_shows_its_pages_and_its_cost_until_it_is_turned_off() {
+    let origin = Origin::start();
+    origin.serve_site(3, Reply::page(""));
+    let proxy = Proxy::warming(&origin, "workers: 0.5", "");
+    eventually("every page is fresh, at a cost", || {
+        let warming = &api(&proxy, "status")["warming"];
+        warming["fresh_pages"] == 4 && warming["spent_workers"].as_f64() > Some(0.0)
+    });
+    let status = api(&proxy, "status");
+    assert_eq!(status["warming"]["known_pages"], 4);
+    assert_eq!(status["warming"]["budget_workers"], 0.5);
+    assert_eq!(status["warming"]["sitemap_problems"], json!([]));
+    assert!(status["warm_fetches"].as_u64() >= Some(5));
+    assert!(status["cache"]["warming"].as_u64() > Some(0));
+
+    proxy.configure(&format!("sites: [{{ backends: ['{origin}'] }}]"));
+    assert_eq!(proxy.admin_post("/api/reload", "").status, 200);
+    assert_eq!(api(&proxy, "status")["warming"], Value::Null);
+}
+
+#[test]
 fn the_graph_has_clicks_and_ranks_and_no_url_that_may_be_a_secret() {
     let (origin, proxy) = start();
     walk(&origin, &proxy);
@@ -111,7 +156,8 @@ fn in_a_browser_it_asks_for_the_token_then_shows_the_site_and_keeps_up() {
     submit(&mut browser, "#token", "wrong");
     sees(&mut browser, "#state", "Wrong token");
     submit(&mut browser, "#token", "sesame");
-    sees(&mut browser, "#figures", "in 6 requests");
+    sees(&mut browser, "#figures", "WarmingOff");
+    sees(&mut browser, "#details", "in 6 requests");
     sees(&mut browser, "#backends", &origin.to_string());
     sees(&mut browser, "#paths", "/1 → /&lt;i&gt;2");
     browser.wait_until("document.querySelectorAll('#graph circle, #chart polyline').length === 4");
@@ -129,4 +175,19 @@ fn in_a_browser_it_asks_for_the_token_then_shows_the_site_and_keeps_up() {
 
     (0..20).for_each(|visitor| drop(view(visitor, "/1")));
     sees(&mut browser, "#advice pre", "trusted_proxies");
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn in_a_browser_it_shows_warming_and_a_sitemaps_problem_as_text() {
+    let origin = Origin::start();
+    origin.serve_site(3, Reply::page(""));
+    let warm = "{ enabled: true, sitemaps: [/sitemap.txt, '/missing?`a`&lt;b&gt;'] }";
+    let site = format!("hosts: [{HOST}], backends: ['{origin}'], warm: {warm}");
+    let proxy = Proxy::start(&format!("sites: [{{ {site} }}]"));
+    let mut browser = Browser::start();
+    browser.open(&format!("http://{}/", proxy.admin));
+    sees(&mut browser, "#figures", "100%4 of 4 known pages");
+    sees(&mut browser, "#figures", "of a budget of 0.25");
+    sees(&mut browser, "#advice", "/missing?`a`&lt;b&gt;");
 }

@@ -6,26 +6,47 @@ interface Routes {
   explain: Explanation;
 }
 
-/** Seconds since the epoch, then the total waits of Foresail and of a plain cache at that time. */
-type Point = [number, number, number];
+/** Seconds since the epoch, then the totals at that time. */
+type Point = [time: number, waits: number, plainWaits: number, staleWaits: number];
 
-interface Status {
+interface Waits {
+  answers: number;
+  stale_answers: number;
+  waits: number;
+  stale_waits: number;
+  plain_waits: number;
+}
+
+interface Warming {
+  known_pages: number;
+  fresh_pages: number;
+  failed_pages: number;
+  pages_without_room: number;
+  reading_sitemaps: boolean;
+  sitemap_problems: string[];
+  budget_workers: number;
+  spent_workers: number | null;
+  fetches_per_second: number | null;
+}
+
+interface Status extends Waits {
   version: string;
   site: string;
   sites: string[];
   requests: number;
   errors: number;
-  waits: number;
-  plain_waits: number;
+  pages: Waits;
   origin_fetches: number;
+  warm_fetches: number;
+  warming: Warming | null;
   time_saved_seconds: number;
   prefetches: number;
   prefetches_used: number;
   limit: keyof typeof LIMITS | null;
-  cache: { size: number; waiting: number; weighing: number };
+  cache: { size: number; waiting: number; weighing: number; warming: number };
   backends: { name: string; up: boolean; workers: number; idle: number; requests: number; errors: number; server_errors: number; mean_seconds: number | null }[];
   advice: { problem: string; cure: string; yaml: string | null }[];
-  history: Point[][];
+  page_history: Point[][];
 }
 
 interface Cluster {

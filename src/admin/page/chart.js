@@ -1,5 +1,5 @@
 
-// The chart of waits over time, for Foresail and for a plain cache.
+// The chart of page waits over time, for Foresail and for a plain cache.
 
 /** How many steps each rate is taken over, since single steps are mostly noise. */
 const SMOOTHING = 3;
@@ -9,10 +9,12 @@ function drawChart(points) {
   const { width, height } = byId("chart").getBoundingClientRect();
   const rates = points.slice(1).map((point, at) => {
     const before = points[Math.max(0, at + 1 - SMOOTHING)];
-    /** @param {1 | 2} column */
+    /** @param {1 | 2 | 3} column */
     const perMinute = (column) => (60 * (point[column] - before[column])) / Math.max(1, point[0] - before[0]);
-    return { time: point[0], ours: perMinute(1), plain: perMinute(2) };
+    return { time: point[0], ours: perMinute(1), plain: perMinute(2), stale: perMinute(3) };
   });
+  const hasStale = rates.some((rate) => rate.stale > 0);
+  byId("stale-key").hidden = !hasStale;
   if (rates.length < 2) {
     return fill("chart", [svg("text", { x: width / 2, y: height / 2, "text-anchor": "middle" }, "Too early to draw this range")]);
   }
@@ -36,7 +38,8 @@ function drawChart(points) {
     const label = new Date(1000 * time).toLocaleTimeString([], { timeStyle });
     return svg("text", { x: x(time), y: height - 3, "text-anchor": anchor }, label);
   });
-  const curves = /** @type {const} */ (["plain", "ours"]).flatMap((side) => {
+  const sides = /** @type {const} */ (["plain", "ours", "stale"]).filter((side) => hasStale || side !== "stale");
+  const curves = sides.flatMap((side) => {
     const line = rates.map((rate) => `${x(rate.time)},${y(rate[side])}`).join(" ");
     return [
       svg("polygon", { class: `area ${side}`, points: `${x(first)},${bottom} ${line} ${x(last)},${bottom}` }),

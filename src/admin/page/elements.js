@@ -32,6 +32,8 @@ function fill(id, children) {
 const prose = (text) => text.split("`").map((part, at) => (at % 2 ? html("code", {}, part) : part));
 /** @param {...(Node|string)} parts */
 const note = (...parts) => html("p", { class: "note" }, ...parts);
+/** Joins the parts that are not empty or zero. @param {(string | number | boolean | null)[]} parts */
+const facts = (parts) => note(parts.filter(Boolean).join(" · "));
 /** @param {...Node} parts */
 const row = (...parts) => html("div", { class: "row" }, ...parts);
 

@@ -36,31 +36,26 @@ async function ask(route, query) {
 }
 
 /** @param {Status} latest */
-function drawFigures(latest) {
-  const { waits, plain_waits: plain, requests, errors } = latest;
-  /** @param {string} title @param {string} value @param {string} detail */
-  const figure = (title, value, detail) => html("div", { class: "card" }, html("h2", {}, title), html("strong", {}, value), note(detail));
-  fill("figures", [
-    figure("Waits removed", plain ? percent(1 - waits / plain) : "–", `${number(waits)} against a plain cache's ${number(plain)}`),
-    figure("Time saved", seconds(latest.time_saved_seconds), `${number(latest.prefetches_used)} of ${number(latest.prefetches)} prefetches used`),
-    figure("Origin load", plain ? `${(latest.origin_fetches / plain).toFixed(2)}×` : "–", "of a plain cache's fetches"),
-    figure("Errors", requests ? percent(errors / requests) : "–", `${number(errors)} in ${count(requests, "request")}`),
-  ]);
-  fill("advice", latest.advice.map(({ problem, cure, yaml }) =>
-    html("div", { class: "card" }, html("h2", {}, ...prose(problem)), html("p", {}, ...prose(cure)), yaml ? html("pre", {}, yaml) : "")));
+function drawAdvice(latest) {
+  const advice = latest.advice.map(({ problem, cure, yaml }) =>
+    html("div", { class: "card" }, html("h2", {}, ...prose(problem)), html("p", {}, ...prose(cure)), yaml ? html("pre", {}, yaml) : ""));
+  // A problem quotes the origin, so not even its backticks are markup.
+  const problems = (latest.warming?.sitemap_problems ?? []).map((problem) => html("li", {}, problem));
+  const title = html("h2", {}, `${count(problems.length, "sitemap")} could not be read in full.`);
+  fill("advice", problems.length ? [...advice, html("div", { class: "card" }, title, html("ul", { id: "sitemaps" }, ...problems))] : advice);
 }
 
 /** @param {Status} latest */
 function drawBackends(latest) {
   fill("backends", latest.backends.map(({ name, up, workers, idle, requests, errors, server_errors: failed, mean_seconds: mean }) => {
-    const facts = [`${idle} of ${count(workers, "worker")} idle`, count(requests, "request"), mean && seconds(Number(mean.toPrecision(2))), errors && count(errors, "error"), failed && count(failed, "5xx response")];
+    const details = [`${idle} of ${count(workers, "worker")} idle`, count(requests, "request"), mean && seconds(Number(mean.toPrecision(2))), errors && count(errors, "error"), failed && count(failed, "5xx response")];
     const health = html("span", { class: up ? "good" : "bad" }, up ? "● up" : "● down");
-    return html("li", {}, row(html("span", { class: "url" }, name), health), bar(up ? 1 - idle / workers : 0), note(facts.filter(Boolean).join(" · ")));
+    return html("li", {}, row(html("span", { class: "url" }, name), health), bar(up ? 1 - idle / workers : 0), facts(details));
   }));
-  const { size, waiting, weighing } = latest.cache;
+  const { size, waiting, weighing, warming } = latest.cache;
   fill("cache", [
-    row(html("span", {}, "Cache"), note(`${bytes(waiting + weighing)} of ${bytes(size)}`)),
-    bar(weighing / size, waiting / size),
+    row(html("span", {}, "Cache"), note(`${bytes(waiting + weighing + warming)} of ${bytes(size)}`)),
+    bar(weighing / size, (waiting + warming) / size),
     note(...prose(latest.limit ? LIMITS[latest.limit] : "")),
   ]);
 }
@@ -68,7 +63,7 @@ function drawBackends(latest) {
 /** @param {Status} latest */
 function drawWaits(latest) {
   tabs("ranges", RANGES, chosen.range, (range) => { chosen.range = range; redraw(); });
-  drawChart(latest.history[RANGES.indexOf(chosen.range)]);
+  drawChart(latest.page_history[RANGES.indexOf(chosen.range)]);
 }
 
 function drawClusters() {
@@ -91,6 +86,7 @@ async function refresh(withGraph) {
     fill("sites", latest.sites.map((name) => html("option", { value: name }, name)));
     Object.assign(byId("sites"), { value: latest.site, hidden: latest.sites.length < 2 });
     drawFigures(latest);
+    drawAdvice(latest);
     drawBackends(latest);
     drawWaits(latest);
     if (withGraph) {

@@ -7,6 +7,7 @@ use crate::secret::random_key;
 
 const SCRIPT: &str = concat!(
     include_str!("elements.js"),
+    include_str!("figures.js"),
     include_str!("chart.js"),
     include_str!("graph.js"),
     include_str!("explain.js"),

@@ -11,6 +11,9 @@ pub enum Topic {
     PersonalCookie,
     OneAddress,
     SmallCache,
+    LandingsWait,
+    SmallWarmBudget,
+    NoRoomToWarm,
 }
 
 #[derive(Clone, Debug, Serialize)]

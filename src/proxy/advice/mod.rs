@@ -2,9 +2,13 @@
 //!
 //! It is drawn from a sample of page views, taken in batches. Between two batches a request only
 //! reads an atomic. During a batch, a request that finds the sample locked is left out of it.
+//! Advice on warming's limits needs no visitor, and is drawn from the learner's reports.
 
+mod crowd;
 mod finding;
+mod landings;
 mod sample;
+mod warming;
 mod wording;
 
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -14,7 +18,9 @@ use parking_lot::Mutex;
 
 use crate::time::Timestamp;
 use finding::{Finding, Topic};
+pub use sample::Circumstances;
 use sample::Sample;
+pub use warming::{WarmingLimits, WarmingReading, WarmingTrend};
 pub use wording::why_unstorable;
 
 /// The page views in a batch. After each batch the sample is judged, and sampling rests.
@@ -32,21 +38,43 @@ pub struct Advice {
 struct State {
     sample: Sample,
     batch: u32,
-    findings: Vec<Finding>,
+    on_views: Vec<Finding>,
+    on_warming: Vec<Finding>,
     logged: Vec<Topic>,
+}
+
+impl State {
+    /// Where two findings give a size for the cache, the one for the whole site is kept.
+    fn findings(&self) -> Vec<Finding> {
+        let lacks_room = (self.on_warming.iter()).any(|found| found.topic == Topic::NoRoomToWarm);
+        let all = self.on_views.iter().chain(&self.on_warming);
+        let kept = all.filter(|found| !(lacks_room && found.topic == Topic::SmallCache));
+        kept.cloned().collect()
+    }
+
+    /// Each topic is logged the first time that it is found.
+    fn log_new(&mut self, site: &str) {
+        for finding in self.findings() {
+            if !self.logged.contains(&finding.topic) {
+                self.logged.push(finding.topic);
+                let yaml = finding.yaml.as_ref().map(|yaml| format!(" `{yaml}`"));
+                let Finding { problem, cure, .. } = finding;
+                log::warn!("site {site}: {problem} {cure}{}", yaml.unwrap_or_default());
+            }
+        }
+    }
 }
 
 impl Advice {
     pub fn findings(&self) -> Vec<Finding> {
-        self.state.lock().findings.clone()
+        self.state.lock().findings()
     }
 
     pub fn is_resting(&self, now: Timestamp) -> bool {
         now.micros() < self.resting_until.load(Ordering::Relaxed)
     }
 
-    /// Has `add` put one view in the sample, and `judge` the sample if that ends a batch. Each
-    /// topic is logged the first time that it is found.
+    /// Has `add` put one view in the sample, and `judge` the sample if that ends a batch.
     pub fn sample(
         &self,
         site: &str,
@@ -64,14 +92,14 @@ impl Advice {
         }
         let until = Timestamp::now() + REST;
         self.resting_until.store(until.micros(), Ordering::Relaxed);
-        state.findings = judge(&mut state.sample);
-        for finding in &state.findings {
-            if !state.logged.contains(&finding.topic) {
-                state.logged.push(finding.topic);
-                let yaml = finding.yaml.as_ref().map(|yaml| format!(" `{yaml}`"));
-                let Finding { problem, cure, .. } = finding;
-                log::warn!("site {site}: {problem} {cure}{}", yaml.unwrap_or_default());
-            }
-        }
+        state.on_views = judge(&mut state.sample);
+        state.log_new(site);
+    }
+
+    pub fn review_warming(&self, site: &str, trend: &mut WarmingTrend, limits: &WarmingLimits) {
+        let findings = trend.judge(limits);
+        let mut state = self.state.lock();
+        state.on_warming = findings;
+        state.log_new(site);
     }
 }

@@ -6,11 +6,12 @@ use std::net::IpAddr;
 use hashlink::LruCache;
 use ipnet::IpNet;
 
+use super::crowd::Crowd;
 use super::finding::Finding;
+use super::landings::Landings;
 use super::wording;
 use crate::cache::Unstorable;
-use crate::model::Visitors;
-use crate::observation::{CopyInfo, Served, VisitorId};
+use crate::observation::{CopyInfo, OriginLoad, Served, VisitorId};
 use crate::time::Timestamp;
 
 /// All counts are halved at this many views.
@@ -21,28 +22,13 @@ const MAX_COOKIES: usize = 64;
 const MAX_NAME_BYTES: usize = 64;
 const MAX_COPIES: usize = 4096;
 
-/// Views, and whether they came from enough visitors to be more than the operator's own.
-struct Crowd {
-    views: u32,
-    visitors: Visitors,
-}
-
-impl Crowd {
-    fn new() -> Self {
-        Self {
-            views: 0,
-            visitors: Visitors::None,
-        }
-    }
-
-    fn add(&mut self, visitor: VisitorId) {
-        self.views += 1;
-        self.visitors.add(visitor);
-    }
-
-    fn has_over(&self, views: u32) -> bool {
-        self.views > views && self.visitors == Visitors::Three
-    }
+/// What a sample is judged against.
+pub struct Circumstances<'a> {
+    pub now: Timestamp,
+    /// The cache's size, if it is full.
+    pub full_cache: Option<u64>,
+    pub trusted: &'a [IpNet],
+    pub origin: OriginLoad,
 }
 
 pub struct Sample {
@@ -57,6 +43,7 @@ pub struct Sample {
     /// Views of a copy that had not expired, and those of them that went to the origin anyway.
     returns: u32,
     refetches: u32,
+    pub landings: Landings,
 }
 
 impl Default for Sample {
@@ -70,6 +57,7 @@ impl Default for Sample {
             copies: LruCache::new(MAX_COPIES),
             returns: 0,
             refetches: 0,
+            landings: Landings::default(),
         }
     }
 }
@@ -78,7 +66,9 @@ impl Sample {
     pub fn view(&mut self, address: IpAddr, visitor: VisitorId) {
         self.views += 1;
         self.address.take_if(|(last, _)| *last != address);
-        let (_, run) = self.address.get_or_insert_with(|| (address, Crowd::new()));
+        let (_, run) = self
+            .address
+            .get_or_insert_with(|| (address, Crowd::default()));
         run.add(visitor);
     }
 
@@ -112,16 +102,12 @@ impl Sample {
         names.dedup();
         for name in names {
             if self.cookies.len() < MAX_COOKIES || self.cookies.contains_key(name) {
-                self.cookies
-                    .entry(name.into())
-                    .or_insert_with(Crowd::new)
-                    .add(visitor);
+                self.cookies.entry(name.into()).or_default().add(visitor);
             }
         }
     }
 
-    /// `full_cache` is the cache's size, if it is full.
-    pub fn judge(&mut self, full_cache: Option<u64>, trusted: &[IpNet]) -> Vec<Finding> {
+    pub fn judge(&mut self, given: &Circumstances) -> Vec<Finding> {
         let mut findings = Vec::new();
         let refused: u32 = self.unstorable.values().sum();
         if let Some((reason, _)) = self.unstorable.iter().max_by_key(|(_, count)| **count)
@@ -139,16 +125,17 @@ impl Sample {
         ));
         if let Some((address, run)) = &self.address
             && run.has_over(self.views * 9 / 10)
-            && !trusted.iter().any(|range| range.contains(address))
+            && !given.trusted.iter().any(|range| range.contains(address))
         {
             findings.push(wording::one_address(*address));
         }
-        if let Some(size) = full_cache
+        if let Some(size) = given.full_cache
             && self.returns >= MIN_VIEWS
             && self.refetches > self.returns / 4
         {
             findings.push(wording::small_cache(size, self.refetches, self.returns));
         }
+        findings.extend(self.landings.judge(given.now, given.origin));
         self.fade();
         findings
     }
@@ -159,6 +146,7 @@ impl Sample {
                 .retain(|_, crowd| crowd.has_over(self.views / 4));
         }
         if self.views >= MEMORY {
+            self.landings.halve();
             let crowds = self
                 .cookies
                 .values_mut()

@@ -2,8 +2,12 @@
 
 use std::net::IpAddr;
 
+use indicatif::HumanCount;
+
 use super::finding::{Finding, Topic};
 use crate::cache::Unstorable;
+use crate::config::Warm;
+use crate::planner::Progress;
 
 /// A cookie with one of these in its name is never offered for ignoring.
 const SESSION_WORDS: [&str; 12] = [
@@ -113,13 +117,64 @@ pub fn one_address(address: IpAddr) -> Finding {
 }
 
 pub fn small_cache(size: u64, refetches: u32, returns: u32) -> Finding {
-    let doubled = (2 * size).div_ceil(1 << 20);
+    let problem = format!(
+        "The cache is too small: {refetches} of {returns} views of a page that was still fresh found it pushed out."
+    );
+    larger_cache(Topic::SmallCache, problem, 2.0 * size as f64)
+}
+
+pub fn no_room_to_warm(progress: &Progress, needed_bytes: f64) -> Finding {
+    let [left, known] = [progress.pages_without_room, progress.known_pages].map(HumanCount);
+    let problem =
+        format!("The cache is too small for the site: {left} of {known} known pages do not fit.");
+    larger_cache(Topic::NoRoomToWarm, problem, needed_bytes)
+}
+
+fn larger_cache(topic: Topic, problem: String, bytes: f64) -> Finding {
+    let size = (bytes / f64::from(1 << 20)).ceil();
     Finding {
-        topic: Topic::SmallCache,
-        problem: format!(
-            "The cache is too small: {refetches} of {returns} views of a page that was still fresh found it pushed out."
-        ),
+        topic,
+        problem,
         cure: "If the machine has the memory, set this at the top level, and restart:".into(),
-        yaml: Some(format!("cache: {{ size: {doubled}MiB }}")),
+        yaml: Some(format!("cache: {{ size: {size}MiB }}")),
+    }
+}
+
+pub fn landings_wait(waits: u32, landings: u32, busy_share: f64) -> Finding {
+    let idle = (100.0 * (1.0 - busy_share)).floor();
+    Finding {
+        topic: Topic::LandingsWait,
+        problem: format!(
+            "{waits} of the last {landings} visits began on a page with no fresh copy, \
+             while the origin was {idle}% idle."
+        ),
+        cure: format!(
+            "No click foretells a first page, but warming keeps pages fresh with at most {} of \
+             one worker. Pass --warm, or add to the site:",
+            Warm::default().workers
+        ),
+        yaml: Some("warm: { enabled: true }".into()),
+    }
+}
+
+/// `raised` has the keys of `warm` to raise, with their values. It is empty if the origin has no
+/// more to give.
+pub fn small_warm_budget(progress: &Progress, raised: &[(&str, f64)]) -> Finding {
+    let [fresh, known] = [progress.fresh_pages, progress.known_pages].map(HumanCount);
+    let keys = raised.iter().map(|(key, value)| format!("{key}: {value}"));
+    let keys = keys.reduce(|all, next| format!("{all}, {next}"));
+    let cure = match keys {
+        Some(_) => {
+            "Give pages longer lifetimes or, if the origin can spare it, raise the site's budget:"
+        }
+        None => "The origin has too few workers for a larger one, so give pages longer lifetimes.",
+    };
+    Finding {
+        topic: Topic::SmallWarmBudget,
+        problem: format!(
+            "Warming's budget is too small for the site: it keeps {fresh} of {known} known pages fresh."
+        ),
+        cure: cure.into(),
+        yaml: keys.map(|keys| format!("warm: {{ enabled: true, {keys} }}")),
     }
 }

@@ -6,6 +6,7 @@
 mod browser;
 mod client;
 mod http2;
+mod listed_site;
 mod metrics;
 mod nginx;
 mod origin;

@@ -1,0 +1,56 @@
+
+// The figures at the top of the page: first those for pages, then the lesser ones.
+
+/** @param {string} title @param {string} value @param {...Node} details */
+const figure = (title, value, ...details) => html("div", { class: "card" }, html("h2", {}, title), html("strong", {}, value), ...details);
+/** @param {number} part @param {number} whole */
+const shareOf = (part, whole) => (whole ? percent(part / whole) : "–");
+/** @param {number} value */
+const fraction = (value) => value.toLocaleString("en", { maximumSignificantDigits: value < 10 ? 2 : 4 });
+
+/** @param {string} title @param {Waits} counts */
+function removedFigure(title, { waits, stale_waits: stale, plain_waits: plain }) {
+  const left = stale ? `${number(waits - stale)} waited and ${number(stale)} got stale,` : number(waits);
+  return figure(title, shareOf(plain - waits, plain), note(`${left} against a plain cache's ${number(plain)}`));
+}
+
+/** @param {Warming | null} warming */
+function warmingFigures(warming) {
+  if (!warming) {
+    const off = figure("Warming", "Off", note(...prose("To keep pages fresh before anyone asks, pass `--warm` or set `warm.enabled`.")));
+    off.classList.add("off");
+    return [off];
+  }
+  const { known_pages: known, fresh_pages: fresh, budget_workers: budget, spent_workers: spent, fetches_per_second: rate } = warming;
+  const pages = [
+    known ? `${number(fresh)} of ${count(known, "known page")}` : "No page is known yet",
+    warming.failed_pages && `${number(warming.failed_pages)} failed`,
+    warming.pages_without_room && `${number(warming.pages_without_room)} without room`,
+    warming.reading_sitemaps && "reading sitemaps",
+  ];
+  const cost = [`of a budget of ${fraction(budget)}`, rate && `${fraction(rate)} fetches/s`];
+  // The share is rounded down, so that 100% means every page.
+  const freshShare = known ? `${Math.floor((100 * fresh) / known)}%` : "–";
+  return [
+    figure("Fresh pages", freshShare, bar(fresh / known), facts(pages)),
+    figure("Warming's cost, in workers", spent === null ? "–" : fraction(Number(spent.toFixed(3))), bar((spent ?? 0) / budget), facts(cost)),
+  ];
+}
+
+/** @param {Status} latest */
+function drawFigures(latest) {
+  const { pages, plain_waits: plain, warm_fetches: warmed, requests, errors } = latest;
+  // Warming's fetches follow the site's size and not its traffic, so they would swamp the multiple.
+  const load = plain ? `${((latest.origin_fetches - warmed) / plain).toFixed(2)}×` : "–";
+  fill("figures", [
+    removedFigure("Page waits removed", pages),
+    ...warmingFigures(latest.warming),
+    figure("Stale page views", shareOf(pages.stale_answers, pages.answers), note(`${number(pages.stale_answers)} of ${count(pages.answers, "cacheable view")}`)),
+  ]);
+  fill("details", [
+    removedFigure("All waits removed", latest),
+    figure("Time saved", seconds(latest.time_saved_seconds), note(`${number(latest.prefetches_used)} of ${number(latest.prefetches)} prefetches used`)),
+    figure("Origin load", load, note("of a plain cache's fetches", warmed ? `, plus ${number(warmed)} for warming` : "")),
+    figure("Errors", shareOf(errors, requests), note(`${number(errors)} in ${count(requests, "request")}`)),
+  ]);
+}
