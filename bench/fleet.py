@@ -4,7 +4,6 @@
 import argparse
 import asyncio
 import contextlib
-import http.client
 import signal
 import statistics
 import subprocess
@@ -15,12 +14,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from live_replay import LIFETIME, Origin, scored_lines
-from processes import Server, foresail, free_port, nginx, serving
+from processes import Server, browser, foresail, free_port, nginx, request, serving
 
 SPEED = 60
 # The commands that nodes send and no script runs. The SET and GET of a model or of ranks are left out.
 SENT = ("evalsha", "xread", "xrange", "zrem", "strlen", "unlink")
-BROWSER = {"Accept": "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8", "Accept-Language": "en-GB,en;q=0.9"}
 
 
 def redis(folder: Path) -> contextlib.AbstractContextManager[Server]:
@@ -94,13 +92,7 @@ async def trace(binary: str, folder: Path, log: Path) -> None:
 
 def get(node: Server, target: str, visitor: int = 0, method: str = "GET") -> str:
     """Returns the `Cache-Status`."""
-    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", node.port, timeout=10)) as connection:
-        connection.request(method, target, headers=BROWSER | {"Host": "example.com", "User-Agent": f"Browser {visitor}"})
-        response = connection.getresponse()
-        response.read()
-        if response.status != 200:
-            raise SystemExit(f"{target} got {response.status}")
-        return str(response.headers["Cache-Status"])
+    return str(request(node.port, method, target, browser(visitor))[0]["Cache-Status"])
 
 
 def costs(fleet: list[Server], shared: Server) -> None:

@@ -1,13 +1,18 @@
-"""Starting servers on loopback for the benchmark scripts, and reading what they use."""
+"""Starting servers on loopback for the benchmark scripts, asking them for pages, and reading what they use."""
 
 import contextlib
+import http.client
+import json
 import os
 import socket
 import subprocess
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+
+HOST = "example.com"
+BROWSER = {"Accept": "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8", "Accept-Language": "en-GB,en;q=0.9"}
 
 
 def free_port() -> int:
@@ -34,6 +39,26 @@ class Server:
     def mebibytes(self, name: str = "VmRSS") -> float:
         statuses = ((each / "status").read_text() for each in self.family())
         return sum(int(status.split(f"{name}:")[1].split()[0]) for status in statuses) / 1024
+
+
+def request(port: int, method: str, target: str, headers: Mapping[str, str]) -> tuple[http.client.HTTPMessage, bytes]:
+    """Any status but 200 ends the benchmark."""
+    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", port, timeout=10)) as connection:
+        connection.request(method, target, headers=headers)
+        response = connection.getresponse()
+        if response.status != 200:
+            raise SystemExit(f"{target} got {response.status}")
+        return response.headers, response.read()
+
+
+def browser(visitor: int) -> dict[str, str]:
+    return BROWSER | {"Host": HOST, "User-Agent": f"Browser {visitor}"}
+
+
+def warming(proxy: Server) -> dict[str, int]:
+    """The counts and flags that Foresail reports on warming its first site."""
+    site = json.loads(request(proxy.admin, "GET", "/api/warm", {})[1])["sites"][0]
+    return {name: value for name, value in site.items() if isinstance(value, int)}
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-//! Prefetching must cost a busy origin's visitors nothing, and still serve a quiet one's.
+//! Prefetching and warming must cost a busy origin's visitors nothing, and still serve a quiet one's.
 
 use std::time::Duration;
 
@@ -18,6 +18,15 @@ const ORIGIN: Shape = Shape {
 const SECONDS: f64 = 55.0;
 const SURGE_AT: f64 = 30.0;
 const NEXT_PAGE: f64 = 0.9;
+/// Prefetching is on in each. The last budget is as large as the origin, so only its load limits warming.
+const SIDES: [(&str, &str); 3] = [
+    ("prefetching", ""),
+    ("warming", "warm: { enabled: true }"),
+    (
+        "warming with 4",
+        "warm: { enabled: true, workers: 4, max_rate: 100 }",
+    ),
+];
 
 fn phase(load: f64, until: f64) -> Phase {
     let rate = load * ORIGIN.workers as f64 / ORIGIN.service.as_secs_f64();
@@ -41,23 +50,28 @@ pub async fn run(seed: u64) -> anyhow::Result<String> {
 /// Measures the last phase.
 async fn unfollowed(label: &str, phases: &[Phase], seed: u64) -> anyhow::Result<String> {
     let views = plan(ORIGIN.site, phases, &[], seed);
-    let side = |prefetch| through_foresail(ORIGIN, "", prefetch, &views);
-    let ((off, _), (on, counts)) = try_join!(side(NO_PREFETCHING), side(""))?;
+    let side = |settings| through_foresail(ORIGIN, "", settings, &views);
+    let others = try_join_all(SIDES.map(|(_, settings)| side(settings)));
+    let ((off, _), others) = try_join!(side(NO_PREFETCHING), others)?;
     let from = phases.iter().rev().nth(1).map_or(0.0, |phase| phase.until);
-    let [off, on] = [off, on].map(|samples| Times::of(&samples, from..).percentile(95));
-    let cells = [
-        format!("{off:.0}"),
-        format!("{on:.0}"),
-        format!("{:.3}", on / off),
-        counts.prefetches.to_string(),
-    ];
-    Ok(row(label, cells))
+    let off = Times::of(&off, from..).percentile(95);
+    let rows = SIDES.iter().zip(others).map(|((name, _), (on, counts))| {
+        let on = Times::of(&on, from..).percentile(95);
+        let cells = [
+            format!("{off:.0}"),
+            format!("{on:.0}"),
+            format!("{:.3}", on / off),
+            counts.prefetches.to_string(),
+        ];
+        row(&format!("{label}; {name}"), cells)
+    });
+    Ok(rows.collect())
 }
 
 async fn predictable(seed: u64) -> anyhow::Result<String> {
     let views = plan(ORIGIN.site, &[phase(0.2, SECONDS)], &[NEXT_PAGE], seed);
     let side =
-        |workers, prefetch| through_foresail(Shape { workers, ..ORIGIN }, "", prefetch, &views);
+        |workers, settings| through_foresail(Shape { workers, ..ORIGIN }, "", settings, &views);
     let ((_, plain), limited, unlimited) = try_join!(
         side(ORIGIN.workers, NO_PREFETCHING),
         side(ORIGIN.workers, ""),

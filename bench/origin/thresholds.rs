@@ -35,9 +35,10 @@ pub async fn run(seed: u64) -> anyhow::Result<String> {
         ("ARC".to_owned(), String::new()),
         ("No prefetching".into(), NO_PREFETCHING.into()),
     ];
-    sides.extend(FIXED.map(|p| (format!("Fixed at {p}"), format!("threshold: {p}"))));
+    let fixed = |p| format!("prefetch: {{ threshold: {p} }}");
+    sides.extend(FIXED.map(|p| (format!("Fixed at {p}"), fixed(p))));
     let runs =
-        (sides.iter()).map(|(_, prefetch)| through_foresail(ORIGIN, CACHE, prefetch, &views));
+        (sides.iter()).map(|(_, settings)| through_foresail(ORIGIN, CACHE, settings, &views));
     let runs = try_join_all(runs).await?;
 
     let columns = RATES.iter().map(|rate| format!("{rate} views/s"));

@@ -13,7 +13,7 @@ use super::backend::{self, ANY_PORT, Backend, Counts, Shape};
 use super::site::{Site, path};
 use crate::common::Proxy;
 
-pub const NO_PREFETCHING: &str = "enabled: false";
+pub const NO_PREFETCHING: &str = "prefetch: { enabled: false }";
 const HOST: &str = "simulated.test";
 /// A visitor gives up after this long.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -141,17 +141,17 @@ impl Visitors {
     }
 }
 
-/// Plays `views` through Foresail to one backend whose workers it is not told. `cache` and
-/// `prefetch` are keys of those sections.
+/// Plays `views` through Foresail to one backend whose workers it is not told. `cache` has keys of
+/// the top-level `cache`, and `settings` keys of the site.
 pub async fn through_foresail(
     shape: Shape,
     cache: &str,
-    prefetch: &str,
+    settings: &str,
     views: &[View],
 ) -> anyhow::Result<(Vec<Sample>, Counts)> {
     let backend = Backend::start(ANY_PORT, shape).await?;
     let site = format!("backends: 'http://{}'", backend.address);
-    let yaml = format!("cache: {{ {cache} }}\nsites: [{{ {site}, prefetch: {{ {prefetch} }} }}]");
+    let yaml = format!("cache: {{ {cache} }}\nsites: [{{ {site}, {settings} }}]");
     let proxy = Proxy::configured(&yaml).await?;
     let samples = Visitors::new(&proxy, shape.site)?.play(views).await?;
     check(&samples).context(yaml)?;
