@@ -232,6 +232,14 @@ fn a_bad_site_key_gets_its_place_and_cure() {
         sticky_cookie: "a=b" | 3: sites[0].sticky_cookie | a cookie's name
         prefetch: { threshold: 1.5 } | 3: sites[0].prefetch.threshold | from 0 to 1
         prefetch: { threshold: .nan } | 3: sites[0].prefetch.threshold | from 0 to 1
+        warm: { workers: 0 } | 3: sites[0].warm.workers | a quarter of one worker
+        warm: { workers: .nan } | 3: sites[0].warm.workers | from 0.001 to 1024
+        warm: { max_rate: -1 } | 3: sites[0].warm.max_rate | requests a second
+        warm: { sitemap_interval: 0s } | 3: sites[0].warm.sitemap_interval | `sitemaps: []`
+        warm: { sitemaps: [sitemap.xml] } | 3: sites[0].warm.sitemaps[0] | /sitemap.xml
+        warm: { sitemap: /a.xml } | 3: sites[0].warm.sitemap | did you mean `sitemaps`?
+        cache: { stale_while_revalidate: 60 } | 3: sites[0].cache.stale_while_revalidate | write `60s`
+        cache: { stale_if_error: never } | 3: sites[0].cache.stale_if_error | not a duration
         hosts:¶      - a.test¶      - b.test:80 | 5: sites[0].hosts[1] | write `b.test`
         hosts: ["https://a.test"] | 3: sites[0].hosts[0] | the host alone
         hosts: ["*"] | 3: sites[0].hosts[0] | leave `hosts` out

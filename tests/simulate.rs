@@ -60,6 +60,18 @@ fn tour(paths: [&str; 3]) -> String {
     (0..20).flat_map(visit).collect()
 }
 
+/// Simulated visitors who each land on one of forty pages, and come too seldom to share a copy.
+fn landings() -> String {
+    let view = |n: u32| line(n * 20, n, &format!("/{}", n % 40), 9000);
+    (0..400).map(view).collect()
+}
+
+/// The figures in the table's row with this name.
+fn cells<'a>(table: &'a str, name: &str) -> Vec<&'a str> {
+    let row = table.lines().find_map(|row| row.trim().strip_prefix(name));
+    row.expect(table).split_whitespace().collect()
+}
+
 #[test]
 fn the_protocol_keeps_and_scores_what_it_says() {
     let kept = [
@@ -121,7 +133,109 @@ fn a_habit_is_learned_and_only_the_entry_page_still_waits() {
     assert_eq!(result["appleton_pages"]["success_rate"], 0.5);
     assert_eq!(result["clusters"][0]["requests"], 30);
     let table = folder.text("log --predictor dps");
-    assert!(table.contains("66.7%") && table.lines().last().unwrap().starts_with("Verdict: "));
+    assert_eq!(
+        cells(&table, "Foresail (dps)")[..4],
+        ["10", "50.0%", "0.0%", "66.7%"]
+    );
+    assert!(table.contains("Verdict: too few page waits to judge by"));
+}
+
+#[test]
+fn warming_removes_the_waits_of_landings_within_its_budget() {
+    let folder = Folder::with(&[("log", &landings())]);
+    let run =
+        |args: &str| folder.json(&format!("log --predictor none {args}"))["results"][0].take();
+    let (ample, scarce) = (run("--warm 0.25"), run("--warm 0.01"));
+    assert_eq!(
+        (&ample["plain_page_waits"], &ample["page_waits"]),
+        (&json!(200), &json!(0))
+    );
+    // Forty pages and the home page, of 0.3 s each, are renewed a little early every five minutes.
+    assert!(
+        (0.041..0.045).contains(&ample["warm_workers"].as_f64().unwrap()),
+        "{ample}"
+    );
+    assert!(
+        (0.009..0.0102).contains(&scarce["warm_workers"].as_f64().unwrap()),
+        "{scarce}"
+    );
+    assert!(scarce["page_waits"].as_u64() > Some(100), "{scarce}");
+    assert_eq!(folder.figure("log", "warm_workers"), 0.0);
+}
+
+#[test]
+fn a_stale_answer_is_counted_apart_and_removes_no_wait() {
+    let folder = Folder::with(&[("log", &landings())]);
+    let result = &folder.json("log --predictor none --stale 1d")["results"][0];
+    for (name, value) in [
+        ("waits", 0.0),
+        ("stale_served", 200.0),
+        ("stale_page_share", 1.0),
+        ("page_waits_removed", 0.0),
+        ("hit_rate", 0.0),
+        ("origin_load", 1.0),
+    ] {
+        assert_eq!(result[name].as_f64(), Some(value), "{name}");
+    }
+    assert_eq!(
+        folder.figure("log --predictor none --stale 1m", "waits"),
+        200.0
+    );
+}
+
+#[test]
+fn assets_can_have_a_lifetime_of_their_own() {
+    let folder = Folder::with(&[("log", &tour(["/", "/logo.png", "/next"]))]);
+    assert_eq!(folder.figure("log --asset-ttl 30d", "plain_waits"), 20.0);
+    assert_eq!(
+        folder.figure("log --asset-ttl 30d", "plain_page_waits"),
+        20.0
+    );
+}
+
+#[test]
+fn a_site_of_landings_is_told_to_warm_with_settings_that_can_be_pasted() {
+    let folder = Folder::with(&[("log", &landings())]);
+    let text = folder.text("log --predictor dps");
+    assert_eq!(cells(&text, "plain cache")[0], "200");
+    assert_eq!(
+        cells(&text, "cache with grace (1d)")[..3],
+        ["0", "0.0%", "100.0%"]
+    );
+    let verdict =
+        "would remove hardly any page waits. With warming, it would help this site a lot.";
+    assert!(
+        text.contains(verdict) && text.contains("Warming takes 0.04"),
+        "{text}"
+    );
+
+    let setting = text.lines().last().unwrap().trim();
+    let config = format!("sites: [{{ backends: ['http://127.0.0.1:1'], {setting} }}]");
+    fs::write(folder.0.path().join("c.yaml"), config).unwrap();
+    assert_eq!(
+        folder.figure("log --config c.yaml", "page_waits_removed"),
+        1.0
+    );
+    assert!(
+        !folder
+            .text("log --config c.yaml")
+            .contains("Settings to consider")
+    );
+}
+
+#[test]
+fn assets_do_not_flatter_the_verdict() {
+    let visit = |n: u32| {
+        let assets = (0..9).map(move |a| line(n * 400 + 1, n, &format!("/{a}.png"), 900));
+        [line(n * 400, n, "/", 9000)].into_iter().chain(assets)
+    };
+    let folder = Folder::with(&[("log", &(0..210).flat_map(visit).collect::<String>())]);
+    assert!(folder.figure("log --predictor dps", "waits_removed") > 0.8);
+    let text = folder.text("log --predictor dps");
+    assert!(
+        text.contains("Verdict: Foresail would remove hardly any page waits."),
+        "{text}"
+    );
 }
 
 #[test]
@@ -198,8 +312,9 @@ fn the_report_stands_alone_and_keeps_log_text_as_text() {
     let folder = Folder::with(&[("log", &log)]);
     folder.text("log --predictor blend,dps --report out.html");
     let page = fs::read_to_string(folder.0.path().join("out.html")).unwrap();
-    assert_eq!(page.matches("<svg").count(), 2);
-    assert_eq!(page.matches("<circle").count(), 20);
+    assert_eq!(page.matches("<svg").count(), 3);
+    assert!(page.matches("<circle").count() >= 22);
+    assert!(page.contains("cache with grace"));
     assert!(page.contains("&lt;script&gt;") && page.contains("perfect foresight"));
     for absent in ["<script", "src=", "href=", "url(", "NaN"] {
         assert!(!page.contains(absent), "{absent}");
@@ -235,6 +350,9 @@ fn bad_input_is_refused_with_its_cause() {
         ("log --predictor magic", 2, "blend"),
         ("log --origin-load NaN", 2, "at least 1"),
         ("log --ttl 0s", 2, "above zero"),
+        ("log --asset-ttl 0s", 2, "above zero"),
+        ("log --warm 0", 2, "a quarter of one worker"),
+        ("log --stale 5", 2, "`5s`"),
         ("log --cache-size 5", 2, "no unit"),
         ("log --report log", 2, "must end in .html"),
         ("log --report absent/r.html", 2, "no directory absent"),

@@ -6,9 +6,9 @@ use indicatif::ProgressBar;
 
 use super::cache::{Cache, Entry, copy_id};
 use super::catalogue::{Catalogue, charge};
-use super::score::{Outcome, Score};
+use super::score::Score;
 use super::silence::Silence;
-use super::{Setup, Trace};
+use super::{Outcome, Setup, Trace};
 use crate::cache::rooms::Room;
 use crate::config::Site;
 use crate::logs::Record;

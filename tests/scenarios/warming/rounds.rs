@@ -56,11 +56,11 @@ fn a_reload_turns_warming_on_and_off() {
     let origin = site();
     let proxy = Proxy::start(&yaml(&origin, "", ""));
     proxy.configure(&yaml(&origin, AMPLE, ""));
-    proxy.command("reload", &[]).unwrap();
+    assert_eq!(proxy.admin_post("/api/reload", "").status, 200);
     await_round(&proxy);
 
     proxy.configure(&yaml(&origin, "", ""));
-    proxy.command("reload", &[]).unwrap();
+    assert_eq!(proxy.admin_post("/api/reload", "").status, 200);
     proxy.command("purge", &["--all"]).unwrap();
     proxy.settle();
     assert_eq!(fetched(&origin), ["/"]);

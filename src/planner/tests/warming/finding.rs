@@ -59,7 +59,9 @@ fn no_safety_rule_is_lifted_for_a_link_or_a_sitemap() {
         (found.anchors.iter_mut().take(1)).for_each(|anchor| anchor.forbidden = true);
         found
     };
-    let mut site = Warmed::with(home, |site| site.prefetch.deny = vec!["/denied".into()]);
+    let mut site = Warmed::with(home, |site| {
+        site.prefetch.deny = crate::config::Patterns::new(&["/denied"]).unwrap()
+    });
     site.run(SECOND / 2);
     for listed in ["/vote", "/logout", "/denied", "/?p=7"] {
         site.list(listed);
