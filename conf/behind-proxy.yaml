@@ -12,3 +12,5 @@ sites:
     backends: ["http://127.0.0.1:8081"]
     cache:
       default_ttl: 5m
+    # Keeps pages fresh before anyone asks, with a quarter of one worker.
+    warm: { enabled: true }

@@ -66,6 +66,9 @@ sites:
       enabled: true
       # The lifetime of responses to which the origin gives none. Many origins need this.
       # default_ttl: 5m
+      # How long an expired copy is served while it is renewed, and when the origin answers with an error.
+      # stale_while_revalidate: 1d
+      # stale_if_error: 1d
       # How long an expired copy stands in for an origin that cannot be reached.
       # stale_if_unreachable: 1d
       # lock_timeout: 3s
@@ -87,6 +90,16 @@ sites:
       # Prefetched even if the built-in list or a query would hold them back. `*` also matches
       # further parameters, such as `&add-to-cart=7`, which the second pattern above rules out.
       # allow: ["/?p=*"]
+
+    # Keeps the whole site fresh before anyone asks. See docs/warming.md.
+    warm:
+      enabled: true
+      # The seconds of origin time, and the requests, that it may use each second.
+      workers: 0.25
+      max_rate: 10
+      # Without this, sitemaps are found through robots.txt or at the usual paths.
+      # sitemaps: [/sitemap.xml]
+      # sitemap_interval: 10m
 
     # Has browsers fetch the likeliest next pages before the click.
     hints:

@@ -10,6 +10,8 @@ sites:
     cache:
       # These outlast a sign-out, and change no article. `wiki` is $wgCookiePrefix.
       ignore_cookies: [wikiUserName, wikimwuser-sessionId, VEE]
+    # Keeps pages fresh before anyone asks, with a quarter of one worker.
+    warm: { enabled: true }
     prefetch:
       # Special pages, histories and diffs are costly, and so are the many icons that styles name.
       deny: ["*Special:*", "*action=*", "*oldid=*", "*diff=*", "*/load.php?*image=*"]

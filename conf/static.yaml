@@ -11,6 +11,8 @@ sites:
       default_ttl: 1h
       # No file depends on a cookie. Take this out if the server guards any with one.
       ignore_cookies: ["*"]
+    # Keeps pages fresh before anyone asks, with a quarter of one worker.
+    warm: { enabled: true }
     prefetch:
       # Files are cheap to serve, so more guesses are affordable.
       max_origin_load: 4

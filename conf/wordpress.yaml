@@ -12,6 +12,8 @@ sites:
       default_ttl: 1h
       # The sign-in form leaves these behind, and only it reads them.
       ignore_cookies: [wordpress_test_cookie, wp_lang]
+    # Keeps pages fresh before anyone asks, with a quarter of one worker.
+    warm: { enabled: true }
     prefetch:
       # Plain permalinks.
       allow: ["/?p=*", "/?page_id=*", "/?cat=*", "/?paged=*"]
