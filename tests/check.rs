@@ -74,6 +74,7 @@ site    default
   backends  http://127.0.0.1:3000
   cache     as the origin says
   prefetch  predictor blend, origin load up to 2× a plain cache's
+  warm      off
 "
     );
 }
@@ -106,7 +107,7 @@ sites:
         "site    xn--bcher-kva.example\n  hosts     xn--bcher-kva.example, *.example.com, [::1]\n",
         "else for 1m 30s\n  prefetch  predictor dps, origin load up to 1.5×",
         "site    other.example\n",
-        "http://a:1, https://b (workers: 8)\n  cache     off\n  prefetch  off\n  rules     1\n",
+        "http://a:1, https://b (workers: 8)\n  cache     off\n  prefetch  off\n  warm      off\n  rules     1\n",
     ] {
         assert!(summary.contains(expected), "{expected}\n{summary}");
     }

@@ -273,6 +273,7 @@ impl Site {
                 == (&other.timeouts, &other.health_check, &other.queue)
             && (self.slow_start, &self.hosts, &self.origin_host)
                 == (other.slow_start, &other.hosts, &other.origin_host)
+            && self.warms() == other.warms()
     }
 
     /// Hints come from the model and are paid from its budget, so they need prefetching.

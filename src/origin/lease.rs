@@ -75,6 +75,12 @@ impl Lease {
         self.pool.state.lock().loads[self.index].room_for_prefetches(Timestamp::now())
     }
 
+    /// Records a request. One lease may carry several in turn, as `robots.txt` and then a page.
+    pub fn begin_request(&self) {
+        self.backend().metrics.requests.inc();
+        self.pool.state.lock().loads[self.index].resume(self.sent.ticket);
+    }
+
     /// Lets the pool cut the connection if the backend freezes before it answers.
     pub fn make_retryable(&self, connection: RawFd) {
         self.backend().watch(self.sent.ticket, connection);

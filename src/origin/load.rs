@@ -81,6 +81,11 @@ impl Load {
         }
     }
 
+    /// Makes a lease count again, whatever became of its last request.
+    pub fn resume(&mut self, lease: u64) {
+        self.in_flight += u32::from(self.transfers.remove(&lease) == Some(None));
+    }
+
     pub fn begin_handover(&mut self, lease: u64, now: Timestamp) {
         if let Some(Some(since)) = self.transfers.get_mut(&lease) {
             *since = (*since).min(now + LONGEST_HANDOVER - LONGEST_TRANSFER);

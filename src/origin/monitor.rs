@@ -59,7 +59,8 @@ impl Monitor {
         self.pool.upgrade()
     }
 
-    /// A site's only backend is never probed, since every request tries it anyway.
+    /// A site's only backend is not probed, since every request tries it anyway. Warming alone
+    /// cannot wait for a visitor to find it back.
     async fn watch(self) {
         while let Some(pool) = self.after(WATCH_EVERY).await {
             let now = Timestamp::now();
@@ -75,7 +76,8 @@ impl Monitor {
                 (silent, cooled_down, timeout)
             };
             pool.publish();
-            if pool.backends.len() == 1 || !(silent || cooled_down) {
+            let has_others = pool.backends.len() > 1;
+            if !(silent && has_others || cooled_down && (has_others || pool.site.warms())) {
                 continue;
             }
             let backend = &pool.backends[self.index];

@@ -86,7 +86,13 @@ impl SiteMetrics {
     }
 
     pub fn observed(&mut self, seen: &Observation, tally: &Tally) {
-        let (Some(copy), kind) = (&seen.copy, seen.kind) else {
+        let (kind, is_stale) = (seen.kind, seen.served == Served::Stale);
+        // A copy that was never fresh saves no wait, but can be a stale answer.
+        if seen.agent != Agent::Bot && (is_stale || seen.copy.is_some()) {
+            self.answers.get(kind).inc_by(self.weight(seen.served));
+            self.stale_answers.get(kind).inc_by(is_stale.into());
+        }
+        let Some(copy) = &seen.copy else {
             return;
         };
         if matches!(seen.served, Served::Prefetched | Served::Joined) {
@@ -96,11 +102,6 @@ impl SiteMetrics {
             (true, false) => self.time_saved.inc_by(copy.origin_time.as_secs_f64()),
             (false, true) => self.time_lost.inc_by(copy.origin_time.as_secs_f64()),
             _ => {}
-        }
-        let is_stale = seen.served == Served::Stale;
-        if seen.agent != Agent::Bot {
-            self.answers.get(kind).inc_by(self.weight(seen.served));
-            self.stale_answers.get(kind).inc_by(is_stale.into());
         }
         (self.stale_waits.get(kind)).inc_by((is_stale && tally.wait).into());
         self.waits.get(kind).inc_by(tally.wait.into());

@@ -225,7 +225,7 @@ fn a_plain_cache_would_have_lost_the_copy_too() {
 fn what_was_popular_is_warmed_again_within_the_workers() {
     let origin = Origin::start();
     let proxy = Proxy::start(&format!(
-        "sites: [{{ backends: {{ url: '{origin}', workers: 3 }} }}]"
+        "sites: [{{ backends: {{ url: '{origin}', workers: 3 }}, prefetch: {{ max_origin_load: 100 }} }}]"
     ));
     origin.serve("/*", Reply::page("old"));
     for visitor in 0..5 {
@@ -243,6 +243,8 @@ fn what_was_popular_is_warmed_again_within_the_workers() {
     origin.serve("/popular/*", Reply::page("new").held_by(&gate));
     proxy.command("purge", &["--all"]).unwrap();
     eventually("warming has begun", || origin.prefetched().len() == 2);
+    // The first of them has the worker that fetched `robots.txt`, which must stay taken.
+    std::thread::sleep(std::time::Duration::from_millis(600));
     gate.open();
     eventually("all are warm", || origin.prefetched().len() == 6);
     proxy.settle();

@@ -33,14 +33,27 @@ fn the_history_is_kept_before_anyone_looks() {
 }
 
 #[test]
+fn a_copy_that_was_never_fresh_counts_among_the_stale_answers() {
+    let (origin, proxy) = start();
+    let control = "max-age=0, stale-while-revalidate=600";
+    origin.serve("/", Reply::page("").cache_control(control));
+    proxy.get("/");
+    proxy.get("/");
+    proxy.settle();
+    assert_eq!(api(&proxy, "status")["stale_answers"], 1);
+}
+
+#[test]
 fn pages_and_stale_answers_are_counted_apart() {
     let (origin, proxy) = start_with("cache: { stale_while_revalidate: 1d }");
     let expired = Reply::page("").cache_control("max-age=60");
-    origin.serve("/", expired.header("age", "61"));
+    origin.serve("/", expired.header("age", "59"));
     origin.serve("/a.png", Reply::file("image/png", ""));
-    for target in ["/a.png", "/", "/"] {
-        proxy.get(target);
-    }
+    proxy.get("/a.png");
+    proxy.get("/");
+    std::thread::sleep(std::time::Duration::from_millis(1100));
+    proxy.get("/");
+    proxy.settle();
     let status = api(&proxy, "status");
     let names = ["answers", "stale_answers", "waits", "plain_waits"];
     assert_eq!(names.map(|name| status[name].clone()), [3, 1, 2, 2]);

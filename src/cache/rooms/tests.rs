@@ -1,6 +1,6 @@
 use super::*;
 
-fn rooms(size: u64, waiting: u64) -> Rooms<u32, ()> {
+fn rooms<V: Send + Sync + 'static>(size: u64, waiting: u64) -> Rooms<u32, V> {
     let waiting_room = waiting as f64 / size as f64;
     Rooms::new(&config::Cache {
         size,
@@ -72,17 +72,21 @@ fn byte_totals_agree_with_the_entries_after_any_operations() {
     for _ in 0..3000 {
         let (key, size) = (random.u32(..60), random.u64(1..600));
         match random.u8(..6) {
-            0 => rooms.insert(key, (), size, Room::Waiting),
-            1 => rooms.insert(key, (), size, Room::Weighing),
+            0 => rooms.insert(key, Room::Waiting, size, Room::Waiting),
+            1 => rooms.insert(key, Room::Weighing, size, Room::Weighing),
             2 => drop(rooms.get(&key).map(|found| rooms.promote(&key, &found))),
-            3 => rooms.reweigh(key, |()| true, size),
-            4 => rooms.insert(key, (), size, warming(random.f32())),
+            3 => rooms.reweigh(key, |_| true, size),
+            4 => rooms.insert(key, warming(0.0), size, warming(random.f32())),
             _ => rooms.remove(&key),
         }
         let totals = [Room::Weighing, Room::Waiting, warming(0.0)].map(|room| rooms.bytes(room));
         let mut counted = [0; 3];
         for (_, entry) in &rooms.entries {
-            let room = usize::from(entry.is_waiting()) << u8::from(entry.place.is_some());
+            let room = match (entry.is_waiting(), entry.value, entry.place) {
+                (true, Room::Waiting, _) => 1,
+                (true, _, Some(_)) => 2,
+                _ => 0,
+            };
             counted[room] += u64::from(entry.size);
         }
         assert_eq!(totals, counted);

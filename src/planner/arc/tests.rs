@@ -105,8 +105,9 @@ fn a_busy_origin_behind_a_good_cache_is_still_protected() {
 }
 
 #[test]
-fn a_fixed_threshold_is_never_regulated() {
-    let arc = Controller::new(Some(0.3));
-    assert_eq!(arc.threshold(), 0.3);
-    assert!(!arc.is_due(Timestamp::default() + STEP));
+fn a_fixed_threshold_holds_under_any_load_and_warming_still_yields() {
+    let mut rig = Rig::new();
+    rig.arc = Controller::new(Some(0.3));
+    assert!(rig.run(10, 2.0).iter().all(|threshold| *threshold == 0.3));
+    assert!(rig.arc.load_threshold() > 0.9);
 }

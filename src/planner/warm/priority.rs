@@ -103,7 +103,7 @@ impl Warming<'_> {
     }
 
     /// The seconds of freshness that a second of the budget buys.
-    fn yield_of(&self, id: UrlId) -> Option<f32> {
+    pub(super) fn yield_of(&self, id: UrlId) -> Option<f32> {
         let entry = self.warmer.schedule.entries.get(id)?;
         let measured = self.costs.of(id).map(|time| or_assumed(time, entry.kind));
         let cost = measured.unwrap_or_else(|| self.warmer.typical.cost());

@@ -72,12 +72,20 @@ impl Warming<'_> {
     pub fn progress(&mut self, now: Timestamp) -> Progress {
         self.adopt_model(now);
         let (round, mut progress) = (&self.warmer.round, Progress::default());
-        for entry in self.warmer.schedule.entries.values() {
+        // The share of the budget that all pages need, and whether one has expired for lack of it.
+        let (mut needed, mut has_lapsed) = (0.0, false);
+        for (id, entry) in &self.warmer.schedule.entries {
             progress.pending += u64::from(entry.round != round.number);
             if entry.kind != Kind::Page {
                 continue;
             }
             progress.known_pages += u64::from(entry.standing != Standing::Skipped);
+            if entry.standing == Standing::Wanted {
+                needed += self.yield_of(id).map_or(0.0, f32::recip);
+                has_lapsed |= entry.round == round.number
+                    && entry.fresh_until != Timestamp::default()
+                    && entry.fresh_until <= now;
+            }
             match entry.standing {
                 Standing::Skipped => progress.skipped_pages += 1,
                 _ if entry.fresh_until > now => progress.fresh_pages += 1,
@@ -86,7 +94,8 @@ impl Warming<'_> {
                 Standing::Wanted => {}
             }
         }
-        progress.over_budget = progress.pending > 0 && round.is_stalled();
+        progress.over_budget =
+            (progress.pending > 0 && round.is_stalled()) || (needed > 1.0 && has_lapsed);
         progress
     }
 }

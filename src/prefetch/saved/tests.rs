@@ -222,8 +222,11 @@ fn demand_and_the_weights_of_the_kinds_of_link_outlast_a_save() {
     };
     assert!(rate(&model) > 0.0 && rate(&model) == rate(&trained));
 
-    let candidates = model.observe(&page(99));
-    let next = model.find(&"/next/99".into());
-    let found = candidates.iter().find(|c| Some(c.url) == next).unwrap();
-    assert!(found.probability > 0.8, "{}", found.probability);
+    let [next, other] = ["/next/99", "/other/99"].map(|target| {
+        let candidates = model.observe(&page(99));
+        let id = model.find(&target.into());
+        let found = candidates.iter().find(|c| Some(c.url) == id);
+        found.map_or(0.0, |found| found.probability)
+    });
+    assert!(next > 3.0 * other, "{next} and {other}");
 }

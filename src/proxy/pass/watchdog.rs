@@ -26,6 +26,8 @@ const LOOK_EVERY: Duration = Duration::from_millis(100);
 const PAUSE: Duration = Duration::from_secs(1);
 /// Enough for a few interim heads and a status line, or for the rest of a short response.
 const PEEK_BYTES: usize = 16 << 10;
+/// Pingora may have read this much of a body along with its head, and not passed it on yet.
+const READ_WITH_HEAD: u64 = 4096;
 /// The most that may wait unsent in a backend's socket. The kernel would take megabytes, and show
 /// no progress until a slow backend had read a third of them.
 const UNSENT_BYTES: u32 = 64 << 10;
@@ -227,12 +229,12 @@ impl Backend {
         }
     }
 
-    /// Whether all that is `left` of a response's body waits in the socket while Pingora is blocked.
+    /// Whether all that is `left` of a response's body may have arrived while Pingora is blocked.
     fn has_unread_end(&self, left: Option<u64>) -> bool {
         let mut buffer = [0; PEEK_BYTES];
         match (self.socket.peek(&mut buffer), left) {
-            (Ok(0), _) => true,
-            (Ok(length), Some(left)) if !self.is_tls => length as u64 >= left,
+            (Ok(0), _) | (_, Some(..=READ_WITH_HEAD)) => true,
+            (Ok(length), Some(left)) if !self.is_tls => length as u64 + READ_WITH_HEAD >= left,
             (Ok(length), None) if !self.is_tls => {
                 let before_last_chunk = buffer[..length].strip_suffix(b"0\r\n\r\n");
                 before_last_chunk

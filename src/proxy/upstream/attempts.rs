@@ -112,7 +112,7 @@ impl Attempts {
 
     pub async fn choose_backend(&mut self) -> Result<HttpPeer> {
         let lease = self.take_worker().await?;
-        lease.backend().metrics.requests.inc();
+        lease.begin_request();
         let endpoint = &lease.backend().endpoint;
         let peer = if self.needs_fresh_connection {
             endpoint.fresh_peer().await
