@@ -1,7 +1,8 @@
 //! How often a URL is requested, estimated from its past requests.
 //!
-//! Interest in a page fades quickly at first and then ever more slowly. The mean of rates over an
-//! hour, a day and two weeks follows that, for news and for reference pages alike.
+//! Interest in a page fades quickly at first and then ever more slowly, so requests are counted over
+//! an hour, a day and two weeks. The three are pooled. A mean of their rates would let one recent
+//! request, which is mostly chance, outweigh weeks of steady demand.
 
 use std::time::Duration;
 
@@ -60,8 +61,7 @@ impl Demand {
 
     /// The expected requests per second.
     pub fn rate(&self, now: Timestamp) -> f32 {
-        let rates = self.counts(now).into_iter().zip(WINDOWS);
-        rates.map(|(count, window)| count / window).sum::<f32>() / WINDOWS.len() as f32
+        self.counts(now).iter().sum::<f32>() / WINDOWS.iter().sum::<f32>()
     }
 }
 

@@ -56,16 +56,16 @@ fn pages_and_stale_answers_are_counted_apart() {
     proxy.settle();
     let status = api(&proxy, "status");
     let names = ["answers", "stale_answers", "waits", "plain_waits"];
-    assert_eq!(names.map(|name| status[name].clone()), [3, 1, 2, 2]);
+    assert_eq!(names.map(|name| status[name].clone()), [3, 1, 3, 3]);
     assert_eq!(
         names.map(|name| status["pages"][name].clone()),
-        [2, 1, 1, 1]
+        [2, 1, 2, 2]
     );
     assert_eq!(status["warming"], Value::Null);
     eventually("the history has the page's wait", || {
         let status = api(&proxy, "status");
         let last = status["page_history"][0].as_array().unwrap().last();
-        last.is_some_and(|point| point.as_array().unwrap()[1..] == [1, 1, 0])
+        last.is_some_and(|point| point.as_array().unwrap()[1..] == [2, 2, 1])
     });
 }
 

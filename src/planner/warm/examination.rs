@@ -105,7 +105,7 @@ impl Warming<'_> {
     /// fleet, a node leaves time for the page's own node to go first.
     fn lead(&self, id: UrlId, target: &Target, entry: &Entry) -> Duration {
         let turn = (self.warmer.allowance).time_to_earn(self.cost(id, entry.kind));
-        let lead = (TICK + entry.lifetime / 50).saturating_add(turn.saturating_mul(2));
+        let lead = (TICK + entry.lifetime / 200).saturating_add(turn.saturating_mul(2));
         let is_ours = (self.warmer.is_ours)(target);
         lead.min(entry.lifetime / 3) / if is_ours { 1 } else { 2 }
     }
