@@ -4,18 +4,14 @@
 import argparse
 import asyncio
 import contextlib
-import json
-import os
 import random
 import statistics
 import sys
 import tempfile
 import urllib.request
-from collections.abc import AsyncIterator
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
+from chromium import Tab, chromium
 from processes import foresail, free_port
 
 ROUND_TRIP = 0.1
@@ -71,59 +67,24 @@ async def delayed(port: int) -> int:
     return near
 
 
-@dataclass
-class Tab:
-    process: asyncio.subprocess.Process
-    session: dict[str, str] = field(default_factory=dict)
-    calls: int = 0
-
-    async def call(self, method: str, **params: object) -> Any:
-        assert self.process.stdin and self.process.stdout
-        self.calls += 1
-        command = {"id": self.calls, "method": method, "params": params, **self.session}
-        self.process.stdin.write(json.dumps(command).encode() + b"\0")
-        while True:
-            message = json.loads((await asyncio.wait_for(self.process.stdout.readuntil(b"\0"), 60))[:-1])
-            if message.get("id") == self.calls:
-                return message.get("result", {})
-
-    async def go(self, action: str) -> tuple[float, float]:
-        """Milliseconds from the action to the next page's first byte, and to its load."""
-        await self.call("Runtime.evaluate", expression=f"window.left = true; {action}")
-        await asyncio.sleep(READING_TIME)
-        timing = "!window.left && performance.getEntriesByType('navigation')[0].toJSON()"
-        for _ in range(100):
-            answer = await self.call("Runtime.evaluate", expression=timing, returnByValue=True)
-            if (entry := answer.get("result", {}).get("value")) and entry["loadEventStart"]:
-                return entry["responseStart"], entry["loadEventStart"]
-            await asyncio.sleep(0.1)
-        raise TimeoutError("the page did not load")
-
-
-@contextlib.asynccontextmanager
-async def chromium() -> AsyncIterator[Tab]:
-    flags = "--headless --remote-debugging-pipe --disable-gpu --disable-quic --no-first-run"
-    flags += " --disable-background-networking --disable-component-update --disable-sync"
-    flags += " --no-proxy-server '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1'"
-    flags += " --no-sandbox" if os.geteuid() == 0 else ""
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
-        command = f"exec chromium {flags} --user-data-dir={profile} 3<&0 4>&1 >/dev/null 2>&1"
-        pipe = asyncio.subprocess.PIPE
-        tab = Tab(await asyncio.create_subprocess_shell(command, stdin=pipe, stdout=pipe))
-        try:
-            target = await tab.call("Target.createTarget", url="about:blank")
-            tab.session = await tab.call("Target.attachToTarget", flatten=True, **target)
-            yield tab
-        finally:
-            tab.process.kill()
-            await tab.process.wait()
+async def go(tab: Tab, action: str) -> tuple[float, float]:
+    """Milliseconds from the action to the next page's first byte, and to its load."""
+    await tab.evaluate(f"window.left = true; {action}")
+    await asyncio.sleep(READING_TIME)
+    for _ in range(100):
+        entry = await tab.evaluate("!window.left && performance.getEntriesByType('navigation')[0].toJSON()")
+        if entry and entry["loadEventStart"]:
+            return entry["responseStart"], entry["loadEventStart"]
+        await asyncio.sleep(0.1)
+    raise TimeoutError("the page did not load")
 
 
 async def walk(port: int, clicks: list[str]) -> list[tuple[float, float]]:
-    async with chromium() as tab:
-        await tab.go(f"location = 'http://127.0.0.1:{port}/p/000'")
+    async with chromium() as browser:
+        tab = await browser.tab()
+        await go(tab, f"location = 'http://127.0.0.1:{port}/p/000'")
         await asyncio.sleep(READING_TIME)
-        return [await tab.go(f"document.getElementById('{link}').click()") for link in clicks]
+        return [await go(tab, f"document.getElementById('{link}').click()") for link in clicks]
 
 
 async def warm(port: int, target: str) -> None:
