@@ -1,0 +1,1 @@
+"""The real applications that `applications.py` installs, and the walk through each in Chromium."""

@@ -1,0 +1,5 @@
+import { editorName } from '../../store';
+
+export async function GET() {
+  return Response.json({ name: await editorName() });
+}
