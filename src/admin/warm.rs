@@ -24,7 +24,10 @@ async fn report(admin: Arc<Admin>, name: Option<String>, begin: bool) -> Result<
         reports.extend(report.ok_or("the learner is too busy to answer; try again")?);
     }
     if reports.is_empty() {
-        return Err("warming is off; set `warm: { enabled: true }`, or run with --warm".into());
+        return Err(
+            "warming is off; it needs `warm: { enabled: true }` or --warm, and caching turned on"
+                .into(),
+        );
     }
     Ok(json!({ "sites": reports }))
 }

@@ -30,9 +30,9 @@ pub struct Args {
     /// The same for images, styles, scripts and fonts [default: as --ttl]
     #[arg(long, value_name = "DURATION", value_parser = parse_ttl)]
     asset_ttl: Option<Duration>,
-    /// Keep the site warm with this much of the origin's time; 0.25 is a quarter of one worker
+    /// Keep the site warm with this much of the origin's time; 0.25 is a quarter of one worker [default: 0.25]
     #[arg(long, value_name = "WORKERS", value_parser = Warm::parse_workers)]
-    warm: Option<f64>,
+    warm: Option<Option<f64>>,
     /// Serve an expired copy for this long while it is renewed
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     stale: Option<Duration>,
@@ -137,7 +137,8 @@ impl Args {
             max_origin_load: self.origin_load.unwrap_or(site.prefetch.max_origin_load),
             cache_size: self.cache_size,
             ttl: self.ttl.or(site.cache.default_ttl).unwrap_or(DEFAULT_TTL),
-            warm: self.warm.or(site.warm.enabled.then_some(site.warm.workers)),
+            warm: (self.warm.is_some() || site.warm.enabled)
+                .then(|| self.warm.flatten().unwrap_or(site.warm.workers)),
             stale: self.stale.or(site.cache.stale_while_revalidate),
         };
         PredictorName::iter().filter(is_wanted).map(setup).collect()

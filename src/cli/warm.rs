@@ -35,10 +35,7 @@ impl Args {
         if !self.wait {
             let begun = |site: &WarmReport| {
                 let known = HumanCount(site.progress.known_pages);
-                format!(
-                    "{}: began a round; {known} pages are known so far",
-                    site.site
-                )
+                format!("{}: began a round; pages known so far: {known}", site.site)
             };
             return super::print_lines(&sites.iter().map(begun).collect::<Vec<_>>());
         }
@@ -50,7 +47,15 @@ impl Args {
                 .iter()
                 .flat_map(|s| summary(s, time))
                 .collect::<Vec<_>>(),
-        )
+        )?;
+        if let Some(cold) = sites.iter().find(|site| site.progress.fresh_pages == 0) {
+            bail!(
+                "no page of {} is fresh; `foresail explain /` and the proxy's log say why, and \
+                 pages to which the origin gives no lifetime need a `default_ttl`",
+                printable(&cold.site)
+            );
+        }
+        Ok(())
     }
 
     fn call(&self, method: Method) -> anyhow::Result<Vec<WarmReport>> {
@@ -102,7 +107,7 @@ fn progress(site: &WarmReport) -> String {
         ""
     };
     let pending = HumanCount(site.progress.pending);
-    format!("{}, {pending} URLs to go{reading}", fresh(site))
+    format!("{}, URLs to go: {pending}{reading}", fresh(site))
 }
 
 fn summary(site: &WarmReport, time: Duration) -> Vec<String> {
@@ -110,23 +115,23 @@ fn summary(site: &WarmReport, time: Duration) -> Vec<String> {
     let shortfalls = [
         (
             progress.pending,
-            "URLs do not fit in the budget; see `warm.workers` and `warm.max_rate`",
+            "URLs that do not fit in the budget (`warm.workers`, `warm.max_rate`)",
         ),
         (
             progress.pages_without_room,
-            "pages do not fit in the cache; see `cache.size`",
+            "pages that do not fit in the cache (`cache.size`)",
         ),
         (
             progress.failed_pages,
-            "pages could not be fetched, and will be tried again",
+            "pages that could not be fetched, and will be tried again",
         ),
         (
             progress.skipped_pages,
-            "more pages are uncacheable, missing, too large or disallowed",
+            "further pages that are uncacheable, missing, too large, too slow or disallowed",
         ),
     ];
     let shortfalls = shortfalls.into_iter().filter(|(count, _)| *count > 0);
-    let shortfalls = shortfalls.map(|(count, why)| format!("  {} {why}", HumanCount(count)));
+    let shortfalls = shortfalls.map(|(count, why)| format!("  {why}: {}", HumanCount(count)));
     let problems = site.sitemap_problems.iter().map(|text| format!("  {text}"));
     let done = format!("{}; done in {:.1} s", fresh(site), time.as_secs_f64());
     [done]

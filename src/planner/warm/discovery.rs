@@ -8,7 +8,7 @@ use super::Warming;
 use super::schedule::{Entry, Place, Standing};
 use crate::links::Links;
 use crate::model::{UrlId, Visitors};
-use crate::observation::{Agent, CopyInfo, Kind, Observation, Served};
+use crate::observation::{Agent, CopyInfo, Kind, Observation};
 use crate::target::Target;
 use crate::time::Timestamp;
 
@@ -68,9 +68,7 @@ impl Warming<'_> {
         }
         let is_nearer = self.add(seen.at, id, seen.kind, 0);
         let Some(entry) = self.warmer.schedule.entries.get(id).copied() else {
-            if seen.served == Served::Fetched {
-                self.follow_unwarmed(seen.at, id);
-            }
+            // A page that may be a one-time link is no start for a crawl either.
             return;
         };
         if is_nearer || copy.fresh_until > entry.fresh_until {
@@ -118,6 +116,9 @@ impl Warming<'_> {
         if let Some(entry) = warmer.schedule.entries.get_mut(id) {
             let is_nearer = depth < entry.depth;
             entry.depth = entry.depth.min(depth);
+            if is_nearer && matches!(entry.place, Place::Ready(_)) {
+                self.make_ready(now, id);
+            }
             return is_nearer;
         }
         let url = self.model.url(id);
@@ -195,13 +196,6 @@ impl Warming<'_> {
 
     pub(super) fn follow(&mut self, now: Timestamp, id: UrlId) {
         self.follow_all(now, [id].into());
-    }
-
-    /// Adds what a visited page leads to, although the page itself may not be fetched.
-    fn follow_unwarmed(&mut self, now: Timestamp, id: UrlId) {
-        let mut leads: Vec<_> = self.model.leads(id).collect();
-        leads.retain(|(to, kind)| self.has_room_for(*kind) && self.add(now, *to, *kind, 1));
-        self.follow_all(now, leads.into_iter().map(|(to, _)| to).collect());
     }
 
     /// Adds what the model knows these URLs to lead to, breadth first.

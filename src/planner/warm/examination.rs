@@ -20,6 +20,10 @@ const RECHECK_AFTER_FAILURE: Duration = Duration::from_secs(31);
 const MIN_LIFETIME: Duration = Duration::from_secs(1);
 /// The learner may wake this late.
 const TICK: Duration = Duration::from_millis(250);
+/// A copy is renewed no earlier than this part of its lifetime before it expires.
+const LEADS_IN_LIFETIME: u32 = 3;
+/// In times the cost of a typical page.
+const UNUSUALLY_SLOW: u32 = 4;
 /// Idle copies are released at most this often, since that reads the whole cache.
 const RELEASE_INTERVAL: Duration = Duration::from_secs(600);
 /// The bounds, in seconds, on how long a copy must have been idle to make way for a warmed one.
@@ -60,7 +64,9 @@ impl Warming<'_> {
                 _ if copy.is_some_and(|c| c.lifetime < MIN_LIFETIME) => (until, Standing::Skipped),
                 (Some(due), _) if due > now => (due, Standing::Wanted),
                 (_, Some(Skip::Failed)) => (now + RECHECK_AFTER_FAILURE, Standing::Failed),
-                _ if barred.is_some() || is_unused => (until, Standing::Skipped),
+                _ if barred.is_some() || is_unused || self.is_too_slow(id, &entry) => {
+                    (until, Standing::Skipped)
+                }
                 (None, _) if !self.finds_room(now, id, &entry, cache) => {
                     (now + RECHECK_WITHOUT_ROOM, Standing::NoRoom)
                 }
@@ -105,9 +111,19 @@ impl Warming<'_> {
     /// fleet, a node leaves time for the page's own node to go first.
     fn lead(&self, id: UrlId, target: &Target, entry: &Entry) -> Duration {
         let turn = (self.warmer.allowance).time_to_earn(self.cost(id, entry.kind));
-        let lead = (TICK + entry.lifetime / 200).saturating_add(turn.saturating_mul(2));
+        let wait = turn.max(self.warmer.longest_turn);
+        let lead = (TICK + entry.lifetime / 200).saturating_add(turn.saturating_add(wait));
         let is_ours = (self.warmer.is_ours)(target);
-        lead.min(entry.lifetime / 3) / if is_ours { 1 } else { 2 }
+        lead.min(entry.lifetime / LEADS_IN_LIFETIME) / if is_ours { 1 } else { 2 }
+    }
+
+    /// Whether paying for an unusually slow URL would take so long that the other pages expire.
+    fn is_too_slow(&self, id: UrlId, entry: &Entry) -> bool {
+        let (typical, cost) = (&self.warmer.typical, self.cost(id, entry.kind));
+        let turn = self.warmer.allowance.time_to_earn(cost).as_secs_f32();
+        self.costs.of(id).is_some()
+            && cost / UNUSUALLY_SLOW > typical.cost()
+            && turn * LEADS_IN_LIFETIME as f32 > typical.lifetime()
     }
 
     fn finds_room(

@@ -49,6 +49,12 @@ const FIRST_RETRY: Duration = Duration::from_millis(250);
 /// After this many attempts that were not even sent, a round stops waiting for the URL.
 const MAX_UNSENT: u8 = 5;
 
+/// A page that had a copy and is now missing may be back soon, as after a deployment. It is tried
+/// again until it has failed this often, with each failure counting twice.
+const MAX_RELAPSES: u8 = 12;
+/// A slow fetch is remembered for about this many others.
+const TURN_MEMORY: u32 = 1024;
+
 /// What warming needs to know about the real cache.
 pub trait WarmCache {
     /// The copy may have expired.
@@ -89,6 +95,8 @@ pub struct Warmer {
     merges: Option<u64>,
     /// The origin time that has been spent since it was last taken.
     spent: Duration,
+    /// About the longest that one recent fetch has kept the others waiting for the budget.
+    longest_turn: Duration,
 }
 
 impl Warmer {
@@ -111,6 +119,7 @@ impl Warmer {
             evictions: 0,
             merges: None,
             spent: Duration::ZERO,
+            longest_turn: Duration::ZERO,
         }
     }
 }
@@ -264,8 +273,15 @@ impl Warming<'_> {
         if spent.is_none() && (is_fresh || matches!(outcome, Prefetched::Disallowed)) {
             self.warmer.allowance.refund_request();
         }
-        if is_fresh || backoff.is_some_and(|skip| skip.is_ban()) {
-            self.warmer.schedule.entries[id].failures = 0;
+        let entry = &mut self.warmer.schedule.entries[id];
+        let had_copy = entry.size > 0 && entry.failures < MAX_RELAPSES;
+        if had_copy && matches!(outcome, Prefetched::Useless { .. }) {
+            entry.failures += 1;
+            self.backoffs.clear(&plan.target, &plan.variant);
+            self.retry_later(now, id, true);
+        } else if is_fresh || backoff.is_some_and(|skip| skip.is_ban()) {
+            entry.failures = 0;
+            entry.size *= u64::from(is_fresh);
             if self.examine(now, id, cache).is_some() {
                 self.make_ready(now, id);
             }
@@ -289,6 +305,11 @@ impl Warming<'_> {
     fn pay(&mut self, now: Timestamp, expected: Duration, spent: Duration) {
         self.warmer.allowance.end(now, expected, spent);
         self.warmer.spent += spent;
+        let (turn, longest) = (
+            self.warmer.allowance.time_to_earn(spent),
+            self.warmer.longest_turn,
+        );
+        self.warmer.longest_turn = turn.max(longest - longest / TURN_MEMORY);
     }
 
     /// The origin time that has been spent since the last call.

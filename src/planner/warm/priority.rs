@@ -13,6 +13,9 @@ use crate::time::Timestamp;
 const UNVISITED_RATE: f32 = 1.0 / (100.0 * 86_400.0);
 /// About the PageRank of a page that nothing links to.
 const UNLINKED_RANK: f32 = 0.2;
+/// Each link between an unvisited page and a visited or listed one leaves it this much of its rank.
+/// Otherwise a calendar, whose pages all link to each other, would outrank the rest of the site.
+const PER_LINK: f32 = 0.25;
 /// In a fleet, another node's pages are fetched only when this node's own are much less valuable.
 const OTHER_NODES_SHARE: f32 = 0.25;
 /// What is charged where no time has been measured, as in most logs.
@@ -52,11 +55,11 @@ impl Typical {
         has_moved
     }
 
-    fn lifetime(&self) -> f32 {
+    pub fn lifetime(&self) -> f32 {
         self.in_use[0].exp()
     }
 
-    fn cost(&self) -> Duration {
+    pub fn cost(&self) -> Duration {
         Duration::try_from_secs_f32(self.in_use[1].exp()).unwrap_or(ASSUMED_PAGE_TIME)
     }
 
@@ -80,6 +83,7 @@ impl Warming<'_> {
             let (url, entry) = (self.model.url(id)?, self.warmer.schedule.entries.get(id)?);
             let is_linked = url.linked_by > 0 || entry.is_home;
             let rank = if is_linked { url.rank } else { UNLINKED_RANK };
+            let rank = rank * PER_LINK.powi(entry.depth.into());
             // A new page is expected to fare like one that was requested when it appeared.
             let newness = entry.new_since.map(|time| Demand::once(time).rate(now));
             Some(url.demand.rate(now) + newness.unwrap_or(0.0) + UNVISITED_RATE * rank)

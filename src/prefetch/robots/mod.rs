@@ -82,10 +82,16 @@ impl Robots {
         {
             let read = |location| read(location, Arc::clone(&lease));
             let rules = load(&self.site, variant, read).await;
+            let is_first = host.until == Timestamp::default();
             let failed = matches!(rules, Rules::Unknown);
             host.until = Timestamp::now() + if failed { RETRY_AFTER } else { KEPT_FOR };
             if !failed {
                 host.rules = rules;
+            } else if matches!(host.rules, Rules::Unknown) && is_first {
+                log::warn!(
+                    "site {}: the origin fails to send robots.txt, so no page is prefetched or warmed until it does",
+                    self.site.name
+                );
             }
         }
         host.rules.clone()

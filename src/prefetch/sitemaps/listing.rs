@@ -11,6 +11,8 @@ use crate::time::Timestamp;
 const MIN_MASS: usize = 3;
 /// Values this close together were written by one run of a generator.
 const ONE_RUN: Duration = Duration::from_secs(60);
+/// At the first reading, older values are taken to be older than every copy.
+const RECENT: Duration = Duration::from_secs(24 * 3600);
 
 struct Listed {
     /// The latest value so far, since two files may give a page different ones.
@@ -76,7 +78,9 @@ impl Listing {
                 None => !is_uniform,
             });
             let is_added = before.is_none() && self.has_history;
-            if let Some(news) = news.filter(|_| before.is_some() || is_added) {
+            // Copies outlast a reload, so even the first reading may show an edit.
+            let is_recent = |news: &Lastmod| now.since(news.end) < RECENT;
+            if let Some(news) = news.filter(|n| before.is_some() || is_added || is_recent(n)) {
                 update.changed.insert(page.clone(), news.end);
             }
             let new_since = news.map(|news| news.start.min(now));

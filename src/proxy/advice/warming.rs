@@ -84,7 +84,8 @@ impl WarmingTrend {
         let most = MAX_ORIGIN_SHARE * f64::from(limits.origin_workers);
         let growth = growth(progress.fresh_pages, awaiting_turn(progress)).min(most / workers);
         let raised = |key, used: f64, limit: f64| {
-            let needed = (used * growth * 100.0).ceil() / 100.0;
+            let steps = if used * growth < 2.0 { 20.0 } else { 1.0 };
+            let needed = (used * growth * steps).ceil() / steps;
             (growth >= MARGIN && needed > limit).then_some((key, needed))
         };
         let keys = [

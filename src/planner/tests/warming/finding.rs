@@ -15,9 +15,52 @@ fn pages_come_from_the_home_page_the_sitemaps_visitors_and_the_links_of_all_thre
         ("/visited", &["/c"]),
     ]));
     site.list("/listed");
-    site.visit(1, "/visited");
+    for visitor in 1..=3 {
+        site.visit(visitor, "/visited");
+    }
     let expected = ["/", "/a", "/b", "/c", "/listed"];
     assert_eq!(sorted(site.run(MINUTE)), expected);
+}
+
+#[test]
+fn a_page_that_may_be_a_one_time_link_starts_no_crawl() {
+    let mut site = Warmed::new(pages(&[("/reset/abc", &["/confirm/abc"])]));
+    site.visit(1, "/reset/abc");
+    assert_eq!(site.run(MINUTE), ["/"]);
+}
+
+#[test]
+fn listed_pages_come_before_the_depths_of_a_calendar() {
+    let mut site = Warmed::new(|target| {
+        let day = target
+            .strip_prefix("/day/")
+            .map(|day| day.parse::<i32>().unwrap());
+        let days = match day {
+            None if target != "/" => return Links::default(),
+            None => vec![500],
+            Some(day) => [-30, -7, -1, 1, 7, 30].map(|step: i32| step + day).into(),
+        };
+        let days: Vec<_> = days.iter().map(|day| format!("/day/{day}")).collect();
+        links(&days.iter().map(String::as_str).collect::<Vec<_>>(), &[])
+    });
+    (0..100).for_each(|post| site.list(&format!("/post/{post}")));
+    let fetched = site.run(2 * MINUTE);
+    let posts = fetched.iter().filter(|page| page.starts_with("/post/"));
+    assert_eq!(posts.count(), 100, "{fetched:?}");
+}
+
+#[test]
+fn a_page_that_goes_missing_is_tried_again_a_few_times() {
+    let missing = Prefetched::Useless { origin_time: COST };
+    for (outage, is_back) in [(10 * SECOND, true), (HOUR, false)] {
+        let mut site = Warmed::listing(0..1, |_| {});
+        site.run(MINUTE);
+        site.outcomes.insert("/0", missing.clone());
+        site.purge_all();
+        assert!(site.run(outage).len() <= 10);
+        site.outcomes.clear();
+        assert_eq!(site.run(MINUTE).contains(&"/0".into()), is_back);
+    }
 }
 
 #[test]

@@ -110,3 +110,20 @@ fn warming_stops_at_what_fits_and_pushes_out_no_visitors_copy() {
     assert!(visited.iter().all(|page| !site.visit(2, page)));
     assert!(site.progress().pages_without_room >= 160);
 }
+
+#[test]
+fn one_slow_page_does_not_let_the_others_expire() {
+    for lifetime in [10, 60] {
+        let mut site = Warmed::listing(0..5, |_| {});
+        site.lifetime = lifetime * SECOND;
+        site.cost = |target| if target == "/0" { 15 * COST } else { COST / 10 };
+        site.run(HOUR / 20);
+        for view in 0..300 {
+            assert!(
+                !site.visit(view, &format!("/{}", 1 + view % 4)),
+                "{lifetime}"
+            );
+            site.run(SECOND);
+        }
+    }
+}
