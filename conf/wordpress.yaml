@@ -3,8 +3,8 @@ listen: 127.0.0.1:8080
 
 sites:
   - name: wordpress
-    # `workers` is PHP-FPM's pm.max_children, or Apache's MaxRequestWorkers with mod_php.
-    backends: [{ url: "http://127.0.0.1:8081", workers: 5 }]
+    # Add `workers`, which is PHP-FPM's pm.max_children, or Apache's MaxRequestWorkers with mod_php.
+    backends: [{ url: "http://127.0.0.1:8081" }]
     # Where wordpress-purge.php runs.
     purge_from: [127.0.0.1]
     cache:

@@ -8,6 +8,13 @@ use http::header::{UPGRADE_INSECURE_REQUESTS, USER_AGENT};
 
 use crate::fields::{SEC_CH_UA, SEC_FETCH_DEST, SEC_FETCH_MODE, text};
 
+/// The user agent of Foresail's own fetches.
+pub const OWN_AGENT: &str = concat!(
+    "Mozilla/5.0 (compatible; Foresail/",
+    env!("CARGO_PKG_VERSION"),
+    ")"
+);
+
 const BOT_WORDS: &[&str] = &[
     "bot", "spider", "crawl", "slurp", "serf", "curl", "wget", "python", "feed", "monitor",
     "internal",

@@ -15,6 +15,7 @@ mod demo;
 mod fields;
 mod fleet;
 mod hints;
+mod init;
 mod links;
 mod logs;
 mod metrics;

@@ -47,6 +47,8 @@ macro_rules! declare {
 declare! {
     requests: IntCounterVec = "requests_total" ["site", "outcome"]
         "Requests from visitors, by how they were answered.",
+    bypasses: IntCounterVec = "bypasses_total" ["site", "reason"]
+        "Requests that the cache could not answer or keep the answer to, by the reason.",
     request_duration: HistogramVec = "request_duration_seconds" ["site", "outcome"]
         "Time from a request's head to the end of its response.",
     requests_in_flight: IntGauge = "requests_in_flight" []

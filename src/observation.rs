@@ -37,7 +37,7 @@ pub struct Observation {
 pub struct Variant {
     pub https: bool,
     pub host: Box<str>,
-    /// The content negotiation headers. Never a cookie or credential.
+    /// The content negotiation headers. Never a credential, nor a cookie that is not keyed.
     pub headers: Vec<(HeaderName, HeaderValue)>,
 }
 

@@ -35,11 +35,13 @@ pub fn lower_case(mut text: Cow<'_, str>) -> Cow<'_, str> {
     text
 }
 
-/// Whether `name` is `pattern`, in which a trailing `*` matches any ending.
+/// Whether `name` is `pattern`, in which a `*` at either end matches anything.
 pub fn name_matches(pattern: &str, name: &str) -> bool {
-    match pattern.strip_suffix('*') {
-        Some(prefix) => name.starts_with(prefix),
-        None => name == pattern,
+    match (pattern.strip_prefix('*'), pattern.strip_suffix('*')) {
+        (None, None) => name == pattern,
+        (None, Some(start)) => name.starts_with(start),
+        (Some(end), None) => name.ends_with(end),
+        (Some(_), Some(_)) => name.contains(pattern.trim_matches('*')),
     }
 }
 

@@ -9,7 +9,7 @@ use crate::cache::rooms::Room;
 use crate::metrics::ByLabel;
 use crate::planner::Limit;
 use crate::prefetch::Cause;
-use crate::proxy::{Outcome, Site};
+use crate::proxy::{HintStage, Outcome, Site};
 
 impl Admin {
     /// The status of the site with this name, or else of the first site.
@@ -37,6 +37,10 @@ impl Admin {
             "site": site.name,
             "requests": site.requests.total(),
             "errors": site.requests.get(Outcome::Error).get(),
+            "outcomes": counts(&site.requests),
+            "bypasses": counts(&site.bypasses),
+            "hints": site.config.gives_hints().then(|| counts::<HintStage>(&site.hints)),
+            "hints_resting": site.hint_usage.lock().is_poor(),
             "answers": all.answers,
             "stale_answers": all.stale_answers,
             "waits": all.waits,
@@ -64,13 +68,14 @@ impl Admin {
     }
 
     fn backends(&self, site: &Site) -> Vec<Value> {
-        let describe = |name: String| {
+        let describe = |(index, name): (usize, String)| {
             let backend = self.metrics.backend(&site.name, &name);
             let answers = backend.duration.get_sample_count();
             json!({
                 "name": name,
                 "up": backend.up.get() == 1,
                 "workers": backend.workers.get(),
+                "workers_estimated": !site.pool.knows_workers(index),
                 "idle": backend.idle.get(),
                 "requests": backend.requests.get(),
                 "errors": backend.errors.get(),
@@ -79,6 +84,15 @@ impl Admin {
             })
         };
         let names = site.config.backends.iter().map(|backend| backend.name());
-        names.map(describe).collect()
+        names.enumerate().map(describe).collect()
     }
+}
+
+/// A counter's values by their label.
+fn counts<L: IntoEnumIterator + Into<&'static str> + PartialEq + Copy>(
+    series: &ByLabel<L>,
+) -> Value {
+    L::iter()
+        .map(|label| (label.into(), series.get(label).get()))
+        .collect()
 }

@@ -29,6 +29,7 @@ static DIRECTIVE: LazyLock<Option<Regex>> = LazyLock::new(|| {
 });
 
 /// The names and arguments, in order.
+#[derive(Default)]
 pub struct Directives<'a>(Vec<(&'a [u8], Option<&'a [u8]>)>);
 
 impl<'a> Directives<'a> {

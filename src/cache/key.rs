@@ -10,9 +10,11 @@ use siphasher::sip128::{Hasher128, SipHasher13};
 use url::Url;
 
 use super::format::{Format, prefers_data};
+use super::keyed::keyed_id;
 use super::vary::varies_by;
+use crate::config::{self, Keying};
 use crate::fields::{X_FORWARDED_HOST, is_ordinary, members};
-use crate::target::{Target, host_name, name_matches};
+use crate::target::{Target, host_name, name_matches, name_of};
 
 /// How frameworks ask for a fragment or data at a page's URL, often without sending `Vary`.
 #[rustfmt::skip]
@@ -22,6 +24,9 @@ const FRAGMENT_HEADERS: &[&str] = &[
     "x-middleware-*", "x-requested-with", "turbo-frame", "x-pjax*", "x-inertia*", "x-up-*",
     "x-livewire*", "x-alpine-*", "x-barba", "datastar-request", "x-ic-request",
 ];
+
+/// Next.js adds this parameter to a page's URL when it asks for a fragment.
+const FRAGMENT_PARAM: &str = "_rsc";
 
 /// Whether a trusted proxy's header shapes the URLs in a page, and so belongs in the key.
 pub fn is_keyed_forwarding(name: &HeaderName) -> bool {
@@ -47,6 +52,8 @@ pub struct Key {
     pub(super) form: u128,
     /// The same without another site's `Origin`, if the request has one.
     open_form: Option<u128>,
+    /// A hash of the values of `key_cookies` and `key_headers`, or zero if the request has none.
+    pub(super) keyed: u128,
 }
 
 impl Key {
@@ -57,6 +64,7 @@ impl Key {
         host: Arc<str>,
         target: Target,
         headers: &HeaderMap,
+        keying: &Keying,
     ) -> Self {
         let public_host: Option<Arc<str>> = members(headers, X_FORWARDED_HOST)
             .next()
@@ -72,6 +80,7 @@ impl Key {
             resource: resource_id(&site, public_host.as_ref().unwrap_or(&host), &target),
             form: digest(&(https, &host, &keyed)),
             open_form,
+            keyed: keyed_id(headers, keying),
             site,
             https,
             host,
@@ -100,9 +109,12 @@ impl Key {
         })
     }
 
-    /// The key of another URL, asked for in the same way.
-    pub fn with_target(&self, target: Target) -> Self {
+    /// The key of another URL, asked for with the same `headers`. Another rule may hold for it.
+    pub fn with_target(&self, target: Target, headers: &HeaderMap, site: &config::Site) -> Self {
+        let has_keyed = site.keyings().any(|keying| keying.has_keyed());
+        let keying = has_keyed.then(|| site.keying(&site.settings_for(target.path())));
         Self {
+            keyed: keyed_id(headers, &keying.unwrap_or_default()),
             resource: resource_id(&self.site, self.public_host(), &target),
             target,
             ..self.clone()
@@ -117,7 +129,7 @@ impl Key {
     }
 }
 
-fn asks_for_fragment(name: &str) -> bool {
+pub(super) fn asks_for_fragment(name: &str) -> bool {
     FRAGMENT_HEADERS
         .iter()
         .any(|pattern| name_matches(pattern, name))
@@ -170,20 +182,43 @@ pub(super) fn plain_host(host: &str) -> &str {
     name.strip_suffix('.').unwrap_or(name)
 }
 
-/// A purge ignores how a target is percent-encoded.
+/// A purge of a URL ignores how it is percent-encoded, and covers the fragments of its page.
 pub(super) fn plain_target(target: &str) -> Cow<'_, [u8]> {
+    let (path, query) = target.split_once('?').unwrap_or((target, ""));
+    if !query.contains(FRAGMENT_PARAM) {
+        return decoded(target);
+    }
+    let pairs = query
+        .split('&')
+        .filter(|pair| name_of(pair) != FRAGMENT_PARAM);
+    let query = pairs.collect::<Vec<_>>().join("&");
+    let joint = if query.is_empty() { "" } else { "?" };
+    decoded(&[path, joint, &query].concat()).into_owned().into()
+}
+
+pub(super) fn decoded(target: &str) -> Cow<'_, [u8]> {
     percent_encoding::percent_decode_str(target).into()
 }
 
 /// `selection` is a hash of the request's `Vary` values.
 pub(super) fn copy_id(key: &Key, selection: u128) -> u128 {
     // These are keyed digests already; rotating them keeps equal ones from cancelling out.
-    let spelling = if key.target.as_str().contains('%') {
+    let target = key.target.as_str();
+    let spelling = if target.contains('%') || target.contains(FRAGMENT_PARAM) {
         digest(&key.target)
     } else {
         0
     };
-    key.resource ^ key.form.rotate_left(31) ^ selection.rotate_left(62) ^ spelling.rotate_left(93)
+    let keyed = if key.keyed == 0 {
+        0
+    } else {
+        digest(&key.keyed)
+    };
+    key.resource
+        ^ key.form.rotate_left(31)
+        ^ selection.rotate_left(62)
+        ^ spelling.rotate_left(93)
+        ^ keyed
 }
 
 /// The id of the copy in `format` that is stored beside the copy `id`.
@@ -214,6 +249,7 @@ mod tests {
             host.into(),
             target.into(),
             &headers(fields),
+            &Keying::default(),
         );
         (key.resource, key.form)
     }
@@ -237,6 +273,7 @@ mod tests {
                 host.into(),
                 target.as_str().into(),
                 &headers(&[("rsc", &fragment)]),
+                &Keying::default(),
             );
             assert_eq!(
                 *seen.entry(copy_id(&key, 0)).or_insert(parts.clone()),

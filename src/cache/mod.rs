@@ -1,12 +1,17 @@
 //! The cache: keys, freshness, what may be stored, and the store with its two rooms.
 
 mod audience;
+mod ban;
+mod blockers;
+pub mod cookies;
 mod directives;
 mod encoded;
 mod entry;
+mod forced;
 mod format;
 mod freshness;
 mod key;
+mod keyed;
 mod memory;
 mod policy;
 mod prepared;
@@ -17,16 +22,21 @@ pub mod rooms;
 mod shared;
 mod spool;
 mod store;
+mod tags;
 mod vary;
 mod writer;
 
 pub use audience::Audience;
+pub use ban::{Ban, Condition};
+pub use blockers::blockers;
 pub use encoded::is_worth_compressing;
 pub use entry::{Entry, is_nonce_policy};
+pub use forced::{MAX_SEARCHED_BYTES, Secrets};
 use format::Format;
 pub use format::{answers, is_navigation, prefers_data};
 pub use freshness::{Freshness, RequestDirectives, Usability};
 pub use key::{Key, is_keyed_forwarding, is_same_origin};
+pub use keyed::{can_be_ignored, can_be_keyed, fixed_value};
 pub use policy::{Exchange, Policy, Unstorable, content_range, is_endless, is_partial};
 pub use prepared::{Form, Prepared};
 pub use purge::{Purge, Scope};

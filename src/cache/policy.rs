@@ -11,10 +11,11 @@ use strum::{EnumIter, IntoStaticStr};
 use super::Audience;
 use super::directives::{Directives, surrogate_lifetime, surrogates_may_not_store};
 use super::encoded::convertible;
+use super::forced::may_force;
 use super::freshness::Freshness;
 use super::vary::Vary;
 use crate::coding::Coding;
-use crate::config::Grace;
+use crate::config::{self, Grace, Keying, Lifetimes, PathSettings};
 use crate::fields::{content_length, essence, members, text};
 use crate::observation::is_asset_type;
 use crate::time::Timestamp;
@@ -24,6 +25,9 @@ const MAX_HEURISTIC: Duration = Duration::from_secs(24 * 3600);
 
 /// An error to which the origin gives no lifetime may be a moment's, as during a deployment.
 const MAX_ERROR_LIFETIME: Duration = Duration::from_secs(10);
+
+/// The directives by which an origin keeps a response from other visitors.
+const KEEP_TO_ONE: [&str; 3] = ["private", "no-store", "no-cache"];
 
 /// Why a response was not stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, EnumIter, IntoStaticStr)]
@@ -48,10 +52,10 @@ pub enum Unstorable {
 
 /// The circumstances in which a response arrived.
 #[derive(Clone, Copy, Debug)]
-pub struct Exchange {
+pub struct Exchange<'a> {
     pub audience: Audience,
-    pub default_ttl: Option<Duration>,
-    pub grace: Grace,
+    pub lifetimes: Lifetimes,
+    pub keying: Keying<'a>,
     pub max_size: u64,
     pub compress: bool,
     /// The site takes lifetimes from `Surrogate-Control`.
@@ -63,6 +67,32 @@ pub struct Exchange {
     pub origin_time: Duration,
 }
 
+impl<'a> Exchange<'a> {
+    /// For a response that has just arrived, at a path with these `settings`. No lifetime is forced
+    /// on a URL that `is_denied`.
+    pub fn now(
+        site: &'a config::Site,
+        settings: &PathSettings,
+        audience: Audience,
+        max_size: u64,
+        is_denied: impl FnOnce() -> bool,
+    ) -> Self {
+        let mut lifetimes = settings.lifetimes;
+        lifetimes.forced.take_if(|_| is_denied());
+        Self {
+            audience,
+            lifetimes,
+            keying: site.keying(settings),
+            max_size,
+            compress: site.cache.compress,
+            surrogate_control: site.cache.surrogate_control,
+            received: Timestamp::now(),
+            date: SystemTime::now(),
+            origin_time: Duration::ZERO,
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Policy {
     pub freshness: Freshness,
@@ -71,8 +101,10 @@ pub struct Policy {
     pub coding: Option<Coding>,
     /// The site wants bodies compressed.
     pub compress: bool,
-    /// An image, style, script or font.
+    /// An image, style, script or font, which a request with cookies may read too.
     pub asset: bool,
+    /// Its lifetime comes from `force_ttl`.
+    pub forced: bool,
     /// Marked `public` or `s-maxage`, and not an HTML page.
     pub shareable: bool,
     pub origin_time: Duration,
@@ -86,13 +118,20 @@ impl Policy {
         headers: &HeaderMap,
         exchange: &Exchange,
     ) -> Result<Self, Unstorable> {
-        let (control, is_targeted) = Directives::of_response(headers);
+        let (given, is_targeted) = Directives::of_response(headers);
+        let forced = exchange.lifetimes.forced.filter(|_| {
+            exchange.audience == Audience::Anonymous && may_force(status, headers, &exchange.keying)
+        });
+        let overruled = Directives::default();
+        let control = if forced.is_some() { &overruled } else { &given };
         let has = |directive| control.has(directive);
         // The usual refusals come first, since every response that passes through is judged.
         let must_understand = has("must-understand");
         if !is_storable_status(status, must_understand) || is_partial(status, headers) {
             return Err(Unstorable::Status);
-        } else if (has("no-store") && !must_understand) || surrogates_may_not_store(headers) {
+        } else if (has("no-store") && !must_understand)
+            || (forced.is_none() && surrogates_may_not_store(headers))
+        {
             return Err(Unstorable::NoStore);
         } else if has("private") {
             // This holds even if `private` names fields, since the rest may be personal too.
@@ -106,7 +145,10 @@ impl Policy {
         let shareable = (has("public") || has("s-maxage")) && !is_page;
         let surrogate =
             surrogate_lifetime(headers).filter(|_| exchange.surrogate_control && !is_targeted);
-        let explicit = surrogate
+        let initial_age = initial_age(headers, exchange);
+        // The operator's limits count from the response's arrival.
+        let from_now = |time: Duration| time.saturating_add(initial_age);
+        let explicit = (forced.map(from_now).or(surrogate))
             .or_else(|| control.seconds("s-maxage"))
             .or_else(|| control.seconds("max-age"))
             .or_else(|| expires_lifetime(headers, exchange.date).filter(|_| !is_targeted));
@@ -121,7 +163,9 @@ impl Policy {
             ),
             // An image that sets a cookie and has no lifetime of its own may be a captcha.
             (
-                headers.contains_key(SET_COOKIE) && !(asset && explicit.is_some()),
+                headers.contains_key(SET_COOKIE)
+                    && !(asset && explicit.is_some())
+                    && forced.is_none(),
                 Unstorable::SetsCookie,
             ),
             (is_endless(content_type), Unstorable::Stream),
@@ -134,7 +178,8 @@ impl Policy {
             return Err(reason);
         }
         let coding = convertible(status, headers, has("no-transform"));
-        let vary = Vary::of(headers, coding.is_some()).ok_or(Unstorable::Vary)?;
+        let vary = Vary::of(headers, coding.is_some(), exchange.keying.ignore_vary)
+            .ok_or(Unstorable::Vary)?;
         let assumed = has("public") || has_heuristic_status(status);
         let lifetime = match explicit {
             None if !assumed => return Err(Unstorable::Status),
@@ -142,6 +187,7 @@ impl Policy {
             Some(lifetime) => lifetime,
             None => assumed_lifetime(headers, exchange).ok_or(Unstorable::NoFreshness)?,
         };
+        let lifetime = lifetime.min(exchange.lifetimes.max.map_or(lifetime, from_now));
         let allowance = |name| control.seconds(name);
         let (while_revalidate, if_error) = (
             allowance("stale-while-revalidate"),
@@ -153,11 +199,11 @@ impl Policy {
         let grace = if lifetime.is_zero() {
             Grace::default()
         } else {
-            exchange.grace
+            exchange.lifetimes.grace
         };
         let freshness = Freshness {
             received: exchange.received,
-            initial_age: initial_age(headers, exchange),
+            initial_age,
             lifetime: if is_brief {
                 lifetime.min(MAX_ERROR_LIFETIME)
             } else {
@@ -183,10 +229,12 @@ impl Policy {
             vary,
             coding,
             compress: exchange.compress,
-            asset,
+            // What the origin would not share may be another for those who are signed in.
+            asset: asset && !(forced.is_some() && KEEP_TO_ONE.iter().any(|word| given.has(word))),
+            forced: forced.is_some(),
             shareable,
             origin_time: exchange.origin_time,
-            withheld: control.fields("no-cache").chain([SET_COOKIE]).collect(),
+            withheld: given.fields("no-cache").chain([SET_COOKIE]).collect(),
         })
     }
 
@@ -272,7 +320,7 @@ fn assumed_lifetime(headers: &HeaderMap, exchange: &Exchange) -> Option<Duration
     if members(headers, PRAGMA).any(|member| member.eq_ignore_ascii_case(b"no-cache")) {
         return Some(Duration::ZERO);
     }
-    exchange.default_ttl.or_else(|| {
+    exchange.lifetimes.default.or_else(|| {
         let sent = date(headers, DATE).unwrap_or(exchange.date);
         let unchanged = sent.duration_since(date(headers, LAST_MODIFIED)?).ok()?;
         Some((unchanged / 10).min(MAX_HEURISTIC))

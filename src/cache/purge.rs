@@ -1,24 +1,22 @@
 //! What a purge names, and the recent purges that a fetch in flight must respect.
 
-use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use hashlink::LinkedHashMap;
 use http::HeaderMap;
 use regex::{Regex, RegexBuilder};
-use sfv::{ListEntry, Parser};
 
 use super::Key;
-use super::key::{digest, plain_host, plain_target, resource_id};
-use crate::fields::members;
+use super::ban::{Ban, MAX_PATTERN_MEMORY};
+use super::key::{decoded, digest, plain_host, plain_target, resource_id};
+use super::tags::tags;
 use crate::target::Target;
 
 /// A fetch is not stored if, while it ran, this many URLs and tags were purged.
 const MAX_NAMED: usize = 65_536;
 /// Nor is it stored after this many purges of other kinds.
 const MAX_WIDE: usize = 1024;
-const MAX_PATTERN_MEMORY: usize = 1 << 20;
 
 /// A purge covers both schemes and every variant.
 #[derive(Clone, Debug, PartialEq)]
@@ -38,6 +36,7 @@ pub enum Scope {
     /// Matches anywhere in the path and query.
     Pattern(Regex),
     Tag(String),
+    Ban(Arc<Ban>),
     All,
 }
 
@@ -49,12 +48,18 @@ impl PartialEq for Scope {
                 ours == theirs
             }
             (Self::Pattern(ours), Self::Pattern(theirs)) => ours.as_str() == theirs.as_str(),
+            (Self::Ban(ours), Self::Ban(theirs)) => ours == theirs,
             (ours, theirs) => matches!((ours, theirs), (Self::All, Self::All)),
         }
     }
 }
 
 impl Scope {
+    /// The scopes that together cover a path with any query.
+    pub fn any_query(path: &str) -> Vec<Self> {
+        vec![Self::Url(path.into()), Self::Prefix(format!("{path}?"))]
+    }
+
     pub fn pattern(text: &str) -> Result<Self, regex::Error> {
         RegexBuilder::new(text)
             .size_limit(MAX_PATTERN_MEMORY)
@@ -64,6 +69,15 @@ impl Scope {
 }
 
 impl Purge {
+    pub fn everything(site: Arc<str>) -> Self {
+        Self {
+            site,
+            host: None,
+            scope: Scope::All,
+            soft: false,
+        }
+    }
+
     pub fn covers(&self, key: &Key, response: &HeaderMap) -> bool {
         key.site == self.site
             && self
@@ -74,37 +88,13 @@ impl Purge {
                 Scope::Url(target) => {
                     plain_target(target.as_str()) == plain_target(key.target.as_str())
                 }
-                Scope::Prefix(prefix) => {
-                    plain_target(key.target.as_str()).starts_with(&plain_target(prefix))
-                }
+                Scope::Prefix(prefix) => decoded(key.target.as_str()).starts_with(&decoded(prefix)),
                 Scope::Pattern(pattern) => pattern.is_match(key.target.as_str()),
                 Scope::Tag(tag) => tags(response).any(|own| own == tag.as_bytes()),
+                Scope::Ban(ban) => ban.covers(key, response),
                 Scope::All => true,
             }
     }
-}
-
-/// A response's tags. `Cache-Tag` is a list with commas, `Surrogate-Key` one with spaces, and
-/// `Cache-Groups` (RFC 9875) a structured list of strings.
-fn tags(headers: &HeaderMap) -> impl Iterator<Item = Cow<'_, [u8]>> {
-    let lines = |name| {
-        headers
-            .get_all(name)
-            .into_iter()
-            .map(|value| value.as_bytes())
-    };
-    let keys = lines("surrogate-key").flat_map(|line| line.split(u8::is_ascii_whitespace));
-    let groups = lines("cache-groups")
-        .filter_map(|line| Parser::parse_list(line).ok())
-        .flatten();
-    let groups = groups.filter_map(|group| match group {
-        ListEntry::Item(item) => Some(item.bare_item.as_str()?.as_bytes().to_vec().into()),
-        ListEntry::InnerList(_) => None,
-    });
-    members(headers, "cache-tag")
-        .chain(keys)
-        .map(Cow::from)
-        .chain(groups)
 }
 
 /// The latest purges, each with its number.

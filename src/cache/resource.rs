@@ -30,8 +30,8 @@ struct Learned {
     formats: Vec<Format>,
     /// Why the last response could not be stored, and until when that counts.
     hit_for_miss: Option<(Unstorable, Timestamp)>,
-    /// Oldest first. Some may have been evicted.
-    copies: VecDeque<u128>,
+    /// Oldest first, each with whether it is a fragment or has keyed values. Some may have been evicted.
+    copies: VecDeque<(u128, bool)>,
 }
 
 impl Resource {
@@ -76,7 +76,7 @@ impl Resource {
         self.learned.write().hit_for_miss = reason.map(|reason| (reason, now + UNCACHEABLE_FOR));
     }
 
-    /// Returns the copy that has to make way, if there are too many.
+    /// Returns the copy that has to make way, if there are too many. The plain page goes last.
     pub fn add(&self, entry: &Entry) -> Option<u128> {
         let mut learned = self.learned.write();
         let format = entry
@@ -84,12 +84,21 @@ impl Resource {
             .filter(|format| !learned.formats.contains(format));
         learned.formats.extend(format);
         (learned.vary, learned.hit_for_miss) = (entry.policy.vary.clone(), None);
-        learned.copies.retain(|id| *id != entry.id);
-        learned.copies.push_back(entry.id);
-        (learned.copies.len() > MAX_COPIES).then(|| learned.copies.pop_front())?
+        learned.copies.retain(|(id, _)| *id != entry.id);
+        let is_special = entry.key.fragment || entry.key.keyed != 0;
+        learned.copies.push_back((entry.id, is_special));
+        (learned.copies.len() > MAX_COPIES).then_some(())?;
+        let mut older = learned.copies.iter().take(MAX_COPIES);
+        let place = older.position(|(_, is_special)| *is_special).unwrap_or(0);
+        learned.copies.remove(place).map(|(id, _)| id)
     }
 
     pub fn copies(&self) -> Vec<u128> {
-        self.learned.read().copies.iter().copied().collect()
+        self.learned
+            .read()
+            .copies
+            .iter()
+            .map(|(id, _)| *id)
+            .collect()
     }
 }

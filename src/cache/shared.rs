@@ -59,5 +59,5 @@ pub fn stable_id(key: &Key, request: &HeaderMap, audience: Audience, vary: &[Hea
     let selected = selected.iter().flat_map(|(name, list)| {
         std::iter::once(name.as_str().as_bytes()).chain(list.iter().flatten().map(Vec::as_slice))
     });
-    stable_digest(fixed.into_iter().chain(keyed).chain(selected))
+    stable_digest(fixed.into_iter().chain(keyed).chain(selected)) ^ key.keyed
 }

@@ -17,10 +17,13 @@ pub struct Vary(Arc<[HeaderName]>);
 impl Vary {
     /// `None` if no later request can be known to match. A `convertible` response serves
     /// every `Accept-Encoding`.
-    pub fn of(response: &HeaderMap, convertible: bool) -> Option<Self> {
+    pub fn of(response: &HeaderMap, convertible: bool, ignored: &[HeaderName]) -> Option<Self> {
         let mut names = Vec::new();
         for member in members(response, VARY) {
             let name = HeaderName::from_bytes(member).ok()?;
+            if ignored.contains(&name) {
+                continue;
+            }
             // The origin sees the visitor's address in these, which a lookup does not.
             if matches!(
                 name.as_str(),
@@ -68,7 +71,7 @@ pub(super) fn normalised(
     request: &HeaderMap,
     audience: Audience,
 ) -> Option<Vec<Vec<u8>>> {
-    // The cookies of a request that is not personal are all ignored ones.
+    // The cookies of a request that is not personal are either in the key or left out.
     let ignored = name == COOKIE && !matches!(audience, Audience::Personal { .. });
     if ignored || !request.contains_key(name) {
         return None;
@@ -95,7 +98,7 @@ mod tests {
     use crate::fields::headers;
 
     fn same(vary: &str, a: &[(&'static str, &str)], b: &[(&'static str, &str)]) -> bool {
-        let vary = Vary::of(&headers(&[("vary", vary)]), false).unwrap();
+        let vary = Vary::of(&headers(&[("vary", vary)]), false, &[]).unwrap();
         let select = |fields| vary.select(&headers(fields), Audience::Anonymous);
         select(a) == select(b)
     }
@@ -126,7 +129,11 @@ mod tests {
     #[test]
     fn a_star_or_an_address_matches_nothing() {
         for vary in ["*", "Foo, *", "X-Forwarded-For", "a b"] {
-            assert_eq!(Vary::of(&headers(&[("vary", vary)]), false), None, "{vary}");
+            assert_eq!(
+                Vary::of(&headers(&[("vary", vary)]), false, &[]),
+                None,
+                "{vary}"
+            );
         }
     }
 }

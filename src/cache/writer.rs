@@ -13,8 +13,7 @@ use super::memory::SMALL_BODY_BYTES;
 use super::rooms::Room;
 use super::{Audience, Entry, Format, Found, Key, Policy, PurgeMark, Store, Unstorable, stable_id};
 use crate::fields::content_length;
-use crate::scan::Scanner;
-use crate::target::IgnoredParams;
+use crate::scan::{self, Scanner};
 use crate::time::Timestamp;
 
 /// The request that a response answers, and where the response goes.
@@ -24,7 +23,7 @@ pub struct Destination {
     pub audience: Audience,
     pub room: Room,
     /// Present if the response's links are wanted.
-    pub scan: Option<IgnoredParams>,
+    pub scan: Option<scan::Options>,
 }
 
 /// A whole response.
@@ -141,8 +140,8 @@ impl Writer {
 
     fn scanner_for(&self, head: &ResponseHeader) -> Option<Box<Scanner>> {
         let Destination { key, scan, .. } = &self.destination;
-        let ignored = scan.clone().filter(|_| head.status == 200)?;
-        Scanner::new(key.url()?, &head.headers, ignored).map(Box::new)
+        let options = scan.clone().filter(|_| head.status == 200)?;
+        Scanner::new(key.url()?, &head.headers, options).map(Box::new)
     }
 
     fn keep(&self, head: &ResponseHeader, policy: Policy, content: Content) -> Result<Written> {

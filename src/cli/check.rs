@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use bytesize::ByteSize;
 
-use crate::config::{Backend, Config, Site, Warm, printable};
+use crate::config::{Backend, Config, Site, SiteCache, Warm, printable};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -50,14 +50,6 @@ fn site_summary(site: &Site) -> Vec<String> {
     } else {
         site.hosts.join(", ")
     };
-    let cache = match (site.cache.enabled, site.cache.default_ttl) {
-        (false, _) => "off".into(),
-        (true, None) => "as the origin says".into(),
-        (true, Some(ttl)) => format!(
-            "as the origin says, else for {}",
-            humantime::format_duration(ttl)
-        ),
-    };
     let prefetch = if site.cache.enabled && site.prefetch.enabled {
         format!(
             "predictor {}, origin load up to {}× a plain cache's",
@@ -71,9 +63,18 @@ fn site_summary(site: &Site) -> Vec<String> {
         format!("site    {}", site.name),
         format!("  hosts     {hosts}"),
         format!("  backends  {backends}"),
-        format!("  cache     {cache}"),
+        format!("  cache     {}", cache_summary(&site.cache)),
         format!("  prefetch  {prefetch}"),
     ];
+    if let Some(paths) = &site.paths {
+        lines.insert(2, format!("  paths     {}", paths.texts().join(", ")));
+    }
+    if let Some(cookies) = &site.cache.session_cookies {
+        lines.push(format!(
+            "  sessions  only with these cookies: {}",
+            cookies.join(", ")
+        ));
+    }
     lines.push(if site.warms() {
         let Warm {
             workers, max_rate, ..
@@ -97,6 +98,22 @@ fn site_summary(site: &Site) -> Vec<String> {
         lines.push(format!("  rules     {}", site.rules.len()));
     }
     lines
+}
+
+fn cache_summary(cache: &SiteCache) -> String {
+    let (times, shown) = (cache.lifetimes(None), humantime::format_duration);
+    let mut summary = match (times.forced, times.default) {
+        _ if !cache.enabled => return "off".into(),
+        (Some(ttl), _) => format!("for {}, whatever the origin says", shown(ttl)),
+        (None, Some(ttl)) => format!("as the origin says, else for {}", shown(ttl)),
+        (None, None) => "as the origin says".into(),
+    };
+    summary.extend(
+        times
+            .max
+            .map(|ttl| format!(", and for {} at most", shown(ttl))),
+    );
+    summary
 }
 
 fn backend_summary(backend: &Backend) -> String {

@@ -5,6 +5,7 @@ mod check;
 mod demo;
 mod explain;
 mod generate;
+mod init;
 mod logs;
 mod purge;
 mod replay;
@@ -28,6 +29,8 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Look at a site, and write a configuration file for it
+    Init(init::Args),
     /// Serve a site through the cache
     Run(run::Args),
     /// Check a configuration file and say what it would do
@@ -57,6 +60,7 @@ enum Command {
 impl Cli {
     pub fn run(self) -> anyhow::Result<()> {
         match self.command {
+            Command::Init(args) => args.run(),
             Command::Run(args) => args.run(),
             Command::Check(args) => args.run(),
             Command::Explain(args) => args.run(),

@@ -15,7 +15,10 @@ pub struct Args {
     /// Every URL that starts with this
     #[arg(long, value_name = "URL", value_parser = parse_url)]
     prefix: Option<String>,
-    /// Every response with this Cache-Tag, Surrogate-Key or Cache-Groups member
+    /// The URL's path with any query, or none
+    #[arg(long, requires = "url", conflicts_with_all = ["prefix", "tag", "all"])]
+    any_query: bool,
+    /// Every response with this tag, in a header such as Cache-Tag, Surrogate-Key or xkey
     #[arg(long)]
     tag: Option<String>,
     /// Everything
@@ -42,6 +45,7 @@ impl Args {
             prefix: self.prefix,
             tag: self.tag,
             all: self.all,
+            any_query: self.any_query,
             soft: self.soft,
             site: self.site,
         })?;

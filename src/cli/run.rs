@@ -1,10 +1,15 @@
 //! `foresail run`: serve until Ctrl-C or SIGTERM.
 
 use std::net::SocketAddr;
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::config::{Backend, Config, NO_STATE_DIR, Site, Warm, parse_address, parse_duration};
+use serde_json::{Value, json};
+
+use crate::config::{
+    Backend, Config, NO_STATE_DIR, Warm, block_yaml, parse_address, parse_duration,
+};
 use crate::server::{self, ControlSignals};
 
 #[derive(clap::Args)]
@@ -14,7 +19,7 @@ pub struct Args {
     #[arg(long, value_name = "URL")]
     origin: Vec<Backend>,
     /// A YAML file, instead of the other options
-    #[arg(short, long, value_name = "FILE", conflicts_with_all = ["listen", "admin", "default_ttl", "warm", "stale"])]
+    #[arg(short, long, value_name = "FILE", conflicts_with_all = ["listen", "admin", "default_ttl", "warm", "stale", "workers", "print_config"])]
     config: Option<PathBuf>,
     /// Where visitors connect [default: 127.0.0.1:8080]
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
@@ -31,6 +36,12 @@ pub struct Args {
     /// How long after expiry a copy may be served while it is renewed or the origin fails, such as 1d
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     stale: Option<Duration>,
+    /// How many requests each backend can serve at once [default: estimated]
+    #[arg(long, value_name = "N")]
+    workers: Option<NonZeroU32>,
+    /// Print the YAML file that equals the other options, and exit
+    #[arg(long)]
+    print_config: bool,
 }
 
 impl Args {
@@ -38,25 +49,51 @@ impl Args {
         let signals = ControlSignals::listen()?;
         let config = match &self.config {
             Some(file) => Config::load(file)?,
-            None => Config::for_site(self.site(), self.listen, self.admin)?,
+            None => Config::from_flags(&self.yaml())?,
         };
-        if config.state_dir.is_none() {
+        if self.print_config {
+            return super::print(self.yaml());
+        } else if config.state_dir.is_none() {
             log::warn!("{NO_STATE_DIR}");
         }
         super::block_on(config.threads, serve(config, signals))
     }
 
-    /// One site for any host.
-    fn site(&self) -> Site {
-        let mut site = Site {
-            backends: self.origin.clone(),
-            ..Site::default()
+    /// The file that the flags stand for: one site, for any host.
+    fn yaml(&self) -> String {
+        let time =
+            |time: Option<Duration>| time.map(|time| humantime::format_duration(time).to_string());
+        let backend = |backend: &Backend| match self.workers {
+            Some(workers) => json!({ "url": backend.name(), "workers": workers }),
+            None => json!(backend.name()),
         };
-        site.cache.default_ttl = self.default_ttl;
-        site.cache.allow_stale(self.stale);
-        site.warm.enabled = self.warm.is_some();
-        site.warm.workers = self.warm.flatten().unwrap_or(site.warm.workers);
-        site
+        let mut file = json!({
+            "listen": self.listen,
+            "admin": { "listen": self.admin },
+            "sites": [{
+                "backends": self.origin.iter().map(backend).collect::<Value>(),
+                "cache": {
+                    "default_ttl": time(self.default_ttl),
+                    "stale_while_revalidate": time(self.stale),
+                    "stale_if_error": time(self.stale),
+                },
+                "warm": { "enabled": self.warm.map(|_| true), "workers": self.warm },
+            }],
+        });
+        drop_unset(&mut file);
+        block_yaml(&file)
+    }
+}
+
+/// Removes the keys without a value, and then the sections without a key.
+fn drop_unset(value: &mut Value) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(drop_unset),
+        Value::Object(keys) => keys.retain(|_, value| {
+            drop_unset(value);
+            !value.is_null() && *value != json!({})
+        }),
+        _ => {}
     }
 }
 

@@ -173,6 +173,25 @@ pub fn names<'de, D: Deserializer<'de>>(value: D) -> Result<Vec<String>, D::Erro
     value.deserialize_any(List(Scalar(values::parse_name)))
 }
 
+/// Reads a list in which an empty one differs from a key that is left without a value.
+macro_rules! optional_list {
+    ($name:ident, $item:ty, $parse:path) => {
+        pub fn $name<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Vec<$item>>, D::Error> {
+            struct Given(Vec<$item>);
+            impl<'de> Deserialize<'de> for Given {
+                fn deserialize<D: Deserializer<'de>>(value: D) -> Result<Self, D::Error> {
+                    value.deserialize_any(List(Scalar($parse))).map(Self)
+                }
+            }
+            Ok(Option::deserialize(value)?.map(|Given(items)| items))
+        }
+    };
+}
+
+optional_list!(session_cookies, String, values::parse_session_cookie);
+optional_list!(optional_names, String, values::parse_name);
+optional_list!(optional_header_names, HeaderName, values::parse_header_name);
+
 pub fn sitemaps<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Vec<String>>, D::Error> {
     let sitemaps = value.deserialize_any(List(Scalar(values::parse_sitemap)));
     sitemaps.map(Some)
@@ -189,13 +208,15 @@ impl<'de> Deserialize<'de> for Patterns {
     }
 }
 
+pub fn optional_paths<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Patterns>, D::Error> {
+    paths(value).map(Some)
+}
+
 /// At least one pattern, none with a query.
 pub fn paths<'de, D: Deserializer<'de>>(value: D) -> Result<Patterns, D::Error> {
     let patterns = value.deserialize_any(List(Scalar(values::parse_path_pattern)))?;
     if patterns.is_empty() {
-        return Err(Error::custom(
-            "a rule needs a pattern such as \"/account/*\"",
-        ));
+        return Err(Error::custom("needs a pattern such as \"/account/*\""));
     }
     Patterns::new(&patterns).map_err(Error::custom)
 }

@@ -2,7 +2,6 @@
 
 use std::fs::{DirBuilder, File};
 use std::io::{self, Read};
-use std::net::SocketAddr;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -26,7 +25,7 @@ impl Config {
             .map_err(|error| error.in_file(path))
     }
 
-    fn from_yaml(text: &str, directory: &Path) -> Result<Self, Error> {
+    pub fn from_yaml(text: &str, directory: &Path) -> Result<Self, Error> {
         let (mut config, lines) = yaml::parse(text)?;
         if !lines.has("cache.max_object_size") {
             config.cache.max_object_size = config.cache.max_object_size.min(config.cache.size);
@@ -80,23 +79,9 @@ impl Config {
         })
     }
 
-    /// One site, as the flags of `foresail run` describe it. Errors name those flags.
-    pub fn for_site(
-        site: Site,
-        listen: Option<SocketAddr>,
-        admin: Option<SocketAddr>,
-    ) -> Result<Self, Error> {
-        let mut config = Self {
-            sites: vec![site],
-            ..Self::default()
-        };
-        if let Some(address) = listen {
-            config.listen = vec![address.into()];
-        }
-        if let Some(address) = admin {
-            config.admin.listen = address;
-        }
-        config.checked().map_err(|mut error| {
+    /// The file that the flags of `foresail run` stand for. Errors name those flags.
+    pub fn from_flags(text: &str) -> Result<Self, Error> {
+        Self::from_yaml(text, Path::new("")).map_err(|mut error| {
             for (key, flag) in [
                 ("sites[0].backends", "--origin"),
                 ("listen", "--listen"),
@@ -106,15 +91,28 @@ impl Config {
                     error.key = flag.into();
                 }
             }
-            error
+            error.on_line(None)
         })
     }
 
     fn checked(mut self) -> Result<Self, Error> {
         for site in self.sites.iter_mut().filter(|site| site.name.is_empty()) {
-            site.name = site.hosts.first().map_or("default", String::as_str).into();
+            let host = site.hosts.first().map_or("default", String::as_str);
+            let path = site.paths.iter().flat_map(|paths| paths.texts()).next();
+            site.name = [
+                host,
+                path.map_or("", |path| path.trim_end_matches(['*', '/'])),
+            ]
+            .concat();
         }
         validate::config(&self)?;
+        for index in 0..self.sites.len() {
+            let others = self
+                .sites
+                .iter()
+                .filter(|other| self.sites[index].yields_to(other));
+            self.sites[index].neighbours = others.filter_map(|other| other.paths.clone()).collect();
+        }
         self.state_dir = self.state_dir.or_else(users_state_dir);
         for site in &mut self.sites {
             site.cache.ignore_cookies.extend(site.sticky_cookie.clone());
@@ -234,18 +232,16 @@ mod tests {
     }
 
     #[test]
-    fn flags_make_one_checked_site() {
-        let with_backends = |count| Site {
-            backends: vec!["http://127.0.0.1:3000".parse().unwrap(); count],
-            ..Site::default()
-        };
-        let config = Config::for_site(with_backends(1), None, None).unwrap();
-        assert_eq!(config.sites[0].name, "default");
-
-        let public = "0.0.0.0:9780".parse().ok();
-        let error = Config::for_site(with_backends(1), None, public).unwrap_err();
-        assert!(error.to_string().starts_with("--admin: "), "{error}");
-        let error = Config::for_site(with_backends(2), None, None).unwrap_err();
-        assert!(error.to_string().starts_with("--origin: "), "{error}");
+    fn errors_in_what_the_flags_stand_for_name_the_flags() {
+        for (text, flag) in [
+            (
+                "admin: { listen: '0.0.0.0:9780' }\nsites: [{ backends: http://a }]",
+                "--admin: ",
+            ),
+            ("sites: [{ backends: [http://a, http://a] }]", "--origin: "),
+        ] {
+            let error = Config::from_flags(text).unwrap_err();
+            assert!(error.to_string().starts_with(flag), "{error}");
+        }
     }
 }

@@ -4,6 +4,7 @@
 //! of its own names a reader from `de`; a range or a tie to another key is a line in `validate`.
 
 mod backend;
+mod cache_policy;
 mod de;
 mod error;
 mod fleet;
@@ -11,6 +12,7 @@ mod headers;
 mod hints;
 mod listener;
 mod load;
+mod patterns;
 mod predictors;
 mod prefetch;
 mod schema;
@@ -18,6 +20,7 @@ mod site;
 mod validate;
 mod values;
 mod warm;
+mod written;
 mod yaml;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -30,19 +33,22 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use backend::*;
+pub use cache_policy::*;
 pub use error::{Error, printable, shortened};
 pub use fleet::*;
 pub use headers::*;
 pub use hints::*;
 pub use listener::*;
 pub use load::{NO_STATE_DIR, make_state_dir};
+pub use patterns::Patterns;
 pub use predictors::*;
 pub use prefetch::*;
 pub use schema::schema;
 use schema::{List, Scalar};
 pub use site::*;
-pub use values::{parse_address, parse_duration, parse_size};
+pub use values::{parse_address, parse_duration, parse_host, parse_size};
 pub use warm::Warm;
+pub use written::{Written, block_yaml};
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -80,6 +86,8 @@ pub struct Config {
     /// Where it was loaded from, and is reloaded from.
     #[serde(skip)]
     pub file: Option<PathBuf>,
+    #[serde(skip)]
+    pub written: Written,
 }
 
 impl Default for Config {
@@ -90,6 +98,7 @@ impl Default for Config {
             access_log: None,
             fleet: None,
             file: None,
+            written: Written::default(),
             admin: Admin::default(),
             threads: None,
             state_dir: None,

@@ -22,6 +22,8 @@ pub struct Prefetch {
     pub allow: Patterns,
     /// Whether pages that `robots.txt` disallows are left alone.
     pub robots_txt: bool,
+    /// Whether the links of a page whose robots `<meta>` or header says `nofollow` are left alone.
+    pub meta_nofollow: bool,
     /// How many URLs the model knows at most.
     pub max_urls: usize,
     #[serde(deserialize_with = "de::section")]
@@ -54,6 +56,7 @@ impl Default for Prefetch {
             deny: Patterns::default(),
             allow: Patterns::default(),
             robots_txt: true,
+            meta_nofollow: true,
             max_urls: 100_000,
             dps: Dps::default(),
             pagerank: PageRank::default(),

@@ -3,14 +3,15 @@
 use std::cell::LazyCell;
 use std::time::Duration;
 
-use globset::{GlobBuilder, GlobSet};
-use http::HeaderName;
 use ipnet::IpNet;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::schema::{List, Scalar};
-use super::{Backend, Headers, HealthCheck, Hints, Prefetch, Queue, Timeouts, Warm, de};
+use super::schema::List;
+use super::{
+    Backend, Headers, HealthCheck, Hints, Keying, Lifetimes, Patterns, Prefetch, Queue, RuleCache,
+    SiteCache, Timeouts, Warm, de,
+};
 use crate::target::resolved_path;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -21,6 +22,13 @@ pub struct Site {
     #[serde(deserialize_with = "de::hosts")]
     #[schemars(with = "List<String>")]
     pub hosts: Vec<String>,
+    /// The paths that it serves. Without them, it serves those that no other site of its host does.
+    #[serde(deserialize_with = "de::optional_paths")]
+    #[schemars(with = "List<String>")]
+    pub paths: Option<Patterns>,
+    /// The `paths` of the other sites that share a host with it.
+    #[serde(skip)]
+    pub neighbours: Vec<Patterns>,
     #[serde(deserialize_with = "de::list")]
     #[schemars(with = "List<Backend>")]
     pub backends: Vec<Backend>,
@@ -41,7 +49,7 @@ pub struct Site {
     pub redirect_to_https: bool,
     #[serde(deserialize_with = "de::section")]
     pub headers: Headers,
-    /// Who may use the `PURGE` method.
+    /// Who may purge with `PURGE`, `BAN` and the like.
     #[serde(deserialize_with = "de::ranges")]
     #[schemars(with = "List<String>")]
     pub purge_from: Vec<IpNet>,
@@ -63,6 +71,8 @@ impl Default for Site {
         Self {
             name: String::new(),
             hosts: Vec::new(),
+            paths: None,
+            neighbours: Vec::new(),
             backends: Vec::new(),
             timeouts: Timeouts::default(),
             health_check: None,
@@ -78,69 +88,6 @@ impl Default for Site {
             warm: Warm::default(),
             hints: Hints::default(),
             rules: Vec::new(),
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct SiteCache {
-    pub enabled: bool,
-    /// The lifetime of responses to which the origin gives none.
-    #[serde(deserialize_with = "de::optional_duration")]
-    #[schemars(with = "Option<String>")]
-    pub default_ttl: Option<Duration>,
-    /// Cookies to ignore besides the built-in ones. A trailing `*` matches any ending.
-    #[serde(deserialize_with = "de::names")]
-    #[schemars(with = "List<Scalar>")]
-    pub ignore_cookies: Vec<String>,
-    #[serde(deserialize_with = "de::names")]
-    #[schemars(with = "List<Scalar>")]
-    pub ignore_params: Vec<String>,
-    /// More headers that make a request personal. `*` is not allowed.
-    #[serde(deserialize_with = "de::header_names")]
-    #[schemars(with = "List<String>")]
-    pub credential_headers: Vec<HeaderName>,
-    /// Whether stored text is compressed for the visitors who accept that.
-    pub compress: bool,
-    /// Whether a request's `Cache-Control` is obeyed.
-    pub request_directives: bool,
-    /// Whether the `max-age` of `Surrogate-Control` gives a response its lifetime.
-    pub surrogate_control: bool,
-    /// How long after expiry a copy may be served while it is renewed, where the origin does not say.
-    #[serde(deserialize_with = "de::optional_duration")]
-    #[schemars(with = "Option<String>")]
-    pub stale_while_revalidate: Option<Duration>,
-    /// How long after expiry a copy may stand in for a 5xx, where the origin does not say.
-    #[serde(deserialize_with = "de::optional_duration")]
-    #[schemars(with = "Option<String>")]
-    pub stale_if_error: Option<Duration>,
-    /// How long after expiry a copy may be served while the origin is unreachable.
-    #[serde(deserialize_with = "de::duration")]
-    #[schemars(with = "String")]
-    pub stale_if_unreachable: Duration,
-    /// How long a request waits for the origin to answer another request for a URL that has no copy.
-    #[serde(deserialize_with = "de::duration")]
-    #[schemars(with = "String")]
-    pub lock_timeout: Duration,
-}
-
-impl Default for SiteCache {
-    fn default() -> Self {
-        Self {
-            enabled: true,
-            default_ttl: None,
-            ignore_cookies: Vec::new(),
-            ignore_params: Vec::new(),
-            credential_headers: Vec::new(),
-            compress: true,
-            request_directives: true,
-            surrogate_control: false,
-            stale_while_revalidate: None,
-            stale_if_error: None,
-            stale_if_unreachable: Duration::from_secs(24 * 3600),
-            // Nearly every page begins within this time, so what does not may be a long poll.
-            lock_timeout: Duration::from_secs(3),
         }
     }
 }
@@ -165,87 +112,15 @@ pub struct Rule {
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct RuleCache {
-    pub enabled: Option<bool>,
-    #[serde(deserialize_with = "de::optional_duration")]
-    #[schemars(with = "Option<String>")]
-    pub default_ttl: Option<Duration>,
-    #[serde(deserialize_with = "de::optional_duration")]
-    #[schemars(with = "Option<String>")]
-    pub stale_while_revalidate: Option<Duration>,
-    #[serde(deserialize_with = "de::optional_duration")]
-    #[schemars(with = "Option<String>")]
-    pub stale_if_error: Option<Duration>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
 pub struct RuleSwitch {
     pub enabled: Option<bool>,
-}
-
-/// URL patterns in which `*` matches anything, `/` included, and all else is literal.
-#[derive(Clone, Debug, Default)]
-pub struct Patterns {
-    set: GlobSet,
-    texts: Vec<String>,
-}
-
-impl PartialEq for Patterns {
-    fn eq(&self, other: &Self) -> bool {
-        self.texts == other.texts
-    }
-}
-
-impl Patterns {
-    pub fn new<S: AsRef<str>>(patterns: &[S]) -> Result<Self, globset::Error> {
-        let texts: Vec<String> = patterns.iter().map(|text| text.as_ref().into()).collect();
-        let mut set = GlobSet::builder();
-        for text in &texts {
-            let literals: Vec<_> = text.split('*').map(globset::escape).collect();
-            let mut glob = literals.join("*");
-            // A run of stars is one star: globset gives `**` a meaning of its own.
-            while glob.contains("**") {
-                glob = glob.replace("**", "*");
-            }
-            set.add(GlobBuilder::new(&glob).backslash_escape(false).build()?);
-        }
-        let set = set.build()?;
-        Ok(Self { set, texts })
-    }
-
-    pub fn matches(&self, text: &str) -> bool {
-        self.set.is_match(text)
-    }
-
-    /// The patterns that match `text`, as they were written.
-    pub fn matching(&self, text: &str) -> Vec<&str> {
-        let indexes = self.set.matches(text).into_iter();
-        indexes.map(|index| self.texts[index].as_str()).collect()
-    }
-}
-
-/// How long after expiry the operator lets a copy be served, where the origin does not say.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Grace {
-    pub while_revalidate: Duration,
-    pub if_error: Duration,
-}
-
-impl SiteCache {
-    /// Does what a `--stale` flag asks for.
-    pub fn allow_stale(&mut self, time: Option<Duration>) {
-        self.stale_while_revalidate = time.or(self.stale_while_revalidate);
-        self.stale_if_error = time.or(self.stale_if_error);
-    }
 }
 
 /// A site's settings for one path, its rules applied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PathSettings {
     pub cache: bool,
-    pub default_ttl: Option<Duration>,
-    pub grace: Grace,
+    pub lifetimes: Lifetimes,
     pub prefetch: bool,
     /// Whether a page gets hints, and may be named in one.
     pub hints: bool,
@@ -263,6 +138,37 @@ impl Site {
         };
         let any = self.hosts.is_empty().then_some(0);
         self.hosts.iter().filter_map(fit).max().or(any)
+    }
+
+    /// How specifically `paths` matches a path, if at all. Higher is more specific.
+    pub fn path_fit(&self, path: &str) -> Option<usize> {
+        self.paths
+            .as_ref()
+            .map_or(Some(0), |paths| longest_match(paths, path))
+    }
+
+    /// Whether a request for this path comes to this site, and not to another on the same host.
+    pub fn serves(&self, path: &str) -> bool {
+        let own = self.path_fit(path);
+        own.is_some()
+            && self
+                .neighbours
+                .iter()
+                .all(|other| longest_match(other, path) < own)
+    }
+
+    /// Whether `other` takes some of the paths on one of this site's hosts.
+    pub(super) fn yields_to(&self, other: &Self) -> bool {
+        let shares_host = other.hosts.iter().any(|host| self.fit(host).is_some())
+            || (self.hosts.is_empty() && other.hosts.is_empty());
+        self.name != other.name && shares_host
+    }
+
+    /// Where a visit to the site usually begins.
+    pub fn home(&self) -> &str {
+        let first = self.paths.iter().flat_map(Patterns::texts).next();
+        let start = first.and_then(|pattern| pattern.split('*').next());
+        start.filter(|start| !start.is_empty()).unwrap_or("/")
     }
 
     /// Whether a reload can keep the backend pool. It cannot with a `ca_file`, which may be new.
@@ -300,7 +206,58 @@ impl Site {
     pub fn plans_like(&self, other: &Self) -> bool {
         (&self.prefetch, &self.warm, &self.rules) == (&other.prefetch, &other.warm, &other.rules)
             && (&self.hosts, self.cache.enabled) == (&other.hosts, other.cache.enabled)
+            && (&self.paths, &self.neighbours) == (&other.paths, &other.neighbours)
+            && self.cache.force_ttl == other.cache.force_ttl
             && (!self.warms() || self == other)
+    }
+
+    /// Whether a copy that was stored under `other` could have been stored under these settings, and
+    /// is meant for the same visitors.
+    pub fn shares_like(&self, other: &Self) -> bool {
+        let same = |ours: Option<&RuleCache>, theirs: Option<&RuleCache>| {
+            let limits = |times: Lifetimes| (times.forced, times.max);
+            // What is ignored or personal never shaped a stored copy, so those lists may change.
+            let [a, b] = [self.cache.keying(ours), other.cache.keying(theirs)];
+            limits(self.cache.lifetimes(ours)) == limits(other.cache.lifetimes(theirs))
+                && (a.session_cookies, a.key_cookies) == (b.session_cookies, b.key_cookies)
+                && (a.key_headers, a.ignore_vary) == (b.key_headers, b.ignore_vary)
+        };
+        let is_plain = |rule: &Rule| same(Some(&rule.cache), None);
+        let is_old_plain = |rule: &Rule| same(None, Some(&rule.cache));
+        let pairs = || self.rules.iter().zip(&other.rules);
+        let has_same_rules = self.rules.len() == other.rules.len()
+            && pairs().all(|(a, b)| a.path == b.path && same(Some(&a.cache), Some(&b.cache)));
+        let has_plain_rules =
+            self.rules.iter().all(is_plain) && other.rules.iter().all(is_old_plain);
+        let forces = |site: &Self| {
+            site.cache.force_ttl.is_some() || site.rules.iter().any(|r| r.cache.force_ttl.is_some())
+        };
+        let denies_alike = (&self.prefetch.deny, &self.prefetch.allow)
+            == (&other.prefetch.deny, &other.prefetch.allow);
+        same(None, None) && (has_same_rules || has_plain_rules) && (denies_alike || !forces(other))
+    }
+
+    /// The keying where no rule matches, and then under each rule.
+    pub fn keyings(&self) -> impl Iterator<Item = Keying<'_>> + Clone {
+        let rules = self.rules.iter().map(|rule| Some(&rule.cache));
+        [None]
+            .into_iter()
+            .chain(rules)
+            .map(|rule| self.cache.keying(rule))
+    }
+
+    pub fn keying(&self, settings: &PathSettings) -> Keying<'_> {
+        let rule = settings.rule.and_then(|index| self.rules.get(index));
+        self.cache.keying(rule.map(|rule| &rule.cache))
+    }
+
+    /// Whether anything needs the links of its pages.
+    pub fn reads_links(&self) -> bool {
+        self.prefetch.enabled
+            || self.warm.enabled
+            || self
+                .keyings()
+                .any(|keying| keying.session_cookies.is_some())
     }
 
     /// The first rule that matches wins, however the path is spelled.
@@ -311,25 +268,23 @@ impl Site {
         let rule = place.map(|place| &self.rules[place]);
         let ruled = |switch: fn(&Rule) -> Option<bool>, or| rule.and_then(switch).unwrap_or(or);
         let cache = ruled(|r| r.cache.enabled, self.cache.enabled);
-        let timed = |time: fn(&RuleCache) -> Option<Duration>, or| {
-            rule.and_then(|rule| time(&rule.cache)).or(or)
-        };
-        let while_revalidate = timed(
-            |r| r.stale_while_revalidate,
-            self.cache.stale_while_revalidate,
-        );
-        let if_error = timed(|r| r.stale_if_error, self.cache.stale_if_error);
+        let is_ours = cache && self.serves(path);
         PathSettings {
             cache,
-            default_ttl: timed(|r| r.default_ttl, self.cache.default_ttl),
-            grace: Grace {
-                while_revalidate: while_revalidate.unwrap_or_default(),
-                if_error: if_error.unwrap_or_default(),
-            },
-            prefetch: cache && ruled(|r| r.prefetch.enabled, self.prefetch.enabled),
-            hints: cache && self.gives_hints() && ruled(|r| r.hints.enabled, true),
+            lifetimes: self.cache.lifetimes(rule.map(|rule| &rule.cache)),
+            prefetch: is_ours && ruled(|r| r.prefetch.enabled, self.prefetch.enabled),
+            hints: is_ours && self.gives_hints() && ruled(|r| r.hints.enabled, true),
             redirect_to_https: ruled(|r| r.redirect_to_https, self.redirect_to_https),
             rule: place,
         }
     }
+}
+
+/// The length of the longest pattern that matches a path, as an origin would read the path.
+fn longest_match(patterns: &Patterns, path: &str) -> Option<usize> {
+    patterns
+        .matching(&resolved_path(path))
+        .into_iter()
+        .map(str::len)
+        .max()
 }

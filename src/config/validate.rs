@@ -10,7 +10,7 @@ use rustls_pki_types::ServerName;
 use url::{Host, Url};
 
 use super::error::quoted;
-use super::{Admin, Backend, Cache, Config, Error, Limits, Prefetch, Site, values};
+use super::{Admin, Backend, Cache, Config, Error, Limits, Patterns, Prefetch, Site, values};
 
 use crate::target::resolved_path;
 
@@ -253,6 +253,11 @@ fn site(site: &Site, config: &Config) -> Result<(), Error> {
         "hints.min_probability",
         "must be from 0 to 1, such as 0.2",
     )?;
+    (site.cache.validate(None)).map_err(|error| under_key("cache", error))?;
+    for (index, rule) in site.rules.iter().enumerate() {
+        let checked = site.cache.validate(Some(&rule.cache));
+        checked.map_err(|error| under_key(&format!("rules[{index}].cache"), error))?;
+    }
     (site.warm.validate()).map_err(|error| under_key("warm", error))?;
     prefetch(&site.prefetch).map_err(|error| under_key("prefetch", error))
 }
@@ -346,14 +351,32 @@ fn prefetch(prefetch: &Prefetch) -> Result<(), Error> {
 
 fn distinct_sites(sites: &[Site]) -> Result<(), Error> {
     let sites = || sites.iter().enumerate();
-    let catch_alls = sites().filter(|(_, site)| site.hosts.is_empty());
+    let catch_alls = sites().filter(|(_, site)| site.hosts.is_empty() && site.paths.is_none());
     if let Some((first, second)) = repeated(catch_alls.map(|(index, _)| ((), index))) {
         return Err(Error::new(
             format!("sites[{second}].hosts"),
-            format!("sites[{first}] already serves any host; give one of the two its `hosts`"),
+            format!(
+                "sites[{first}] already serves any host; give one of the two its `hosts` or `paths`"
+            ),
         ));
     }
-    let hosts = sites().flat_map(|(site, Site { hosts, .. })| {
+    let routes = sites().flat_map(|(index, site)| {
+        let any = site.hosts.is_empty().then_some(None);
+        let hosts = site.hosts.iter().map(Some).chain(any);
+        let paths = site.paths.iter().flat_map(Patterns::texts);
+        hosts.flat_map(move |host| paths.clone().map(move |path| ((host, path), (index, path))))
+    });
+    if let Some(((first, _), (second, path))) = repeated(routes) {
+        return Err(Error::new(
+            format!("sites[{second}].paths"),
+            format!(
+                "sites[{first}] already serves {} on the same host; keep one",
+                quoted(path)
+            ),
+        ));
+    }
+    let whole_hosts = sites().filter(|(_, site)| site.paths.is_none());
+    let hosts = whole_hosts.flat_map(|(site, Site { hosts, .. })| {
         let places = hosts.iter().enumerate();
         places.map(move |(index, host)| (host, (site, index, host)))
     });
@@ -361,7 +384,7 @@ fn distinct_sites(sites: &[Site]) -> Result<(), Error> {
         return Err(Error::new(
             format!("sites[{second}].hosts[{index}]"),
             format!(
-                "{} is already a host of sites[{first}]; keep one",
+                "{} is already a host of sites[{first}]; keep one, or give one of the two its `paths`",
                 quoted(host)
             ),
         ));

@@ -147,7 +147,7 @@ fn is_host_name(name: &str) -> bool {
 }
 
 /// Gives the host as browsers send it: in lower case and Punycode.
-pub(super) fn parse_host(text: &str) -> Result<String, String> {
+pub fn parse_host(text: &str) -> Result<String, String> {
     let (text, shown) = (text.trim(), quoted(text));
     if text == "*" {
         return Err("`*` is not a host; leave `hosts` out to serve any host".into());
@@ -203,7 +203,7 @@ pub(super) fn parse_pattern(text: &str) -> Result<String, String> {
 pub(super) fn parse_path_pattern(text: &str) -> Result<String, String> {
     if text.contains('?') {
         return Err(format!(
-            "{} has a query, but rules match the path alone; remove the part from `?` on",
+            "{} has a query, but only the path is matched; remove the part from `?` on",
             quoted(text)
         ));
     }
@@ -234,6 +234,12 @@ pub(super) fn parse_name(text: &str) -> Result<String, String> {
         ));
     }
     Ok(text.into())
+}
+
+/// Some applications put the site's own prefix before a session cookie's name.
+pub(super) fn parse_session_cookie(text: &str) -> Result<String, String> {
+    let stem = text.strip_prefix('*').filter(|stem| !stem.is_empty());
+    parse_name(stem.unwrap_or(text)).map(|_| text.into())
 }
 
 pub(super) fn parse_header_name(text: &str) -> Result<HeaderName, String> {

@@ -10,7 +10,7 @@ use serde_saphyr::{
 };
 
 use super::error::quoted;
-use super::{Config, Error};
+use super::{Config, Error, Written};
 
 /// How many values and keys aliases may repeat in all.
 const MAX_REPEATED: usize = 100_000;
@@ -57,7 +57,12 @@ fn parse_twice(text: &str) -> Result<(Config, Lines), Error> {
         Config::deserialize(serde_path_to_error::Deserializer::new(yaml, &mut track))
     });
     match config {
-        Ok(config) => Ok((config, lines)),
+        Ok(mut config) => {
+            // Only advice reads this, and it does without if the values have no form in JSON.
+            let written = serde_saphyr::from_str_with_options(text, options());
+            config.written = Written(written.unwrap_or_default());
+            Ok((config, lines))
+        }
         Err(error) => Err(value_error(&error, &track.path().to_string(), &lines)),
     }
 }

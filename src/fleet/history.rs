@@ -93,7 +93,14 @@ mod tests {
 
     fn covers(history: &History, since: u64, target: &str) -> bool {
         let (site, host) = ("site".into(), "a.test:8443".into());
-        let key = Key::new(site, true, host, target.into(), &HeaderMap::new());
+        let key = Key::new(
+            site,
+            true,
+            host,
+            target.into(),
+            &HeaderMap::new(),
+            &Default::default(),
+        );
         history.covers(Position(since, 0), &key, &headers(&[("cache-tag", "news")]))
     }
 

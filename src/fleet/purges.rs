@@ -16,10 +16,10 @@ use tokio::sync::Notify;
 use super::client::Fault;
 use super::connection::Connection;
 use super::history::{History, Position};
-use super::purge_batch::{Batch, WirePurge};
+use super::purge_batch::Batch;
 use super::script::script;
-use super::{Fleet, Node, wire};
-use crate::cache::{Key, Purge, Scope};
+use super::{Fleet, Node};
+use crate::cache::{Key, Purge};
 use crate::metrics::series;
 use crate::time::Timestamp;
 
@@ -69,17 +69,10 @@ struct State {
     last: Option<(Position, Vec<u8>, Timestamp)>,
 }
 
-fn everything(site: Arc<str>) -> Purge {
-    Purge {
-        site,
-        host: None,
-        scope: Scope::All,
-        soft: false,
-    }
-}
-
 fn everything_on(node: &dyn Node) -> impl Iterator<Item = Purge> + use<> {
-    node.pools().into_iter().map(|(site, _)| everything(site))
+    node.pools()
+        .into_iter()
+        .map(|(site, _)| Purge::everything(site))
 }
 
 impl Fleet {
@@ -92,7 +85,7 @@ impl Fleet {
         } else if unsent.len() < MAX_UNSENT {
             unsent.push(purge.clone());
         } else if !unsent[MAX_UNSENT..].iter().any(|p| p.site == purge.site) {
-            unsent.push(everything(Arc::clone(&purge.site)));
+            unsent.push(Purge::everything(Arc::clone(&purge.site)));
         }
         self.metrics.fleet_unsent_purges.set(unsent.len() as i64);
         self.purges.wake.notify_one();
@@ -146,9 +139,9 @@ impl Fleet {
     ) -> anyhow::Result<bool> {
         // Reading comes first, since an entry of our own would hide that the log was lost.
         while self.read_purges(redis, node).await? {}
-        let purges: Vec<WirePurge> = {
+        let purges: Vec<Purge> = {
             let unsent = self.purges.unsent.lock();
-            unsent.iter().take(MAX_PER_ENTRY).map(Into::into).collect()
+            unsent.iter().take(MAX_PER_ENTRY).cloned().collect()
         };
         let sent = purges.len();
         let is_quiet = |(.., at): &(_, _, Timestamp)| Timestamp::now().since(*at) > KEEPALIVE_EVERY;
@@ -169,14 +162,18 @@ impl Fleet {
         &self,
         redis: &mut Connection,
         after_loss: bool,
-        purges: Vec<WirePurge>,
+        purges: Vec<Purge>,
     ) -> anyhow::Result<()> {
         let mut script = APPEND.key(self.key("purges", 0));
-        script.arg(wire::encode(&Batch {
-            node: self.id,
-            after_loss,
-            purges,
-        }));
+        let node = self.id;
+        script.arg(
+            Batch {
+                node,
+                after_loss,
+                purges,
+            }
+            .encode(),
+        );
         script
             .arg(MAX_ENTRIES)
             .arg(KEPT_FOR.as_millis() as u64)
@@ -231,14 +228,14 @@ impl Fleet {
         }
         let mut theirs = Vec::new();
         for (position, value) in entries.drain(1..) {
-            let batch = wire::decode::<Batch>(&value);
+            let batch = Batch::decode(&value);
             let mut state = self.purges.state.write();
             if batch.is_none() {
                 self.client.count(Fault::Unreadable);
             }
             match batch {
                 Some(batch) if !batch.after_loss => {
-                    for purge in batch.purges.into_iter().map(Purge::from) {
+                    for purge in batch.purges {
                         state.history.add(position, &purge);
                         theirs.extend((batch.node != self.id).then_some(purge));
                     }

@@ -1,4 +1,5 @@
-//! Observations and prefetches as they travel between nodes. Neither has an address or a cookie.
+//! Observations and prefetches as they travel between nodes. Neither has an address, nor a cookie
+//! other than the keyed ones that three visitors have sent.
 
 use std::sync::Arc;
 use std::time::Duration;

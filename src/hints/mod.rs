@@ -6,10 +6,13 @@
 mod link;
 mod no_vary_search;
 mod rules;
+mod usage;
 
 pub use link::{Preload, prefetch_links, preload_links};
 pub use no_vary_search::no_vary_search;
 pub use rules::{DECLINED, RULES_TYPE, RulesUrl, is_tagged, may_get_rules, rules};
+
+pub use usage::HintUsage;
 
 use crate::config::Hints;
 use crate::target::Target;

@@ -55,6 +55,9 @@ pub struct Model {
     /// How many snapshots have been merged.
     merges: u64,
     predictor: Option<Box<dyn Predictor>>,
+    /// Tells the URLs that may be cached although the origin forbids it. That three visitors got
+    /// one of them does not show that it is no one-time link.
+    pub is_forced: Box<dyn Fn(&Target) -> bool + Send>,
     /// Saved counts that only other predictors read.
     spare_tables: Vec<(String, Table)>,
     spare_weights: LinkWeights,
@@ -71,6 +74,7 @@ impl Model {
             warms: false,
             merges: 0,
             predictor: predictor::configured(settings),
+            is_forced: Box::new(|_| false),
             spare_tables: Vec::new(),
             spare_weights: LinkWeights::default(),
         }
@@ -98,7 +102,9 @@ impl Model {
             self.read(url, seen.copy.as_ref().and_then(|copy| copy.links.as_ref()));
         }
         if let (Some(url), Some(_)) = (self.pool.get_mut(url), &seen.copy) {
-            url.visitors.add(seen.visitor);
+            if url.visitors != Visitors::Three && !(self.is_forced)(&seen.target) {
+                url.visitors.add(seen.visitor);
+            }
             url.demand.add(seen.at, seen.visitor);
         }
         let mut candidates = self.follow(url, seen);

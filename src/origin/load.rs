@@ -104,7 +104,7 @@ impl Load {
     }
 
     /// The workers, if they are known and not merely estimated.
-    fn known(&self) -> Option<u32> {
+    pub fn known(&self) -> Option<u32> {
         match self.reported {
             Some(Workers::Exactly(workers)) => self.configured.or(Some(workers)),
             _ => self.configured,

@@ -19,9 +19,11 @@ mod status_watch;
 
 use pingora::{Error, ErrorType};
 
+pub use endpoint::Endpoint;
 pub use lease::{Failure, Lease};
 pub use peer_load::{PeerLoad, Usage};
 pub use pool::{LeaseError, LeaseRequest, Pool};
+pub use probe::exchange;
 
 /// A backend's failure in plain words, safe to print.
 pub fn describe(error: &Error) -> String {

@@ -186,6 +186,15 @@ impl Pool {
         Some(lease)
     }
 
+    /// Whether a backend's workers are configured or reported, and not merely estimated.
+    pub fn knows_workers(&self, index: usize) -> bool {
+        self.state
+            .lock()
+            .loads
+            .get(index)
+            .is_some_and(|load| load.known().is_some())
+    }
+
     pub fn has_spare(&self) -> bool {
         let (state, now) = (self.state.lock(), Timestamp::now());
         (0..state.loads.len()).any(|index| state.can_prefetch_on(index, now))

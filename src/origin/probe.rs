@@ -6,7 +6,7 @@ use std::time::Duration;
 use http::header::{CONNECTION, HOST, USER_AGENT};
 use http::{Method, StatusCode};
 use pingora::connectors::http::Connector;
-use pingora::http::RequestHeader;
+use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::{ErrorType, OkOrErr, OrErr, Result};
 
 use super::endpoint::Endpoint;
@@ -23,16 +23,26 @@ pub async fn probe(
     host: Option<&str>,
     timeout: Duration,
 ) -> Result<(StatusCode, Vec<u8>)> {
+    let mut head = RequestHeader::build(method, target.as_bytes(), None)?;
+    let own = Some(endpoint.url.authority()).filter(|authority| !authority.is_empty());
+    head.insert_header(HOST, host.or(own).unwrap_or("localhost"))?;
+    head.insert_header(USER_AGENT, "Foresail monitor")?;
+    let (head, body) = exchange(endpoint, head, timeout).await?;
+    Ok((head.status, body))
+}
+
+/// The same for any request without a body. Only the start of a long response is read.
+pub async fn exchange(
+    endpoint: &Endpoint,
+    mut head: RequestHeader,
+    timeout: Duration,
+) -> Result<(ResponseHeader, Vec<u8>)> {
     static CONNECTOR: LazyLock<Connector> = LazyLock::new(|| Connector::new(None));
     // Its first use reads the system's certificates, which must not count as the backend's silence.
     let connector = tokio::task::spawn_blocking(|| &*CONNECTOR)
         .await
         .or_err(ErrorType::InternalError, "no connector")?;
     let exchange = async {
-        let mut head = RequestHeader::build(method, target.as_bytes(), None)?;
-        let own = Some(endpoint.url.authority()).filter(|authority| !authority.is_empty());
-        head.insert_header(HOST, host.or(own).unwrap_or("localhost"))?;
-        head.insert_header(USER_AGENT, "Foresail monitor")?;
         let mut failures = 0;
         let mut session = loop {
             let peer = endpoint.peer().await?;
@@ -48,19 +58,22 @@ pub async fn probe(
         }
         session.write_request_header(Box::new(head)).await?;
         session.finish_request_body().await?;
-        let mut status = StatusCode::CONTINUE;
-        while status.is_informational() {
+        let response = loop {
             session.read_response_header().await?;
-            let head = session.response_header();
-            status = head.or_err(ErrorType::ReadError, "no response")?.status;
-        }
+            let head = session
+                .response_header()
+                .or_err(ErrorType::ReadError, "no response")?;
+            if !head.status.is_informational() {
+                break head.clone();
+            }
+        };
         let mut body = Vec::new();
         while body.len() < MAX_PAGE_BYTES
             && let Some(data) = session.read_response_body().await?
         {
             body.extend_from_slice(&data);
         }
-        Ok((status, body))
+        Ok((response, body))
     };
     let late = |_| pingora::Error::explain(LATE, "no answer in time");
     tokio::time::timeout(timeout, exchange)

@@ -64,6 +64,15 @@ impl Planner {
         self.backoffs.check(now, target, variant)
     }
 
+    /// Whether the safety rules let a URL be fetched for nobody in particular.
+    pub fn is_safe_to_fetch(&mut self, target: &Target) -> bool {
+        let id = self.model.find(target);
+        match id.and_then(|id| Some((id, self.model.url(id)?))) {
+            Some((id, url)) => self.safety.check(id, url).is_ok(),
+            None => self.safety.allows_unknown(target),
+        }
+    }
+
     pub fn has_visitors(&self, target: &Target) -> bool {
         let url = self.model.find(target).and_then(|id| self.model.url(id));
         url.is_some_and(|url| url.visitors != Visitors::None)

@@ -33,6 +33,18 @@ impl Eligibility {
         }
     }
 
+    /// A site that prefetches no clicks may still fetch ahead. Its rules hold that back too.
+    pub fn even_without_prefetching(site: &Site) -> Self {
+        let mut rules = site.clone();
+        rules.prefetch.enabled = true;
+        Self::new(&rules)
+    }
+
+    /// Whether `prefetch.allow` names a URL, which then needs no link.
+    pub fn allows_unknown(&self, target: &Target) -> bool {
+        matches!(self.rule_on(target), Ruling::Allowed)
+    }
+
     pub fn check(&mut self, id: UrlId, url: &Url) -> Result<(), Skip> {
         let ruling = self.rulings.get(id).copied().unwrap_or_else(|| {
             let ruling = self.rule_on(&url.target);
@@ -92,6 +104,12 @@ pub fn deny_list(site: &Site) -> impl Fn(&Target) -> bool + use<> {
     lists.prefetch.allow = site.prefetch.allow.clone();
     let rules = Eligibility::new(&lists);
     move |target| matches!(rules.rule_on(target), Ruling::Never(_))
+}
+
+/// Tells whether a URL that a public page links to may be fetched.
+pub fn links_to_follow(site: &Site) -> impl Fn(&Target) -> bool + use<> {
+    let rules = Eligibility::even_without_prefetching(site);
+    move |target| rules.allows_if_linked(target)
 }
 
 /// Whether it is known not to be a one-time link.

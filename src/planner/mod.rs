@@ -32,7 +32,7 @@ use costs::Costs;
 use demand::Demand;
 pub use dry_run::Prediction;
 use eligibility::Eligibility;
-pub use eligibility::deny_list;
+pub use eligibility::{deny_list, links_to_follow};
 use foldhash::HashSet;
 use queue::{Key, Queue, Task};
 pub use shadow::{Shadow, Tally};
@@ -113,6 +113,8 @@ pub struct Stats {
 pub struct Planner {
     model: Model,
     eligibility: Eligibility,
+    /// The same rules, for a site that has prefetching turned off too.
+    safety: Eligibility,
     backoffs: Backoffs,
     unused: UnusedAssets,
     /// How many rounds of candidates have been offered.
@@ -138,6 +140,9 @@ impl Planner {
             settings.predictor = config::PredictorName::None;
         }
         let mut model = Model::new(&settings);
+        let rules = site.clone();
+        model.is_forced =
+            Box::new(move |target| rules.settings_for(target.path()).lifetimes.forced.is_some());
         if site.warms() {
             model.serve_warming();
         }
@@ -145,6 +150,7 @@ impl Planner {
             model,
             warmer: site.warms().then(|| Warmer::new(site)),
             eligibility: Eligibility::new(site),
+            safety: Eligibility::even_without_prefetching(site),
             backoffs: Backoffs::new(),
             unused: UnusedAssets::new(),
             rounds: 0,
@@ -194,7 +200,10 @@ impl Planner {
         if seen.agent == Agent::Bot {
             return Default::default();
         }
-        let tally = tally.unwrap_or_default();
+        // Nobody waits for what a browser fetches ahead, so that neither earns nor spends.
+        let tally = tally
+            .filter(|_| seen.agent == Agent::Person)
+            .unwrap_or_default();
         self.advance(seen.at);
         self.note_use(seen);
         let mut candidates = self.model.observe(seen);

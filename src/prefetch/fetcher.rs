@@ -15,7 +15,7 @@ use crate::config;
 use crate::fields::text;
 use crate::metrics::ByLabel;
 use crate::observation::{Kind, Prefetched, Variant};
-use crate::origin::Lease;
+use crate::origin::{Lease, Pool};
 use crate::planner::Plan;
 use crate::target::Target;
 use crate::time::Timestamp;
@@ -106,11 +106,13 @@ impl Fetcher {
         outcome(fetched, &plan.target)
     }
 
-    pub async fn robots(
-        &self,
-        variant: &Variant,
-        lease: impl FnOnce() -> Option<Arc<Lease>>,
-    ) -> Rules {
+    /// A file that has not been read yet is read only if a worker is idle.
+    pub async fn robots_if_idle(&self, variant: &Variant, pool: &Arc<Pool>) -> Rules {
+        let lease = || pool.lease_spare(&"/robots.txt".into()).map(Arc::new);
+        self.robots(variant, lease).await
+    }
+
+    async fn robots(&self, variant: &Variant, lease: impl FnOnce() -> Option<Arc<Lease>>) -> Rules {
         let Some(robots) = &self.robots else {
             return Rules::Absent;
         };

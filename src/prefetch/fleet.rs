@@ -23,7 +23,8 @@ impl Site {
         let is_step = seen.agent == Agent::Person
             && seen.kind != Kind::Data
             && self.planner.may_publish(&seen.target);
-        if seen.copy.is_some() || is_step {
+        let lifetimes = self.config.settings_for(seen.target.path()).lifetimes;
+        if (seen.copy.is_some() && lifetimes.forced.is_none()) || is_step {
             let mut seen = seen.clone();
             if let Some(from) = &mut seen.referrer
                 && !self.planner.may_publish(from)

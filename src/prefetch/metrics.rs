@@ -88,7 +88,7 @@ impl SiteMetrics {
     pub fn observed(&mut self, seen: &Observation, tally: &Tally) {
         let (kind, is_stale) = (seen.kind, seen.served == Served::Stale);
         // A copy that was never fresh saves no wait, but can be a stale answer.
-        if seen.agent != Agent::Bot && (is_stale || seen.copy.is_some()) {
+        if seen.agent == Agent::Person && (is_stale || seen.copy.is_some()) {
             self.answers.get(kind).inc_by(self.weight(seen.served));
             self.stale_answers.get(kind).inc_by(is_stale.into());
         }

@@ -21,6 +21,7 @@ pub use fetcher::{FetchRequest, Fetched, Pipeline};
 pub use learner::{Learner, Reconfigure};
 pub use metrics::Cause;
 pub use observer::Observer;
+pub use robots::RobotsTxt;
 pub use saved::Training;
 pub use site::SiteParts;
 pub use view::request_headers;

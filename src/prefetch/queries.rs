@@ -59,8 +59,7 @@ impl Observer {
         let (mut predictions, mut eligible, fetcher, pool) = self.ask(site, query).await?;
         let is_page = |next: &Prediction| next.kind == Kind::Page && next.skip.is_none();
         if !eligible.is_empty() || predictions.iter().any(is_page) {
-            let lease = || pool.lease_spare(&"/robots.txt".into()).map(Arc::new);
-            let robots = fetcher.robots(variant, lease).await;
+            let robots = fetcher.robots_if_idle(variant, &pool).await;
             eligible.retain(|link| robots.allows(link) == Some(true));
             for next in predictions.iter_mut().filter(|next| is_page(next)) {
                 next.skip =
@@ -71,6 +70,29 @@ impl Observer {
             predictions,
             eligible,
         })
+    }
+
+    /// Whether the safety rules, and for a page `robots.txt`, let a URL be fetched for nobody in
+    /// particular. If that cannot be told in time, they do not.
+    pub async fn is_safe_to_fetch(
+        &self,
+        site: usize,
+        target: &Target,
+        kind: Kind,
+        variant: &Variant,
+    ) -> bool {
+        let asked = target.clone();
+        let query = move |site: &mut Site| {
+            let is_safe = site.planner.is_safe_to_fetch(&asked);
+            is_safe.then(|| (Arc::clone(&site.fetcher), Arc::clone(&site.pool)))
+        };
+        match self.ask(site, query).await.flatten() {
+            Some(_) if kind == Kind::Asset => true,
+            Some((fetcher, pool)) => {
+                fetcher.robots_if_idle(variant, &pool).await.allows(target) == Some(true)
+            }
+            None => false,
+        }
     }
 
     /// Keeps the distinct `assets` that may be prefetched and that visitors have requested.

@@ -81,6 +81,7 @@ impl SiteFactory {
         let mut planner = Planner::new(&config, self.store.max_size(Room::Waiting));
         if let Some(mut old) = old {
             if old.config.plans_like(&config) {
+                old.view.config = Arc::clone(&config);
                 (old.config, old.pool) = (config, pool);
                 return old;
             }
@@ -128,7 +129,7 @@ impl SiteFactory {
             checkpointer: self.state.as_ref().and_then(checkpointer),
             planner,
             fetcher,
-            view: View::new(self.store, &config.name),
+            view: View::new(self.store, Arc::clone(&config)),
             pool,
             metrics,
             warming,
@@ -146,7 +147,7 @@ impl Site {
         let tally = self.planner.observe(&seen, shadow, &self.view);
         self.metrics.observed(&seen, &tally);
         self.publish(&seen);
-        if (seen.kind, seen.agent) == (Kind::Page, Agent::Person) && seen.copy.is_some() {
+        if (seen.kind, seen.agent) == (Kind::Page, Agent::Person) {
             self.last_variant = Some(seen.variant);
         }
     }

@@ -7,18 +7,14 @@ use std::time::Duration;
 use http::header::USER_AGENT;
 use http::{HeaderMap, HeaderValue};
 
+use crate::agent::OWN_AGENT;
 use crate::cache::rooms::Worth;
 use crate::cache::{Audience, Found, Key, Store};
+use crate::config::{self, Keying};
 use crate::observation::{CopyInfo, Variant};
 use crate::planner::{CacheView, WarmCache};
 use crate::target::Target;
 use crate::time::Timestamp;
-
-const OWN_AGENT: &str = concat!(
-    "Mozilla/5.0 (compatible; Foresail/",
-    env!("CARGO_PKG_VERSION"),
-    ")"
-);
 
 /// The headers of a prefetch. The visitor's user agent is among them only if the site varies by it.
 pub fn request_headers(variant: &Variant) -> HeaderMap {
@@ -32,16 +28,16 @@ pub fn request_headers(variant: &Variant) -> HeaderMap {
 
 pub struct View {
     pub store: &'static Store,
-    site: Arc<str>,
+    pub config: Arc<config::Site>,
     /// Caches the last variant's headers and key, since all candidates of one view share them.
     last: RefCell<Option<(Variant, HeaderMap, Key)>>,
 }
 
 impl View {
-    pub fn new(store: &'static Store, site: &str) -> Self {
+    pub fn new(store: &'static Store, config: Arc<config::Site>) -> Self {
         Self {
             store,
-            site: site.into(),
+            config,
             last: RefCell::default(),
         }
     }
@@ -51,11 +47,21 @@ impl View {
         last.take_if(|(known, ..)| known != variant);
         let (_, headers, key) = last.get_or_insert_with(|| {
             let headers = request_headers(variant);
-            let (site, host) = (Arc::clone(&self.site), variant.host.as_ref().into());
-            let key = Key::new(site, variant.https, host, target.clone(), &headers);
+            let (site, host) = (
+                self.config.name.as_str().into(),
+                variant.host.as_ref().into(),
+            );
+            let key = Key::new(
+                site,
+                variant.https,
+                host,
+                target.clone(),
+                &headers,
+                &Keying::default(),
+            );
             (variant.clone(), headers, key)
         });
-        let key = key.with_target(target.clone());
+        let key = key.with_target(target.clone(), headers, &self.config);
         let now = Timestamp::now();
         (self.store.lookup(&key, headers, Audience::Anonymous, now)).found()
     }

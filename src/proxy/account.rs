@@ -8,7 +8,7 @@ use http::{HeaderMap, Method};
 use pingora::http::RequestHeader;
 
 use super::advice::Circumstances;
-use super::report::{Forward, Outcome, Report};
+use super::report::{Bypass, Forward, Outcome, Report};
 use super::request::{Request, Visitors, agent};
 use super::site::Settings;
 use crate::access_log::Line;
@@ -68,6 +68,11 @@ impl Accounts {
         site.durations
             .get(report.outcome)
             .observe(duration.as_secs_f64());
+        if let Forward::Bypass(reason) = report.forward {
+            site.bypasses.get(reason).inc();
+        } else if report.outcome == Outcome::Uncacheable {
+            site.bypasses.get(Bypass::Uncacheable).inc();
+        }
         // A forced reload waits behind any cache, and is no step in a visit.
         if head.method != Method::GET || report.forward == Forward::Request {
             return;
@@ -101,7 +106,7 @@ impl Accounts {
                 if request.audience != Audience::Anonymous {
                     sample.personal(
                         visitor,
-                        Audience::personal_cookies(headers, &site.config.cache),
+                        Audience::personal_cookies(headers, &request.keying()),
                     );
                 } else if let Some(served) = report.outcome.served() {
                     let copy = report.entry.as_ref().and_then(|entry| entry.info());
@@ -109,6 +114,9 @@ impl Accounts {
                         && request.referrer(headers).is_none()
                     {
                         sample.landings.add(now, visitor, served, copy);
+                    }
+                    if let Some(entry) = &report.entry {
+                        sample.stored(&entry.policy);
                     }
                     let reason = report.unstorable.unwrap_or(Unstorable::Expired);
                     sample.anonymous(now, served, copy.ok_or(reason));
@@ -121,6 +129,7 @@ impl Accounts {
                     full_cache: is_full.then(|| self.metrics.cache_capacity.get() as u64),
                     trusted: &self.live.load().trusted_proxies,
                     origin: site.pool.load(),
+                    site: &site.config,
                 })
             },
         );
@@ -146,13 +155,14 @@ impl Accounts {
         if is_routine && !self.observer.samples(visitor) {
             return None;
         }
+        let person = (agent(headers) == Agent::Person).then_some(visitor);
         Some(Observation {
             at: now,
             served,
             status: response.status.as_u16(),
             kind: response.kind,
             target: request.key.target.clone(),
-            variant: Arc::new(request.variant(headers)),
+            variant: Arc::new(request.variant_of(headers, person)),
             visitor,
             agent: agent(headers),
             referrer: request.referrer(headers),

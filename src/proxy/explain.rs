@@ -134,22 +134,29 @@ pub struct Explainer {
 
 impl Explainer {
     /// Sends nothing to the origin but, at most, a request for `robots.txt`. A bare path is taken
-    /// to be on the host of the site's last page view.
+    /// to be on the host on which it was last fetched, or else on that of the site's last page view.
     pub async fn explain(&self, url: &str, site: Option<&str>) -> Result<Explanation, String> {
         let (host, path) = split_url(url)?;
         if path.len() > MAX_TARGET_BYTES {
             return Err(format!("the URL is longer than {MAX_TARGET_BYTES} bytes"));
         }
-        let site = self.live.load().sites.only(site, host.as_deref())?;
+        let site =
+            self.live
+                .load()
+                .sites
+                .only(site, host.as_deref(), Target::from(&*path).path())?;
         let last = self.observer.last_variant(site.id).await.ok_or(BUSY)?;
         let mut variant = last.as_deref().cloned().unwrap_or_default();
+        let target = site.ignored.strip(&path);
         if let Some(host) = host {
             let https = url
                 .get(..6)
                 .is_some_and(|start| start.eq_ignore_ascii_case("https:"));
             (variant.host, variant.https) = (host.as_ref().into(), https);
+        } else if let Some((https, host)) = self.likeliest_host(&site, &variant, &target) {
+            (variant.host, variant.https) = (host.as_ref().into(), https);
         }
-        let (variant, target) = (Arc::new(variant), site.ignored.strip(&path));
+        let variant = Arc::new(variant);
         let standing = self
             .observer
             .may_prefetch(site.id, target.clone(), Arc::clone(&variant));
@@ -182,9 +189,30 @@ impl Explainer {
         })
     }
 
+    /// The scheme and host on which something is known of `target`, unless it is that of `last` or
+    /// there is none.
+    fn likeliest_host(
+        &self,
+        site: &Site,
+        last: &Variant,
+        target: &Target,
+    ) -> Option<(bool, Arc<str>)> {
+        let knows = |host: &str| {
+            self.store.hit_for_miss(&site.name, host, target).is_some()
+                || !self.store.copies(&site.name, host, target).is_empty()
+        };
+        let hosts = site.recent_hosts.lock().clone();
+        let known = hosts.iter().rev().find(|(_, host)| knows(host));
+        let found = known.or(hosts.back().filter(|_| last.host.is_empty()));
+        found.filter(|_| !knows(&last.host)).cloned()
+    }
+
     fn copies(&self, site: &Site, variant: &Variant, target: &Target) -> Vec<CopyState> {
         let copies = self.store.copies(&site.name, &variant.host, target);
-        copies.iter().rev().map(CopyState::from).collect()
+        let own = copies
+            .iter()
+            .filter(|copy| !copy.entry.key.fragment || copy.entry.key.target == *target);
+        own.rev().map(CopyState::from).collect()
     }
 
     fn why_not_cached(
@@ -256,7 +284,7 @@ impl Explainer {
         &self,
         site: Option<&str>,
     ) -> Result<Vec<ClusterSummary>, String> {
-        let site = self.live.load().sites.only(site, None)?;
+        let site = self.live.load().sites.only(site, None, "/")?;
         Ok(self.observer.cluster_summaries(site.id).await.ok_or(BUSY)?)
     }
 }

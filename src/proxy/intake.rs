@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::StatusCode;
+use http::header::{CONTENT_TYPE, SET_COOKIE};
 use pingora::Result;
 use pingora::http::{RequestHeader, ResponseHeader};
 use tokio::time::Instant;
@@ -13,13 +14,18 @@ use tokio::time::Instant;
 use super::fleet::FleetCache;
 use super::request::Request;
 use super::upstream::Arrival;
-use crate::cache::{Audience, Entry, Found, Policy, Purpose, Store, Unstorable, Writer, Written};
+use crate::cache::{
+    Audience, Entry, Exchange, Found, Policy, Purpose, Secrets, Store, Unstorable, Writer, Written,
+    blockers,
+};
 use crate::coding::Coding;
-use crate::fields::content_length;
+use crate::fields::{content_length, text};
 use crate::fleet::Claim;
+use crate::observation::Kind;
+use crate::time::Timestamp;
 
 /// A body of unknown length that is still arriving after this long is taken for a stream.
-const LONGEST_OPEN_BODY: Duration = Duration::from_secs(10);
+pub const LONGEST_OPEN_BODY: Duration = Duration::from_secs(10);
 
 pub struct Intake {
     store: &'static Store,
@@ -43,6 +49,7 @@ impl Intake {
         asked: &RequestHeader,
         purpose: Purpose,
     ) -> Self {
+        request.site.note_host(&request.key);
         let destination = request.site.destination(
             &request.key,
             &asked.headers,
@@ -77,15 +84,43 @@ impl Intake {
         }
     }
 
+    fn exchange(&self, origin_time: Duration) -> Exchange<'_> {
+        let Request {
+            site,
+            key,
+            settings,
+            audience,
+            ..
+        } = &*self.request;
+        site.exchange(
+            &key.target,
+            settings,
+            *audience,
+            self.writer.max_size(),
+            origin_time,
+        )
+    }
+
+    /// What must not be in the body of a response that only `force_ttl` lets be stored.
+    pub fn secrets(&self, head: &ResponseHeader, policy: &Policy) -> Option<Secrets> {
+        policy
+            .forced
+            .then(|| Secrets::of(&head.headers, &self.request.keying()))?
+    }
+
+    /// Whether a response is an asset that could be stored, had a request without cookies got it.
+    pub fn is_plain_asset(&self, head: &ResponseHeader, arrival: &Arrival) -> bool {
+        let mut exchange = self.exchange(arrival.origin_time);
+        (exchange.audience, exchange.lifetimes.forced) = (Audience::Anonymous, None);
+        let is_plain = |policy: Policy| policy.asset && !policy.freshness.span().is_zero();
+        head.status == StatusCode::OK
+            && !head.headers.contains_key(SET_COOKIE)
+            && Policy::of(head.status, &head.headers, &exchange).is_ok_and(is_plain)
+    }
+
     /// The policy that a response would be stored under. Nothing is changed.
     pub fn policy(&self, head: &ResponseHeader, arrival: &Arrival) -> Result<Policy, Unstorable> {
-        let request = &self.request;
-        let exchange = request.site.exchange(
-            &request.settings,
-            request.audience,
-            self.writer.max_size(),
-            arrival.origin_time,
-        );
+        let exchange = self.exchange(arrival.origin_time);
         // An error may be gone by the time that a visitor asks.
         if matches!(self.purpose, Purpose::Prefetch { .. }) && head.status.as_u16() >= 400 {
             return Err(Unstorable::Status);
@@ -117,7 +152,22 @@ impl Intake {
             }
             Ok(policy)
         });
-        verdict.inspect_err(|reason| self.refuse(*reason, head.status))
+        verdict.inspect_err(|reason| {
+            self.advise(*reason, head);
+            self.refuse(*reason, head.status);
+        })
+    }
+
+    /// Tells the advice what else keeps an anonymous visitor's page out of the cache.
+    fn advise(&self, reason: Unstorable, head: &ResponseHeader) {
+        let (advice, content_type) = (&self.request.site.advice, text(&head.headers, CONTENT_TYPE));
+        if (self.request.audience, head.status) == (Audience::Anonymous, StatusCode::OK)
+            && !advice.is_resting(Timestamp::now())
+            && Kind::of(None, content_type, "") == Kind::Page
+        {
+            let exchange = self.exchange(Duration::ZERO);
+            advice.note_blockers(reason, blockers(head.status, &head.headers, &exchange));
+        }
     }
 
     pub fn is_purged(&self, head: &ResponseHeader) -> bool {
@@ -184,7 +234,7 @@ impl Intake {
         }
     }
 
-    fn refuse(&mut self, reason: Unstorable, status: StatusCode) {
+    pub fn refuse(&mut self, reason: Unstorable, status: StatusCode) {
         self.deadline = None;
         self.writer.release();
         self.end_claim(None);

@@ -35,7 +35,7 @@ use pingora::connectors::http::v1::Connector;
 use pingora::proxy::HttpProxy;
 use pingora::server::configuration::ServerConf;
 
-pub use advice::{WarmingLimits, WarmingReading, WarmingTrend};
+pub use advice::{WarmingLimits, WarmingReading, WarmingTrend, why_unstorable};
 pub use explain::Explanation;
 pub use hit::FastHit;
 pub use phases::with_route;
@@ -43,9 +43,9 @@ pub use purge::{PurgeOrder, split_url};
 pub use report::Outcome;
 pub use response::PIECE_BYTES;
 pub use router::{Dispatch, Routed};
-pub use site::{Live, Site};
+pub use site::{HintStage, Live, Site};
 
-use crate::cache::Store;
+use crate::cache::{Purge, Store};
 use crate::config::Limits;
 use crate::fleet::Fleet;
 use crate::metrics::Metrics;
@@ -85,7 +85,12 @@ impl Proxy {
             .clone()
             .map(|fleet| fleet::FleetCache { fleet, store });
         let subrequests = Arc::new(upstream::Subrequests::new().await?);
-        let fills = fill::Fills::new(store, fleet_cache.clone(), Arc::clone(&subrequests));
+        let fills = fill::Fills::new(
+            store,
+            fleet_cache.clone(),
+            observer.clone(),
+            Arc::clone(&subrequests),
+        );
         let chooser = hints::Chooser {
             store,
             observer: observer.clone(),
@@ -95,6 +100,7 @@ impl Proxy {
             store,
             observer: observer.clone(),
             fleet: fleet.clone(),
+            next_stranger: Arc::default(),
         };
         let router = Arc::new(router::Router {
             live: Arc::clone(&live),
@@ -158,10 +164,19 @@ impl Proxy {
     /// Requests in flight end under the settings that they began with.
     pub fn replace(&self, live: Live) {
         let live = Arc::new(live);
-        self.live
-            .swap(Arc::clone(&live))
-            .sites
-            .retire(&live.sites, &self.metrics);
+        let old = self.live.swap(Arc::clone(&live));
+        old.sites.retire(&live.sites, &self.metrics);
+        for site in live.sites.iter() {
+            let before = old.sites.named(&site.name);
+            if before.is_some_and(|before| !site.config.shares_like(&before.config)) {
+                log::info!(
+                    "site {}: dropping its copies, since what may be shared has changed",
+                    site.name
+                );
+                self.purger
+                    .purge_here(site, &Purge::everything(Arc::clone(&site.name)));
+            }
+        }
     }
 
     pub fn limits(&self) -> Limits {

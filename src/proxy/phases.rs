@@ -19,14 +19,14 @@ use pingora::upstreams::peer::HttpPeer;
 use pingora::{Error, ErrorType::InternalError, OkOrErr, Result};
 
 use super::account::Sent;
-use super::fill::Fill;
+use super::fill::{Fill, fetch_asset};
 use super::pass::{Fallback, Storing, Upload, await_worker, tunnel};
 use super::report::{Bypass, CACHE_STATUS, Forward, Outcome, Report};
 use super::request::{Request, is_websocket, peer};
 use super::response::{Reply, send_error};
 use super::route::may_store_passed;
 use super::router::{Routed, Router};
-use super::upstream::{Attempts, Subrequest, is_resendable, prepare_request};
+use super::upstream::{Attempts, Subrequest, fix_ignored_vary, is_resendable, prepare_request};
 use crate::cache::Purpose;
 use crate::metrics::GaugeGuard;
 use crate::time::Timestamp;
@@ -252,7 +252,12 @@ impl ProxyHttp for Phases {
         if let Some(upload) = &ctx.upload {
             upload.prepare_request(head);
         }
-        prepare_request(&ctx.attempts()?.request, head)
+        let is_shared = ctx.subrequest.is_some();
+        let request = &ctx.attempts()?.request;
+        if is_shared {
+            fix_ignored_vary(request, head)?;
+        }
+        prepare_request(request, head)
     }
 
     async fn request_body_filter(
@@ -396,6 +401,17 @@ impl ProxyHttp for Phases {
             return;
         }
         if let Some(storing) = ctx.storing.take() {
+            if let Some(request) = ctx
+                .request
+                .as_ref()
+                .filter(|_| storing.wants_anonymous_fetch)
+            {
+                drop(fetch_asset(
+                    &self.router.fills,
+                    request,
+                    session.req_header(),
+                ));
+            }
             storing.end(error.is_none(), &mut ctx.report);
         }
         // This is read first, so that a fill which closes meanwhile is looked at again below.

@@ -47,7 +47,7 @@ pub enum Outcome {
 }
 
 /// Why a request was passed to a backend as it came.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumIter, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Bypass {
     Method,
@@ -60,6 +60,8 @@ pub enum Bypass {
     Head,
     NoStore,
     Personal,
+    /// It has cookies that a shared fetch would leave out, and its URL may be a form or a callback.
+    Cookies,
     /// The URL's last response could not be stored.
     Uncacheable,
 }

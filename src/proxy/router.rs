@@ -131,7 +131,10 @@ impl Router {
                         }
                     }
                 }
-                Route::Fill(old) => Box::pin(fill::answer(&self.fills, reply, old, read)).await,
+                Route::Fill(old) => {
+                    let pass = Box::pin(fill::answer(&self.fills, reply, old, read)).await?;
+                    return Ok(pass.map(|reason| (reason, None)));
+                }
                 Route::Own(own) => Box::pin(self.answer_own(reply, own)).await,
                 Route::Pass(reason, old) => return Ok(Some((reason, old))),
             }
@@ -143,7 +146,7 @@ impl Router {
         if reply.request.audience == Audience::Anonymous {
             return fill::renew(&self.fills, reply.request, reply.asked(), stale);
         }
-        let (request, head) = reply.request.without_identity(reply.asked());
+        let (request, head) = reply.request.without_identity(reply.asked())?;
         fill::renew(&self.fills, &request, &head, stale)
     }
 

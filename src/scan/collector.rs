@@ -66,6 +66,7 @@ pub struct Collector {
     /// `<base>` also governs the links before it, so they wait for it, up to `MAX_ANCHORS`.
     before_base: Option<Vec<(String, Link)>>,
     all_forbidden: bool,
+    pub overrules_nofollow: bool,
     links_left_out: bool,
     opted_in: HashSet<Target>,
     links: Links,
@@ -85,6 +86,7 @@ impl Collector {
             encoding: UTF_8,
             before_base: Some(Vec::new()),
             all_forbidden: false,
+            overrules_nofollow: false,
             links_left_out: false,
             opted_in: HashSet::default(),
             links: Links::default(),
@@ -110,8 +112,9 @@ impl Collector {
         }
     }
 
+    /// Takes note of a `nofollow` for the whole page.
     pub fn forbid_all(&mut self) {
-        self.all_forbidden = true;
+        self.all_forbidden |= !self.overrules_nofollow;
     }
 
     /// Drops the page's links, earlier and later, except those that forbid their target or opt in.

@@ -30,6 +30,14 @@ pub use collector::{MAX_ANCHORS, MAX_ASSETS};
 use decompress::Decompressor;
 use document::Document;
 
+/// A site's say in how its pages are read.
+#[derive(Clone, Default)]
+pub struct Options {
+    pub ignored: IgnoredParams,
+    /// A `nofollow` for the whole page forbids nothing. One on a link still does.
+    pub overrules_nofollow: bool,
+}
+
 /// Scans one response body.
 pub struct Scanner {
     /// The mutex is never locked. It makes the parsers `Sync`, as a request's context must be.
@@ -38,10 +46,11 @@ pub struct Scanner {
 
 impl Scanner {
     /// `None` unless the response is HTML, XHTML or CSS in a content coding that can be decoded.
-    pub fn new(url: Url, headers: &HeaderMap, ignored: IgnoredParams) -> Option<Self> {
+    pub fn new(url: Url, headers: &HeaderMap, options: Options) -> Option<Self> {
         let (format, charset) = headers::content_type(headers)?;
         let coding = crate::coding::Coding::of(headers)?;
-        let mut collector = Collector::new(url, ignored);
+        let mut collector = Collector::new(url, options.ignored);
+        collector.overrules_nofollow = options.overrules_nofollow;
         headers::collect(headers, &mut collector);
         let document = Document::new(format, charset, collector);
         let decompressor = Mutex::new(Decompressor::new(coding, document));

@@ -11,7 +11,7 @@ const CSS: (&str, &str) = ("content-type", "text/css");
 fn scanner(headers: &[(&'static str, &str)]) -> Option<Scanner> {
     let map = crate::fields::headers(headers);
     let url = Url::parse("http://example.com/docs/page").unwrap();
-    Scanner::new(url, &map, IgnoredParams::default())
+    Scanner::new(url, &map, Options::default())
 }
 
 fn scan(headers: &[(&'static str, &str)], body: impl AsRef<[u8]>) -> Links {

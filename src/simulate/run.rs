@@ -182,7 +182,12 @@ impl<'a> Run<'a> {
     fn store(&mut self, target: &Target, copy: &CopyInfo, room: Room) {
         let entry = Entry {
             copy: copy.clone(),
-            grace: self.site.settings_for(target.path()).grace.while_revalidate,
+            grace: self
+                .site
+                .settings_for(target.path())
+                .lifetimes
+                .grace
+                .while_revalidate,
             scored: self.scoring && room == Room::Waiting,
         };
         self.cache.store(self.now, entry, room);
@@ -191,9 +196,12 @@ impl<'a> Run<'a> {
     /// What the origin would answer now.
     fn copy(&self, host: &str, target: &Target, kind: Kind) -> CopyInfo {
         let (bytes, origin_time) = self.catalogue.estimate(target, kind);
+        let times = self.site.settings_for(target.path()).lifetimes;
         let of_assets = self.trace.asset_ttl.filter(|_| kind == Kind::Asset);
-        let lifetime = of_assets.or_else(|| self.site.settings_for(target.path()).default_ttl);
-        let lifetime = lifetime.unwrap_or(self.setup.ttl);
+        let lifetime = of_assets.or_else(|| times.forced.or(times.default));
+        let lifetime = lifetime
+            .unwrap_or(self.setup.ttl)
+            .min(times.max.unwrap_or(Duration::MAX));
         CopyInfo {
             id: copy_id(host, target),
             size: bytes + OVERHEAD_BYTES,

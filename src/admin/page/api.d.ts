@@ -35,6 +35,10 @@ interface Status extends Waits {
   sites: string[];
   requests: number;
   errors: number;
+  outcomes: Record<string, number>;
+  bypasses: Record<string, number>;
+  hints: { fetched: number; declined: number; used: number } | null;
+  hints_resting: boolean;
   pages: Waits;
   origin_fetches: number;
   warm_fetches: number;
@@ -44,7 +48,7 @@ interface Status extends Waits {
   prefetches_used: number;
   limit: keyof typeof LIMITS | null;
   cache: { size: number; waiting: number; weighing: number; warming: number };
-  backends: { name: string; up: boolean; workers: number; idle: number; requests: number; errors: number; server_errors: number; mean_seconds: number | null }[];
+  backends: { name: string; up: boolean; workers: number; workers_estimated: boolean; idle: number; requests: number; errors: number; server_errors: number; mean_seconds: number | null }[];
   advice: { problem: string; cure: string; yaml: string | null }[];
   page_history: Point[][];
 }

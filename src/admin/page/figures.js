@@ -37,6 +37,38 @@ function warmingFigures(warming) {
   ];
 }
 
+/** @type {Record<string, string>} */
+const BYPASSES = {
+  personal: "personal",
+  cookies: "needing their cookies",
+  uncacheable: "uncacheable",
+  method: "not GET",
+  disabled: "turned off",
+  stream: "streams",
+  head: "HEAD",
+};
+
+/** Hits and bypasses are shares of the requests for the site, and not of those for hints or purges.
+ * @param {Status} latest */
+function cacheFigures({ outcomes, bypasses, requests }) {
+  const asked = requests - outcomes.own - outcomes.hinted - outcomes.declined;
+  const hits = outcomes.hit + outcomes.shared + outcomes.prefetched;
+  const reasons = Object.entries(bypasses).filter(([, total]) => total).sort((a, b) => b[1] - a[1]);
+  const bypassed = reasons.reduce((sum, [, total]) => sum + total, 0);
+  const why = reasons.map(([reason, total]) => `${shareOf(total, asked)} ${BYPASSES[reason] ?? reason.replace("_", "-")}`);
+  return [
+    figure("Hit ratio", shareOf(hits, asked), note(`${number(hits)} of ${count(asked, "request")} got a fresh copy`)),
+    figure("Bypassed", shareOf(bypassed, asked), facts(why.length ? why : ["No request so far"])),
+  ];
+}
+
+/** @param {Status} latest */
+function hintsFigure({ hints, hints_resting: resting }) {
+  if (!hints) return figure("Hints used", "Off", note("Browsers are told nothing"));
+  const details = [`${number(hints.used)} of ${count(hints.fetched, "fetched page")} opened`, hints.declined && `${number(hints.declined)} declined`, resting && "rarely sent, since they go unused"];
+  return figure("Hints used", shareOf(hints.used, hints.fetched), facts(details));
+}
+
 /** @param {Status} latest */
 function drawFigures(latest) {
   const { pages, plain_waits: plain, warm_fetches: warmed, requests, errors } = latest;
@@ -49,7 +81,10 @@ function drawFigures(latest) {
   ]);
   fill("details", [
     removedFigure("All waits removed", latest),
-    figure("Time saved", seconds(latest.time_saved_seconds), note(`${number(latest.prefetches_used)} of ${number(latest.prefetches)} prefetches used`)),
+    ...cacheFigures(latest),
+    hintsFigure(latest),
+    figure("Time saved", seconds(latest.time_saved_seconds), note("of waiting for the origin")),
+    figure("Prefetches used", shareOf(latest.prefetches_used, latest.prefetches), note(`${number(latest.prefetches_used)} of ${number(latest.prefetches)}`)),
     figure("Origin load", load, note("of a plain cache's fetches", warmed ? `, plus ${number(warmed)} for warming` : "")),
     figure("Errors", shareOf(errors, requests), note(`${number(errors)} in ${count(requests, "request")}`)),
   ]);

@@ -47,8 +47,8 @@ function drawAdvice(latest) {
 
 /** @param {Status} latest */
 function drawBackends(latest) {
-  fill("backends", latest.backends.map(({ name, up, workers, idle, requests, errors, server_errors: failed, mean_seconds: mean }) => {
-    const details = [`${idle} of ${count(workers, "worker")} idle`, count(requests, "request"), mean && seconds(Number(mean.toPrecision(2))), errors && count(errors, "error"), failed && count(failed, "5xx response")];
+  fill("backends", latest.backends.map(({ name, up, workers, workers_estimated: estimated, idle, requests, errors, server_errors: failed, mean_seconds: mean }) => {
+    const details = [`${idle} of ${count(workers, estimated ? "estimated worker" : "worker")} idle`, count(requests, "request"), mean && seconds(Number(mean.toPrecision(2))), errors && count(errors, "error"), failed && count(failed, "5xx response")];
     const health = html("span", { class: up ? "good" : "bad" }, up ? "● up" : "● down");
     return html("li", {}, row(html("span", { class: "url" }, name), health), bar(up ? 1 - idle / workers : 0), facts(details));
   }));

@@ -10,9 +10,12 @@ fn judge(
     default_ttl: Option<u64>,
 ) -> Result<u64, Unstorable> {
     let exchange = Exchange {
-        grace: Grace::default(),
         audience,
-        default_ttl: default_ttl.map(Duration::from_secs),
+        lifetimes: Lifetimes {
+            default: default_ttl.map(Duration::from_secs),
+            ..Lifetimes::default()
+        },
+        keying: Keying::default(),
         max_size: 1000,
         compress: true,
         surrogate_control: default_ttl.is_some(),

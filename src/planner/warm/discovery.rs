@@ -90,7 +90,7 @@ impl Warming<'_> {
         let visited =
             urls.filter(|(_, url)| url.visitors != Visitors::None || !url.demand.is_none());
         let mut roots: Vec<_> = visited.map(|(id, url)| (id, url.likely_kind())).collect();
-        let home = self.model.intern(&"/".into());
+        let home = self.model.intern(&self.warmer.home);
         self.make_home(now, home, 0);
         roots.retain(|(id, kind)| self.add(now, *id, *kind, 0));
         self.follow_all(now, roots.iter().map(|(id, _)| *id).chain([home]).collect());

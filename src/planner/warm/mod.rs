@@ -79,6 +79,7 @@ pub type Dealer = Box<dyn Fn(&Target) -> bool + Send>;
 
 pub struct Warmer {
     pub(super) eligibility: Eligibility,
+    home: Target,
     allowance: Allowance,
     variants: Variants,
     schedule: Schedule,
@@ -101,11 +102,9 @@ pub struct Warmer {
 
 impl Warmer {
     pub fn new(site: &config::Site) -> Self {
-        // A site may be warmed without prefetching on clicks. Its rules still hold warming back.
-        let mut rules = site.clone();
-        rules.prefetch.enabled = true;
         Self {
-            eligibility: Eligibility::new(&rules),
+            eligibility: Eligibility::even_without_prefetching(site),
+            home: site.home().into(),
             allowance: Allowance::new(&site.warm),
             variants: Variants::new(&site.hosts),
             schedule: Schedule::default(),

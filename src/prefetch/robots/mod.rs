@@ -6,8 +6,7 @@ mod loading;
 use std::sync::Arc;
 use std::time::Duration;
 
-use file::RobotsTxt;
-pub use file::sitemaps;
+pub use file::{RobotsTxt, sitemaps};
 use loading::load;
 pub use loading::{READ_BYTES, text_of};
 use moka::policy::EvictionPolicy;

@@ -14,12 +14,15 @@ mod wording;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use http::HeaderMap;
 use parking_lot::Mutex;
 
+use crate::cache::{Unstorable, cookies};
+use crate::config::{Written, printable};
 use crate::time::Timestamp;
-use finding::{Finding, Topic};
+use finding::{Change, Finding, Topic};
 pub use sample::Circumstances;
-use sample::Sample;
+use sample::{MAX_NAME_BYTES, Sample};
 pub use warming::{WarmingLimits, WarmingReading, WarmingTrend};
 pub use wording::why_unstorable;
 
@@ -27,7 +30,6 @@ pub use wording::why_unstorable;
 const BATCH: u32 = 20;
 const REST: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
 pub struct Advice {
     /// In microseconds since the epoch.
     resting_until: AtomicU64,
@@ -41,6 +43,9 @@ struct State {
     on_views: Vec<Finding>,
     on_warming: Vec<Finding>,
     logged: Vec<Topic>,
+    /// The file's top level, and its part for the site.
+    top_level: Written,
+    site: Written,
 }
 
 impl State {
@@ -49,7 +54,36 @@ impl State {
         let lacks_room = (self.on_warming.iter()).any(|found| found.topic == Topic::NoRoomToWarm);
         let all = self.on_views.iter().chain(&self.on_warming);
         let kept = all.filter(|found| !(lacks_room && found.topic == Topic::SmallCache));
-        kept.cloned().collect()
+        let kept: Vec<_> = kept.collect();
+        kept.iter()
+            .map(|finding| self.with_yaml(finding, &kept))
+            .collect()
+    }
+
+    /// A key may stand only once, so its line has what the file has there and what `all` advise.
+    fn with_yaml(&self, finding: &Finding, all: &[&Finding]) -> Finding {
+        let mut finding = finding.clone();
+        if let Some(Change {
+            is_top_level, key, ..
+        }) = finding.change
+        {
+            let written = if is_top_level {
+                &self.top_level
+            } else {
+                &self.site
+            };
+            let changes = all.iter().filter_map(|each| each.change.as_ref());
+            let changes =
+                changes.filter(|each| (each.is_top_level, each.key) == (is_top_level, key));
+            finding.yaml = Some(written.amended(key, changes.map(|change| &change.value)));
+            if written.has(key) {
+                finding.cure = format!(
+                    "{}, in place of the present `{key}`:",
+                    finding.cure.trim_end_matches(':')
+                );
+            }
+        }
+        finding
     }
 
     /// Each topic is logged the first time that it is found.
@@ -57,7 +91,10 @@ impl State {
         for finding in self.findings() {
             if !self.logged.contains(&finding.topic) {
                 self.logged.push(finding.topic);
-                let yaml = finding.yaml.as_ref().map(|yaml| format!(" `{yaml}`"));
+                let yaml = finding
+                    .yaml
+                    .as_ref()
+                    .map(|yaml| format!(" `{}`", printable(yaml)));
                 let Finding { problem, cure, .. } = finding;
                 log::warn!("site {site}: {problem} {cure}{}", yaml.unwrap_or_default());
             }
@@ -66,6 +103,38 @@ impl State {
 }
 
 impl Advice {
+    pub fn new(top_level: Written, site: Written) -> Self {
+        Self {
+            resting_until: AtomicU64::new(0),
+            state: Mutex::new(State {
+                top_level,
+                site,
+                ..State::default()
+            }),
+        }
+    }
+
+    /// Notes all that keeps a page out of the cache, of which `first` was met first.
+    pub fn note_blockers(&self, first: Unstorable, all: Vec<Unstorable>) {
+        if let Some(mut state) = self.state.try_lock() {
+            state.sample.blockers.insert(first, all);
+        }
+    }
+
+    /// Notes the `HttpOnly` cookies that a response sets. Every response is looked at, since a
+    /// session's cookie is set only once.
+    pub fn note_cookies(&self, response: &HeaderMap) {
+        for cookie in cookies::set_by(response).flatten() {
+            if cookie.http_only() == Some(true) && cookie.name().len() <= MAX_NAME_BYTES {
+                self.state
+                    .lock()
+                    .sample
+                    .http_only
+                    .insert(cookie.name().into(), ());
+            }
+        }
+    }
+
     pub fn findings(&self) -> Vec<Finding> {
         self.state.lock().findings()
     }

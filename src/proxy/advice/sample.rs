@@ -2,15 +2,18 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
+use std::time::Duration;
 
 use hashlink::LruCache;
+use http::header::USER_AGENT;
 use ipnet::IpNet;
 
 use super::crowd::Crowd;
 use super::finding::Finding;
 use super::landings::Landings;
 use super::wording;
-use crate::cache::Unstorable;
+use crate::cache::{Policy, Unstorable};
+use crate::config;
 use crate::observation::{CopyInfo, OriginLoad, Served, VisitorId};
 use crate::time::Timestamp;
 
@@ -19,7 +22,10 @@ const MEMORY: u32 = 400;
 /// No share is judged from fewer views.
 const MIN_VIEWS: u32 = 10;
 const MAX_COOKIES: usize = 64;
-const MAX_NAME_BYTES: usize = 64;
+const MAX_HTTP_ONLY: usize = 1024;
+/// A page that lasts longer than this is unlikely to be meant to.
+const LONG_LIFETIME: Duration = Duration::from_secs(7 * 86_400);
+pub const MAX_NAME_BYTES: usize = 64;
 const MAX_COPIES: usize = 4096;
 
 /// What a sample is judged against.
@@ -29,13 +35,22 @@ pub struct Circumstances<'a> {
     pub full_cache: Option<u64>,
     pub trusted: &'a [IpNet],
     pub origin: OriginLoad,
+    pub site: &'a config::Site,
 }
 
 pub struct Sample {
     views: u32,
     anonymous: u32,
     unstorable: HashMap<Unstorable, u32>,
+    /// For each first reason, all that applied to the last page that had it.
+    pub blockers: HashMap<Unstorable, Vec<Unstorable>>,
     cookies: BTreeMap<String, Crowd>,
+    /// The names of the cookies that the origin has set as `HttpOnly`.
+    pub http_only: LruCache<String, ()>,
+    /// Views of copies with a long lifetime, the last such lifetime, and views that varied by user agent.
+    long_lived: u32,
+    lifetime: Duration,
+    by_agent: u32,
     /// The last view's address, and the views in a row from it.
     address: Option<(IpAddr, Crowd)>,
     /// When each copy that was seen expires.
@@ -52,7 +67,12 @@ impl Default for Sample {
             views: 0,
             anonymous: 0,
             unstorable: HashMap::new(),
+            blockers: HashMap::new(),
             cookies: BTreeMap::new(),
+            http_only: LruCache::new(MAX_HTTP_ONLY),
+            long_lived: 0,
+            lifetime: Duration::ZERO,
+            by_agent: 0,
             address: None,
             copies: LruCache::new(MAX_COPIES),
             returns: 0,
@@ -89,6 +109,13 @@ impl Sample {
         }
     }
 
+    pub fn stored(&mut self, policy: &Policy) {
+        if policy.freshness.span() > LONG_LIFETIME {
+            (self.long_lived, self.lifetime) = (self.long_lived + 1, policy.freshness.lifetime);
+        }
+        self.by_agent += u32::from(policy.vary.names().contains(&USER_AGENT));
+    }
+
     pub fn personal<'a>(&mut self, visitor: VisitorId, cookies: impl Iterator<Item = &'a str>) {
         // Only names that are safe in a log and in YAML are kept.
         let is_plain = |name: &&str| {
@@ -109,20 +136,35 @@ impl Sample {
 
     pub fn judge(&mut self, given: &Circumstances) -> Vec<Finding> {
         let mut findings = Vec::new();
+        let common = (self.cookies.iter()).filter(|(_, crowd)| crowd.has_over(self.views / 2));
+        let cookies = wording::cookies(
+            common.map(|(name, _)| name.as_str()).collect(),
+            |name| self.http_only.contains_key(name),
+            given.site.cache.session_cookies.is_some(),
+        );
+        // Where cookies leave few views anonymous, those few must show what else is in the way.
+        let has_enough = self.anonymous >= if cookies.is_some() { 1 } else { MIN_VIEWS };
         let refused: u32 = self.unstorable.values().sum();
-        if let Some((reason, _)) = self.unstorable.iter().max_by_key(|(_, count)| **count)
-            && self.anonymous >= MIN_VIEWS
+        if let Some((first, _)) = self.unstorable.iter().max_by_key(|(_, count)| **count)
+            && has_enough
             && refused > self.anonymous * 3 / 4
         {
-            findings.push(wording::unstorable(*reason, refused, self.anonymous));
+            let others = self
+                .blockers
+                .get(first)
+                .into_iter()
+                .flatten()
+                .filter(|other| *other != first);
+            let reasons: Vec<_> = [first].into_iter().chain(others).copied().collect();
+            findings.push(wording::unstorable(&reasons, refused, self.anonymous));
         }
-        let common = self
-            .cookies
-            .iter()
-            .filter(|(_, crowd)| crowd.has_over(self.views / 2));
-        findings.extend(wording::cookies(
-            common.map(|(name, _)| name.as_str()).collect(),
-        ));
+        findings.extend(cookies);
+        let is_usual = |count: u32| has_enough && count > self.anonymous / 2;
+        let is_meant = !given.site.purge_from.is_empty() || given.site.cache.max_ttl.is_some();
+        findings.extend(
+            (is_usual(self.long_lived) && !is_meant).then(|| wording::long_lifetime(self.lifetime)),
+        );
+        findings.extend(is_usual(self.by_agent).then(wording::varies_by_agent));
         if let Some((address, run)) = &self.address
             && run.has_over(self.views * 9 / 10)
             && !given.trusted.iter().any(|range| range.contains(address))
@@ -154,6 +196,8 @@ impl Sample {
             [
                 &mut self.views,
                 &mut self.anonymous,
+                &mut self.long_lived,
+                &mut self.by_agent,
                 &mut self.returns,
                 &mut self.refetches,
             ]

@@ -13,12 +13,13 @@ use super::starting::Fills;
 use super::state::{End, Fill};
 use super::table::Role;
 use super::writer::Order;
-use crate::cache::{Found, Purpose, Unstorable};
+use crate::cache::{Found, Lookup, Purpose, Unstorable};
+use crate::observation::{Kind, Variant};
 use crate::prefetch::{FetchRequest, Fetched, Pipeline, request_headers};
 use crate::proxy::purge::Purger;
-use crate::proxy::request::{Client, Request, remove_where, set_target};
-use crate::proxy::site::Settings;
-use crate::target::Target;
+use crate::proxy::request::{Client, Request, keep_keyed_cookies, remove_where, set_target};
+use crate::proxy::site::{Settings, Site};
+use crate::target::{Target, host_name};
 use crate::time::Timestamp;
 
 /// Fetches a stale copy again, unless that is under way.
@@ -41,18 +42,76 @@ pub fn renew(
     Ok(())
 }
 
-/// Fetches the whole of a body, of which a visitor was sent a range. If that stores nothing, the URL
-/// is marked hit-for-miss, so that each further range does not cause another attempt.
+/// Fetches the whole of a body, of which a visitor was sent a range.
 pub fn fetch_whole(fills: &Fills, order: Order) {
-    let (fills, key) = (fills.clone(), order.request.key.clone());
+    let fills = fills.clone();
+    tokio::spawn(async move { fetch_once(&fills, order).await });
+}
+
+/// Fetches an asset that a request with cookies got, for everyone and without them, if a worker is
+/// idle. A query may make it a one-time link, so the rules for prefetching must then allow it.
+pub fn fetch_asset(fills: &Fills, request: &Request, asked: &RequestHeader) -> Result<()> {
+    let (request, head) = request.without_identity(asked)?;
+    let fills = fills.clone();
     tokio::spawn(async move {
-        if let Some(fill) = run_unless_needless(&fills, order).await
-            && fill.state.borrow().written().is_none()
-        {
-            let reason = fill.state.borrow().unstorable.unwrap_or(Unstorable::Status);
-            fills.store.set_hit_for_miss(&key, Some(reason));
-        }
+        let (site, target) = (&request.site, &request.key.target);
+        let variant = request.variant(&head.headers);
+        let mut order =
+            anonymous_order(site, target.clone(), &variant, Purpose::Background).ok()?;
+        order.old = match fills.lookup(&order) {
+            Lookup::Found(old) if old.entry.freshness().fresh_until() <= Timestamp::now() => {
+                Some(old)
+            }
+            Lookup::Missing => None,
+            Lookup::Found(_) | Lookup::Uncacheable => return None,
+        };
+        let is_wanted = request.settings.prefetch || request.keying().session_cookies.is_some();
+        let is_safe = match target.query() {
+            None => is_wanted && !(site.is_denied)(target),
+            Some(_) => {
+                is_wanted
+                    && fills
+                        .observer
+                        .is_safe_to_fetch(site.id, target, Kind::Asset, &variant)
+                        .await
+            }
+        };
+        order.lease = Some(Arc::new(is_safe.then(|| site.pool.lease_spare(target))??));
+        fetch_once(&fills, order).await;
+        Some(())
     });
+    Ok(())
+}
+
+/// If the fetch stores nothing, the URL is marked hit-for-miss, so that each further request does
+/// not cause another attempt.
+async fn fetch_once(fills: &Fills, order: Order) {
+    let key = order.request.key.clone();
+    if let Some(fill) = run_unless_needless(fills, order).await
+        && fill.state.borrow().written().is_none()
+    {
+        let reason = fill.state.borrow().unstorable.unwrap_or(Unstorable::Status);
+        fills.store.set_hit_for_miss(&key, Some(reason));
+    }
+}
+
+fn anonymous_order(
+    site: &Arc<Site>,
+    target: Target,
+    variant: &Variant,
+    purpose: Purpose,
+) -> Result<Order> {
+    let mut head = RequestHeader::build(Method::GET, b"/", None)?;
+    set_target(&mut head, &target)?;
+    head.insert_header(HOST, &*variant.host)?;
+    for (name, value) in &request_headers(variant) {
+        head.append_header(name, value)?;
+    }
+    let settings = site.config.settings_for(target.path());
+    keep_keyed_cookies(&mut head, &site.config.keying(&settings))?;
+    let client = Client::nobody(variant.https);
+    let request = Request::new(site, client, variant.host.as_ref().into(), target, &head);
+    Ok(Order::new(&Arc::new(request), head, purpose, None))
 }
 
 async fn run_unless_needless(fills: &Fills, mut order: Order) -> Option<Arc<Fill>> {
@@ -102,8 +161,11 @@ impl Pipeline for Prefetcher {
 
 impl Prefetcher {
     async fn try_fetch(&self, wanted: FetchRequest) -> Result<Fetched> {
-        let (fills, lease, purpose) = (&self.fills, Arc::clone(&wanted.lease), wanted.purpose);
+        let (fills, purpose) = (&self.fills, wanted.purpose);
         let mut order = self.order(wanted)?;
+        let Some(lease) = order.lease.clone() else {
+            return Ok(Fetched::default());
+        };
         let request = Arc::clone(&order.request);
         order.old = fills.lookup(&order).found();
         let falls_to_us = purpose.avoids_cache() || fills.ask_fleet(&mut order).await.is_none();
@@ -143,17 +205,17 @@ impl Prefetcher {
         } = wanted;
         let live = self.live.load();
         let site = live.sites.get(site).or_err(InternalError, "no such site")?;
-        let mut head = RequestHeader::build(Method::GET, b"/", None)?;
-        set_target(&mut head, &target)?;
-        head.insert_header(HOST, &*variant.host)?;
-        for (name, value) in &request_headers(&variant) {
-            head.append_header(name, value)?;
-        }
-        let client = Client::nobody(variant.https);
-        let request = Request::new(site, client, variant.host.as_ref().into(), target, &head);
+        // On a host with several sites, `robots.txt` and the sitemaps may be another one's.
+        let owner = live.sites.choose(host_name(&variant.host), target.path());
+        let (site, lease) = match owner.filter(|_| !site.config.serves(target.path())) {
+            Some(owner) if owner.id != site.id => {
+                (owner, owner.pool.lease_spare(&target).map(Arc::new))
+            }
+            _ => (site, Some(lease)),
+        };
         Ok(Order {
-            lease: Some(lease),
-            ..Order::new(&Arc::new(request), head, purpose, None)
+            lease,
+            ..anonymous_order(site, target, &variant, purpose)?
         })
     }
 }

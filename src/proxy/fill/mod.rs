@@ -17,7 +17,7 @@ mod table;
 mod visitor;
 mod writer;
 
-pub use background::{Prefetcher, renew};
+pub use background::{Prefetcher, fetch_asset, renew};
 pub use stale::stands_in;
 pub use starting::Fills;
 pub use state::Fill;

@@ -14,6 +14,7 @@ use crate::cache::{
 };
 use crate::coding::{Accepted, Coding};
 use crate::fleet;
+use crate::prefetch::Observer;
 use crate::proxy::fleet::FleetCache;
 use crate::proxy::request::Request;
 use crate::proxy::upstream::Subrequests;
@@ -23,6 +24,7 @@ use crate::time::Timestamp;
 pub struct Fills {
     pub store: &'static Store,
     pub fleet: Option<FleetCache>,
+    pub observer: Observer,
     subrequests: Arc<Subrequests>,
     table: Arc<Table>,
 }
@@ -31,11 +33,13 @@ impl Fills {
     pub fn new(
         store: &'static Store,
         fleet: Option<FleetCache>,
+        observer: Observer,
         subrequests: Arc<Subrequests>,
     ) -> Self {
         Self {
             store,
             fleet,
+            observer,
             subrequests,
             table: Arc::default(),
         }

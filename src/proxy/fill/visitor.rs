@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::StatusCode;
 use http::header::{AGE, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
+use http::{HeaderMap, StatusCode};
 use pingora::Result;
 use pingora::http::ResponseHeader;
 use tokio::time::timeout;
@@ -18,11 +18,14 @@ use super::starting::Fills;
 use super::state::{Answer, Fill, Reader, State};
 use super::table::Role;
 use super::writer::Order;
-use crate::cache::{Found, Purpose, Unstorable, Usability, is_partial};
+use crate::agent::destination;
+use crate::cache::{Found, Lookup, Purpose, Unstorable, Usability, is_partial};
 use crate::fields::content_length;
 use crate::fleet;
+use crate::observation::Kind;
 use crate::proxy::hit::{Source, send_copy, send_stored, serve};
-use crate::proxy::report::{Forward, Outcome};
+use crate::proxy::report::{Bypass, Forward, Outcome};
+use crate::proxy::request::Request;
 use crate::proxy::response::{Cut, Reply, asks_for_late_range};
 use crate::proxy::upstream::FetchError;
 use crate::time::Timestamp;
@@ -34,13 +37,22 @@ const MAX_JOINS: usize = 2;
 const LONGEST_HOLD: Duration = Duration::from_millis(10);
 
 /// `old` is the copy that the request could not use. `read` is set to the fill that answers it.
+/// If the request has to go to the origin with its cookies after all, this returns the reason.
 pub async fn answer(
     fills: &Fills,
     reply: &mut Reply<'_>,
     old: Option<Found>,
     read: &mut Option<Arc<Fill>>,
-) -> Result<()> {
-    let mut visitor = Visitor { fills, reply, read };
+) -> Result<Option<Bypass>> {
+    if old.is_none() && needs_cookies(fills, reply.request, &reply.asked().headers).await {
+        return Ok(Some(Bypass::Cookies));
+    }
+    let mut visitor = Visitor {
+        fills,
+        reply,
+        read,
+        pass: None,
+    };
     let old = visitor.negotiate(old).await;
     let request = visitor.reply.request;
     visitor.reply.report.forward = match old.as_ref().map(|old| old.entry.freshness()) {
@@ -52,13 +64,29 @@ pub async fn answer(
         Some(_) => Forward::Stale,
         None => Forward::UriMiss,
     };
-    visitor.answer(old).await
+    visitor.answer(old).await.map(|()| visitor.pass)
+}
+
+/// Whether the request has cookies that a fill would leave out, and may be a callback or a one-time
+/// link, which must not be sent without them.
+async fn needs_cookies(fills: &Fills, request: &Request, headers: &HeaderMap) -> bool {
+    if !request.has_other_cookies(headers) {
+        return false;
+    }
+    let (target, variant) = (&request.key.target, request.variant(headers));
+    let kind = Kind::of(destination(headers), None, target.path());
+    !fills
+        .observer
+        .is_safe_to_fetch(request.site.id, target, kind, &variant)
+        .await
 }
 
 struct Visitor<'a, 'b> {
     fills: &'a Fills,
     reply: &'a mut Reply<'b>,
     read: &'a mut Option<Arc<Fill>>,
+    /// Set in place of an answer.
+    pass: Option<Bypass>,
 }
 
 impl Visitor<'_, '_> {
@@ -115,6 +143,15 @@ impl Visitor<'_, '_> {
                 }
                 (Joined::Released(lease), old) => {
                     self.reply.check_connected().await?;
+                    if self
+                        .reply
+                        .request
+                        .has_other_cookies(&self.reply.asked().headers)
+                        && matches!(fills.lookup(&order), Lookup::Uncacheable)
+                    {
+                        self.pass = Some(Bypass::Uncacheable);
+                        return Ok(());
+                    }
                     overdue = Some(fill).filter(|_| lease.is_some() && old.is_none());
                     (joins_left, order.lease) = (0, lease);
                 }
@@ -168,6 +205,15 @@ impl Visitor<'_, '_> {
                 .start_reading(self.fills.lead_alone(&order), order);
             was_whole_refused = true;
         };
+        let (request, mut head) = (self.reply.request, answer.head.clone());
+        // A form has made a new token, where the visitor's other tabs need the one that they have.
+        if request.spare_left_out_cookies(&self.reply.asked().headers, &mut head)?
+            && answer.verdict.is_err()
+            && !head.status.is_server_error()
+        {
+            self.pass = Some(Bypass::Uncacheable);
+            return Ok(());
+        }
         *self.read = Some(Arc::clone(&reader.fill));
         if content_length(&answer.head.headers).is_none() {
             timeout(LONGEST_HOLD, reader.fill.closed()).await.ok();
@@ -179,7 +225,7 @@ impl Visitor<'_, '_> {
         self.reply.report.fetched(Some(announced));
         if let Some(old) = old.as_ref().filter(|_| answer.is_renewal) {
             self.reply.report.outcome = Outcome::Revalidated;
-            return send_stored(self.reply, old, answer.head.clone()).await;
+            return send_stored(self.reply, old, head).await;
         }
         if was_whole_refused && answer.head.status == StatusCode::PARTIAL_CONTENT {
             self.fills
@@ -188,7 +234,7 @@ impl Visitor<'_, '_> {
         } else if answer.is_part_of_storable && reader.fill.headers.contains_key(RANGE) {
             fetch_whole(self.fills, self.order(old, false)?);
         }
-        self.stream(answer.head.clone(), &answer, reader).await
+        self.stream(head, &answer, reader).await
     }
 
     /// Passes on interim responses until the final head comes, or the fetch fails.

@@ -8,18 +8,18 @@ use http::StatusCode;
 use http::header::{CONTENT_RANGE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::{Error, ErrorType, Result};
-use tokio::time::sleep_until;
+use tokio::time::{sleep_until, timeout};
 
 use super::pacing::Pacer;
 use super::stale::covers;
 use super::state::{Answer, End, State};
 use super::table::Lead;
-use crate::cache::{Found, Purpose, Store, Unstorable, content_range};
+use crate::cache::{Found, MAX_SEARCHED_BYTES, Purpose, Store, Unstorable, content_range};
 use crate::fields::content_length;
 use crate::fleet::Claim;
 use crate::origin::Lease;
 use crate::proxy::fleet::FleetCache;
-use crate::proxy::intake::Intake;
+use crate::proxy::intake::{Intake, LONGEST_OPEN_BODY};
 use crate::proxy::request::Request;
 use crate::proxy::upstream::{Arrival, Attempts, FetchError, Part, Response, Subrequests, lease};
 use crate::time::Timestamp;
@@ -115,7 +115,8 @@ impl Writer {
             StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED => Some(0),
             _ => content_length(&head.headers),
         };
-        let answer = Arc::new(self.judge(head, arrival)?);
+        let holds_secret = self.holds_secret(&head, &arrival, &mut response).await;
+        let answer = Arc::new(self.judge(head, arrival, holds_secret)?);
         if length == Some(0) {
             self.finish(&answer, &[])?;
         } else {
@@ -174,7 +175,31 @@ impl Writer {
         )
     }
 
-    fn judge(&mut self, mut head: ResponseHeader, arrival: Arrival) -> Result<Answer> {
+    /// Whether a forced page has in it the value of a cookie that it sets. No joiner may see any of
+    /// such a body, so it is read whole before its head is passed on.
+    async fn holds_secret(
+        &self,
+        head: &ResponseHeader,
+        arrival: &Arrival,
+        response: &mut Response,
+    ) -> bool {
+        let may_be_forced = self.order.request.settings.lifetimes.forced.is_some();
+        let policy = may_be_forced
+            .then(|| self.intake.policy(head, arrival).ok())
+            .flatten();
+        let Some(secrets) = policy.and_then(|policy| self.intake.secrets(head, &policy)) else {
+            return false;
+        };
+        let body = timeout(LONGEST_OPEN_BODY, response.peek_body(MAX_SEARCHED_BYTES)).await;
+        (body.ok().flatten()).is_none_or(|body| secrets.are_in(&head.headers, &body))
+    }
+
+    fn judge(
+        &mut self,
+        mut head: ResponseHeader,
+        arrival: Arrival,
+        holds_secret: bool,
+    ) -> Result<Answer> {
         let old = self.order.old.as_ref();
         let renewed = old.filter(|_| head.status == StatusCode::NOT_MODIFIED);
         if let Some(old) = renewed {
@@ -185,6 +210,7 @@ impl Writer {
             Some(old) if renewed.is_none() && covers(old, &self.order.request, Ok(head.status)) => {
                 Err(Unstorable::Status)
             }
+            _ if holds_secret => Err(Unstorable::SetsCookie),
             _ => self.intake.policy(&head, &arrival),
         };
         let verdict = self

@@ -70,7 +70,13 @@ impl FleetCache {
             let exchange = Exchange {
                 received: copy.received,
                 date: copy.date,
-                ..site.exchange(&settings, Audience::Anonymous, max_size, copy.origin_time)
+                ..site.exchange(
+                    &key.target,
+                    &settings,
+                    Audience::Anonymous,
+                    max_size,
+                    copy.origin_time,
+                )
             };
             let mut policy = Policy::of(copy.head.status, &copy.head.headers, &exchange).ok()?;
             policy.freshness.initial_age = copy.initial_age;

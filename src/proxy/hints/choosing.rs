@@ -102,7 +102,7 @@ impl Chooser {
     }
 
     fn copy(&self, request: &Request, headers: &HeaderMap, target: &Target) -> Option<Found> {
-        let (key, now) = (request.key.with_target(target.clone()), Timestamp::now());
+        let (key, now) = (request.key_for(target.clone(), headers), Timestamp::now());
         self.store
             .lookup(&key, headers, Audience::Anonymous, now)
             .found()

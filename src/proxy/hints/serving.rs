@@ -63,7 +63,7 @@ impl HintServer {
         if !takes_rules || !site.config.settings_for(page.path()).hints {
             return None;
         }
-        let key = request.key.with_target(page);
+        let key = request.key_for(page, headers);
         let mut headers = headers.clone();
         headers.insert(ACCEPT, HeaderValue::from_static(NAVIGATION_ACCEPT));
         let (headers, mut polls) = (&headers, 0);
@@ -86,6 +86,7 @@ impl HintServer {
         if let Some(from) = url.hinted_from.filter(|_| agent(headers) == Agent::Person) {
             self.observe_opening(request, headers, &variant, &found, &from);
         }
+        site.hint_usage.lock().admits_view().then_some(())?;
         // A page that was still arriving is observed just after it is stored.
         if polls > 0 {
             tokio::time::sleep(ARRIVAL_POLL).await;
@@ -108,6 +109,7 @@ impl HintServer {
         from: &str,
     ) {
         request.site.hints.get(HintStage::Used).inc();
+        request.site.hint_usage.lock().used();
         let (entry, now) = (&found.entry, Timestamp::now());
         let observation = Observation {
             at: now,
@@ -166,6 +168,9 @@ impl HintServer {
             .and_then(|found| found.entry.encoded(found.coding))
             .map_or(0, Bytes::len);
         site.hint_bytes.inc_by(bytes as u64);
+        if found.is_some() {
+            site.hint_usage.lock().fetched();
+        }
         site.hints
             .get(if found.is_some() {
                 HintStage::Fetched

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use pingora::http::{RequestHeader, ResponseHeader};
 
-use crate::cache::{Audience, Policy, Purpose, Store, Unstorable};
+use crate::cache::{Audience, Policy, Purpose, Secrets, Store, Unstorable};
 use crate::fields::content_length;
 use crate::proxy::intake::Intake;
 use crate::proxy::report::{Report, Storage};
@@ -15,6 +15,9 @@ pub struct Storing {
     intake: Intake,
     /// Present while the response is being stored.
     response: Option<(ResponseHeader, Policy, Vec<u8>)>,
+    secrets: Option<Secrets>,
+    /// Only the request's cookies kept the response, an asset, from being stored.
+    pub wants_anonymous_fetch: bool,
 }
 
 impl Storing {
@@ -22,6 +25,8 @@ impl Storing {
         Self {
             intake: Intake::new(store, request, asked, Purpose::Visitor),
             response: None,
+            secrets: None,
+            wants_anonymous_fetch: false,
         }
     }
 
@@ -33,18 +38,29 @@ impl Storing {
         arrival: &Arrival,
     ) -> Result<Storage, Unstorable> {
         let mut verdict = self.intake.policy(head, arrival);
+        let has_others = request.has_other_cookies(&asked.headers);
         if verdict.is_ok() && request.has_unkeyed(asked, head) {
             verdict = Err(Unstorable::Unkeyed);
-            // The URL is cacheable again, and the next request's fill can store it.
-            if request.audience == Audience::Anonymous {
+            // The URL is cacheable again, and the next request's fill can store it. But a form may
+            // seem so only because this visitor has its cookie already.
+            if request.audience == Audience::Anonymous && !has_others {
                 self.intake.set_hit_for_miss(None);
             }
         }
+        let has_only_cookies =
+            has_others || request.audience == Audience::Personal { authorized: false };
+        self.wants_anonymous_fetch = has_only_cookies
+            && matches!(verdict, Err(Unstorable::Personal | Unstorable::Unkeyed))
+            && self.intake.is_plain_asset(head, arrival);
         let policy = self.intake.admit(verdict, head, Some(arrival))?;
+        self.secrets = self.intake.secrets(head, &policy);
         // A buffer that grew by doubling would take more than the room that was reserved for it.
         let body = Vec::with_capacity(content_length(&head.headers).unwrap_or(0) as usize);
         self.response = Some((head.clone(), policy, body));
-        Ok(Storage::Storing.announced(head, self.intake.is_purged(head)))
+        Ok(match self.secrets {
+            Some(_) => Storage::Storing,
+            None => Storage::Storing.announced(head, self.intake.is_purged(head)),
+        })
     }
 
     pub fn body(&mut self, data: &[u8]) -> Result<(), Unstorable> {
@@ -65,6 +81,10 @@ impl Storing {
         let Some((head, policy, body)) = whole else {
             return;
         };
+        if (self.secrets.take()).is_some_and(|secrets| secrets.are_in(&head.headers, &body)) {
+            self.intake.refuse(Unstorable::SetsCookie, head.status);
+            return report.refused(Unstorable::SetsCookie);
+        }
         let written = self
             .intake
             .finish(&head, policy, body.into_boxed_slice().into());

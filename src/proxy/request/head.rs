@@ -62,6 +62,21 @@ pub fn is_unsafe(head: &RequestHeader) -> bool {
         || head.uri.query().is_some_and(in_query)
 }
 
+/// Whether applications use this method to purge a Varnish cache.
+pub fn is_purge(method: &Method) -> bool {
+    matches!(
+        method.as_str(),
+        "PURGE"
+            | "BAN"
+            | "PURGEKEYS"
+            | "SOFTPURGE"
+            | "URLPURGE"
+            | "URIBAN"
+            | "FULLBAN"
+            | "PURGEALL"
+    )
+}
+
 pub fn is_websocket(head: &RequestHeader) -> bool {
     head.method == Method::GET
         && head.version == Version::HTTP_11

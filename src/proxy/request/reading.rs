@@ -14,14 +14,16 @@ use pingora::{Error, ErrorType::HTTPStatus, Result};
 use url::Url;
 
 use super::client::{Client, is_unkeyed};
-use super::head::{path_and_query, remove_where, set_target};
+use super::cookies::keep_keyed_cookies;
+use super::head::{is_purge, path_and_query, remove_where, set_target};
 use crate::agent::destination;
+use crate::cache::cookies::Role;
 use crate::cache::{Audience, Key, RequestDirectives, is_same_origin, varies_by};
-use crate::config::PathSettings;
+use crate::config::{Keying, PathSettings};
 use crate::fields::{cookie_pairs, text};
 use crate::hints::is_tagged;
 use crate::metrics::GaugeGuard;
-use crate::observation::{Kind, Variant};
+use crate::observation::{Kind, Variant, VisitorId};
 use crate::proxy::report::Summary;
 use crate::proxy::site::{Live, Site};
 use crate::target::{MAX_TARGET_BYTES, Target};
@@ -56,8 +58,17 @@ impl Request {
         default_host: Option<String>,
     ) -> Result<(Self, Option<RequestHeader>)> {
         let authority = authority(head, default_host)?;
-        let Some(site) = live.sites.choose(authority.host()) else {
-            return Error::e_explain(HTTPStatus(421), "No site is configured for this host.");
+        let (sites, host) = (&live.sites, authority.host());
+        // Applications send purges to the proxy's own address, and the purger finds their sites.
+        let for_purge = || sites.iter().next().filter(|_| is_purge(&head.method));
+        let Some(site) = sites
+            .for_request(host, path_and_query(head))
+            .or_else(for_purge)
+        else {
+            if sites.of_host(host).is_empty() {
+                return Error::e_explain(HTTPStatus(421), "No site is configured for this host.");
+            }
+            return Error::e_explain(HTTPStatus(404), "No site is configured for this path.");
         };
         if head.raw_path().len() > MAX_TARGET_BYTES {
             return Error::e_explain(HTTPStatus(414), "The URL is longer than 8192 bytes.");
@@ -81,22 +92,25 @@ impl Request {
         target: Target,
         head: &RequestHeader,
     ) -> Self {
+        let settings = site.config.settings_for(target.path());
+        let keying = site.config.keying(&settings);
         Self {
             arrived: Timestamp::now(),
             client,
-            audience: Audience::of(&head.headers, &site.config.cache),
+            audience: Audience::of(&head.headers, &keying),
             directives: if site.config.cache.request_directives {
                 RequestDirectives::of(&head.headers)
             } else {
                 RequestDirectives::default()
             },
-            settings: site.config.settings_for(target.path()),
+            settings,
             key: Key::new(
                 Arc::clone(&site.name),
                 client.https,
                 host,
                 target,
                 &head.headers,
+                &keying,
             ),
             pinned: site.config.sticky_cookie.as_ref().and_then(|name| {
                 cookie_pairs(&head.headers).find_map(|pair| {
@@ -110,10 +124,15 @@ impl Request {
         }
     }
 
+    pub fn keying(&self) -> Keying<'_> {
+        self.site.config.keying(&self.settings)
+    }
+
     /// Whether `head` carries anything that the key leaves out, and that may have shaped `response`.
     pub fn has_unkeyed(&self, head: &RequestHeader, response: &ResponseHeader) -> bool {
         path_and_query(head) != self.key.target.as_str()
-            || Audience::has_ignored_cookie(&head.headers, &self.site.config.cache)
+            || self.has_cookie(&head.headers, Role::is_left_out)
+            || (self.keying().ignore_vary.iter()).any(|name| varies_by(&response.headers, name))
             || head.headers.keys().any(is_unkeyed)
             || (self.has_own_origin(head) && varies_by(&response.headers, &ORIGIN))
     }
@@ -134,18 +153,19 @@ impl Request {
         head.set_version(Version::HTTP_11);
         head.insert_header(HOST, &*self.key.host)?;
         remove_where(&mut head, |name| {
-            [COOKIE, IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_RANGE, RANGE].contains(name)
-                || is_unkeyed(name)
+            [IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_RANGE, RANGE].contains(name) || is_unkeyed(name)
         });
+        keep_keyed_cookies(&mut head, &self.keying())?;
         Ok(head)
     }
 
     /// The same request without anything that says who is asking, and its head.
-    pub fn without_identity(&self, head: &RequestHeader) -> (Arc<Self>, RequestHeader) {
+    pub fn without_identity(&self, head: &RequestHeader) -> Result<(Arc<Self>, RequestHeader)> {
         let (site, key, mut head) = (&self.site, &self.key, head.clone());
         remove_where(&mut head, |name| {
-            Audience::is_identifying(name, &site.config.cache)
+            name != COOKIE && Audience::is_identifying(name, &self.keying())
         });
+        keep_keyed_cookies(&mut head, &self.keying())?;
         let request = Self::new(
             site,
             self.client,
@@ -153,11 +173,23 @@ impl Request {
             key.target.clone(),
             &head,
         );
-        (Arc::new(request), head)
+        Ok((Arc::new(request), head))
     }
 
     pub fn variant(&self, headers: &HeaderMap) -> Variant {
-        self.site.variant_headers.variant(&self.key, headers)
+        self.variant_of(headers, None)
+    }
+
+    /// The variant, once `visitor` has been counted towards its keyed values.
+    pub fn variant_of(&self, headers: &HeaderMap, visitor: Option<VisitorId>) -> Variant {
+        let site = &self.site;
+        site.variant_headers
+            .variant(&site.config, &self.key, headers, visitor)
+    }
+
+    /// The key of another URL, asked for in the same way.
+    pub fn key_for(&self, target: Target, headers: &HeaderMap) -> Key {
+        self.key.with_target(target, headers, &self.site.config)
     }
 
     /// The `Referer`, if it is on the request's host.

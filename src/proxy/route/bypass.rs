@@ -81,7 +81,7 @@ pub fn may_store_passed(head: &RequestHeader, reason: Bypass, request: &Request)
         _ if head.method == Method::HEAD => false,
         (Bypass::Uncacheable, _) | (Bypass::Personal, Audience::Authorized) => true,
         // Only an asset could be stored, so what is known to be none is not even considered.
-        (Bypass::Personal, _) => text(&head.headers, SEC_FETCH_DEST)
+        (Bypass::Personal | Bypass::Cookies, _) => text(&head.headers, SEC_FETCH_DEST)
             .is_none_or(|destination| Kind::of(Some(destination), None, "") == Kind::Asset),
         _ => false,
     }

@@ -5,7 +5,7 @@ mod bypass;
 use pingora::http::RequestHeader;
 
 use super::report::Bypass;
-use super::request::Request;
+use super::request::{Request, is_purge};
 use crate::cache::{Audience, Found, Lookup, Usability};
 pub use bypass::may_store_passed;
 use bypass::{reason_not_to_share, reason_to_bypass};
@@ -49,7 +49,7 @@ pub fn decide(
     request: &Request,
     lookup: impl FnOnce() -> Lookup,
 ) -> Route {
-    if head.method == "PURGE" {
+    if is_purge(&head.method) {
         return Route::Own(Own::Purge);
     } else if needs_https(request) {
         return Route::Own(Own::HttpsRedirect);
@@ -99,7 +99,7 @@ pub fn miss(head: &RequestHeader, request: &Request, lookup: Lookup) -> Route {
 /// Only an anonymous request may be sent in the background, so it must ask for the same copy. What
 /// is asked for with `Authorization` is seldom given without it.
 fn is_renewable(found: &Found, request: &Request) -> bool {
-    let is_identifying = |name| Audience::is_identifying(name, &request.site.config.cache);
+    let is_identifying = |name| Audience::is_identifying(name, &request.keying());
     match request.audience {
         Audience::Anonymous => true,
         Audience::Personal { authorized: false } => {

@@ -42,7 +42,7 @@ impl Live {
             (None, _) => None,
         };
         Ok(Self {
-            sites: Sites::new(&config.sites, metrics, old.map(|old| &old.sites))?,
+            sites: Sites::new(config, metrics, old.map(|old| &old.sites))?,
             access_log,
             trusted_proxies: config.trusted_proxies.clone(),
             limits: config.limits,

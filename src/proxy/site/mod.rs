@@ -1,5 +1,6 @@
 //! The configured sites as the proxy runs them.
 
+mod keyed_values;
 mod live;
 mod running;
 mod sites;

@@ -1,10 +1,12 @@
 //! One site: its settings, its pool of backends and its metrics.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use http::HeaderMap;
+use parking_lot::Mutex;
 use prometheus::{Histogram, IntCounter};
 use strum::{EnumIter, IntoStaticStr};
 
@@ -12,12 +14,16 @@ use super::variant_headers::VariantHeaders;
 use crate::cache::rooms::Room;
 use crate::cache::{Audience, Destination, Exchange, Key, Unstorable};
 use crate::config;
+use crate::hints::HintUsage;
 use crate::metrics::{ByLabel, Metrics};
 use crate::origin::Pool;
+use crate::planner::deny_list;
 use crate::proxy::advice::Advice;
-use crate::proxy::report::Outcome;
-use crate::target::IgnoredParams;
-use crate::time::Timestamp;
+use crate::proxy::report::{Bypass, Outcome};
+use crate::scan;
+use crate::target::{IgnoredParams, Target};
+
+const MAX_RECENT_HOSTS: usize = 8;
 
 /// The steps from sending a hint to its use, as the metrics count them.
 #[derive(Clone, Copy, PartialEq, EnumIter, IntoStaticStr)]
@@ -39,21 +45,28 @@ pub struct Site {
     pub name: Arc<str>,
     pub config: Arc<config::Site>,
     pub ignored: IgnoredParams,
+    /// Tells whether a URL is on the built-in deny list or the site's own.
+    pub is_denied: Box<dyn Fn(&Target) -> bool + Send + Sync>,
     pub pool: Arc<Pool>,
     pub variant_headers: Arc<VariantHeaders>,
     pub advice: Advice,
     pub requests: ByLabel<Outcome>,
     pub durations: ByLabel<Outcome, Histogram>,
+    pub bypasses: ByLabel<Bypass>,
     pub unstorable: ByLabel<Unstorable>,
     pub purged: IntCounter,
     pub hints: ByLabel<HintStage>,
     pub hint_bytes: IntCounter,
+    pub hint_usage: Mutex<HintUsage>,
+    /// The hosts that its last fetches were for, the latest last.
+    pub recent_hosts: Mutex<VecDeque<(bool, Arc<str>)>>,
 }
 
 impl Site {
     /// Keeps the pool of `old`, with its counts and its queue, unless the backends have changed.
     pub(super) fn new(
         config: &config::Site,
+        advice: Advice,
         metrics: &Metrics,
         old: Option<&Arc<Self>>,
     ) -> Result<Self, config::Error> {
@@ -71,7 +84,14 @@ impl Site {
             ignored: IgnoredParams::new(&config.cache.ignore_params),
             pool,
             variant_headers: old.map_or_else(Arc::default, |old| Arc::clone(&old.variant_headers)),
-            advice: Advice::default(),
+            advice,
+            is_denied: Box::new(deny_list(&config)),
+            hint_usage: Mutex::default(),
+            recent_hosts: Mutex::new(
+                old.map(|old| old.recent_hosts.lock().clone())
+                    .unwrap_or_default(),
+            ),
+            bypasses: ByLabel::new(&metrics.bypasses, name),
             requests: ByLabel::new(&metrics.requests, name),
             durations: ByLabel::new(&metrics.request_duration, name),
             unstorable: ByLabel::new(&metrics.unstorable, name),
@@ -82,28 +102,36 @@ impl Site {
         })
     }
 
-    /// The circumstances of a response that has just arrived, at a path with these `settings`.
+    /// The circumstances of a response for `target` that has just arrived.
     pub fn exchange(
         &self,
+        target: &Target,
         settings: &config::PathSettings,
         audience: Audience,
         max_size: u64,
         origin_time: Duration,
-    ) -> Exchange {
+    ) -> Exchange<'_> {
+        let is_denied = || (self.is_denied)(target);
         Exchange {
-            audience,
-            default_ttl: settings.default_ttl,
-            grace: settings.grace,
-            max_size,
-            compress: self.config.cache.compress,
-            surrogate_control: self.config.cache.surrogate_control,
-            received: Timestamp::now(),
-            date: SystemTime::now(),
             origin_time,
+            ..Exchange::now(&self.config, settings, audience, max_size, is_denied)
         }
     }
 
-    /// Where the response to a request is stored. Its links are wanted if the site prefetches or warms.
+    /// Remembers the host of a fetch, so that `explain` can tell what a bare path means.
+    pub fn note_host(&self, key: &Key) {
+        let (mut hosts, place) = (
+            self.recent_hosts.lock(),
+            (key.https, Arc::clone(key.public_host())),
+        );
+        hosts.retain(|known| *known != place);
+        hosts.push_back(place);
+        if hosts.len() > MAX_RECENT_HOSTS {
+            hosts.pop_front();
+        }
+    }
+
+    /// Where the response to a request is stored.
     pub fn destination(
         &self,
         key: &Key,
@@ -111,13 +139,16 @@ impl Site {
         audience: Audience,
         room: Room,
     ) -> Destination {
-        let wants_links = self.config.prefetch.enabled || self.config.warm.enabled;
+        let options = || scan::Options {
+            ignored: self.ignored.clone(),
+            overrules_nofollow: !self.config.prefetch.meta_nofollow,
+        };
         Destination {
             key: key.clone(),
             request: request.clone(),
             audience,
             room,
-            scan: (wants_links && !key.fragment).then(|| self.ignored.clone()),
+            scan: (self.config.reads_links() && !key.fragment).then(options),
         }
     }
 }

@@ -1,27 +1,42 @@
-//! All the sites, and choosing one by host or by name.
+//! All the sites, and choosing one by host and path, or by name.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use super::running::Site;
-use crate::config;
+use crate::config::{self, Config};
+use crate::hints::RulesUrl;
 use crate::metrics::Metrics;
 use crate::observation::Variant;
 use crate::prefetch::SiteParts;
+use crate::proxy::advice::Advice;
 use crate::target::host_name;
 
 pub struct Sites(Vec<Arc<Site>>);
 
 impl Sites {
     pub fn new(
-        configs: &[config::Site],
+        config: &Config,
         metrics: &Metrics,
         old: Option<&Self>,
     ) -> Result<Self, config::Error> {
-        let site = |config: &config::Site| {
-            Site::new(config, metrics, old.and_then(|old| old.named(&config.name))).map(Arc::new)
+        let site = |(index, site): (usize, &config::Site)| {
+            let advice = Advice::new(config.written.clone(), config.written.site(index));
+            Site::new(
+                site,
+                advice,
+                metrics,
+                old.and_then(|old| old.named(&site.name)),
+            )
+            .map(Arc::new)
         };
-        configs.iter().map(site).collect::<Result<_, _>>().map(Self)
+        config
+            .sites
+            .iter()
+            .enumerate()
+            .map(site)
+            .collect::<Result<_, _>>()
+            .map(Self)
     }
 
     /// Forgets the backends that `successors` no longer have.
@@ -66,35 +81,84 @@ impl Sites {
         name: Option<&str>,
         host: Option<&str>,
     ) -> Result<Vec<Arc<Site>>, String> {
-        let site = match (name, host) {
-            (Some(name), _) => self
-                .named(name)
-                .ok_or_else(|| format!("no site is named {name:?}")),
-            (None, Some(host)) => self
-                .choose(host_name(host))
+        match (name, host) {
+            (Some(name), _) => {
+                let site = self
+                    .named(name)
+                    .ok_or_else(|| format!("no site is named {name:?}"))?;
+                Ok(vec![Arc::clone(site)])
+            }
+            (None, Some(host)) => Some(self.of_host(host_name(host)))
+                .filter(|sites| !sites.is_empty())
                 .ok_or_else(|| format!("no site has the host {host:?}")),
-            (None, None) => return Ok(self.0.clone()),
-        };
-        Ok(vec![Arc::clone(site?)])
+            (None, None) => Ok(self.0.clone()),
+        }
     }
 
-    /// The one site that an operator means by a name or a host.
-    pub fn only(&self, name: Option<&str>, host: Option<&str>) -> Result<Arc<Site>, String> {
-        match self.matching(name, host)?.as_slice() {
+    /// The one site that an operator means by a name, or by a host and a path.
+    pub fn only(
+        &self,
+        name: Option<&str>,
+        host: Option<&str>,
+        path: &str,
+    ) -> Result<Arc<Site>, String> {
+        let mut sites = self.matching(name, host)?;
+        if name.is_none() && sites.len() > 1 {
+            match host.and_then(|host| self.choose(host_name(host), path)) {
+                Some(site) => return Ok(Arc::clone(site)),
+                None => sites.retain(|site| site.config.serves(path)),
+            }
+        }
+        match sites.as_slice() {
             [site] => Ok(Arc::clone(site)),
+            [] => Err("no site serves this path".into()),
             _ => Err("there are several sites; give a whole URL, or name the site".into()),
         }
+    }
+
+    /// The sites that get some of a host's requests.
+    pub fn of_host(&self, name: &str) -> Vec<Arc<Site>> {
+        let name = name.strip_suffix('.').unwrap_or(name);
+        let whole = self.0.iter().filter(|site| site.config.paths.is_none());
+        let least = whole
+            .filter_map(|site| site.config.fit(name))
+            .max()
+            .unwrap_or(0);
+        let sites = self
+            .0
+            .iter()
+            .filter(|site| site.config.fit(name) >= Some(least));
+        sites.cloned().collect()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Arc<Site>> {
         self.0.iter()
     }
 
-    /// An exact name wins over the longest wildcard, and that over the site without hosts.
-    pub fn choose(&self, name: &str) -> Option<&Arc<Site>> {
+    /// An exact name wins over the longest wildcard, and that over a site without hosts. Among sites
+    /// that are equal in that, the longest pattern for the path wins, and then the first site.
+    pub fn choose(&self, name: &str, path: &str) -> Option<&Arc<Site>> {
         let name = name.strip_suffix('.').unwrap_or(name);
-        let fits = (self.0.iter()).filter_map(|site| Some((site.config.fit(name)?, site)));
+        let fit = |site: &Site| Some((site.config.fit(name)?, site.config.path_fit(path)?));
+        let fits = self
+            .0
+            .iter()
+            .rev()
+            .filter_map(|site| Some((fit(site)?, site)));
         fits.max_by_key(|(fit, _)| *fit).map(|(_, site)| site)
+    }
+
+    /// The site of a request. One for a page's hints goes where that page does.
+    pub fn for_request(&self, name: &str, target: &str) -> Option<&Arc<Site>> {
+        let path_of = |target: &'_ str| target.find('?').unwrap_or(target.len());
+        let mut divided = self.0.iter().filter(|site| site.config.paths.is_some());
+        let for_hints = divided.find_map(|site| {
+            target.starts_with(&site.config.hints.path).then_some(())?;
+            let page = RulesUrl::parse(&target.into(), &site.config.hints)?.page;
+            let chosen = self.choose(name, &page[..path_of(&page)])?;
+            Arc::ptr_eq(chosen, site).then_some(site)
+        });
+        for_hints.or_else(|| self.choose(name, &target[..path_of(target)]))
     }
 }
 

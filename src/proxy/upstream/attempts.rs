@@ -15,6 +15,7 @@ use pingora::{Error, ErrorSource, ErrorType, Result, RetryType};
 
 use super::failure::{OVERLOADED, timed_out};
 use super::messages::accept_response;
+use super::own_name::replace_own_name;
 use crate::cache::{Purpose, is_endless};
 use crate::fields::text;
 use crate::observation::Kind;
@@ -205,9 +206,14 @@ impl Attempts {
                 && Kind::of(None, content_type, self.request.key.target.path()) != Kind::Asset;
             lease.answered(head, origin_time, comparable);
         }
+        let is_endless = content_type.is_some_and(is_endless);
+        if let Some(lease) = &self.lease {
+            replace_own_name(&self.request, &lease.backend().config.url, head)?;
+        }
+        self.request.site.advice.note_cookies(&head.headers);
         let sticky_cookie = self.sticky_cookie();
         // These may stay open for hours, and would soon hold every worker.
-        if is_upgrade || content_type.is_some_and(is_endless) {
+        if is_upgrade || is_endless {
             self.release();
         }
         Ok(Some(Arrival {

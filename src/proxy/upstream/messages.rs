@@ -5,6 +5,7 @@ use http::{HeaderMap, HeaderName, StatusCode};
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::{Error, ErrorType, Result};
 
+use crate::cache::fixed_value;
 use crate::coding::Coding;
 use crate::fields::members;
 use crate::proxy::request::{Request, is_websocket, path_and_query, set_target, via};
@@ -32,6 +33,17 @@ pub fn prepare_request(request: &Request, head: &mut RequestHeader) -> Result<()
         head.insert_header(HOST, host)?;
     }
     request.edit_request(head)
+}
+
+/// Gives each header of `ignore_vary` one value for all, in a fetch that may be stored.
+pub fn fix_ignored_vary(request: &Request, head: &mut RequestHeader) -> Result<()> {
+    for name in request.keying().ignore_vary {
+        head.remove_header(name);
+        if let Some(value) = fixed_value(name) {
+            head.insert_header(name, value)?;
+        }
+    }
+    Ok(())
 }
 
 /// Refuses a response that could not be passed on safely, and removes what belongs to the hop.

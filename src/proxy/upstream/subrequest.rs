@@ -3,6 +3,7 @@
 //! They run as Pingora subrequests, so that they use the same retries and the same pool of
 //! connections as the requests that are passed.
 
+use std::collections::VecDeque;
 use std::io::Cursor;
 use std::sync::{Arc, OnceLock, Weak};
 
@@ -98,6 +99,7 @@ impl Subrequests {
             subrequest,
             handle,
             task: tokio::spawn(prepared.run()),
+            ahead: VecDeque::new(),
         })
     }
 }
@@ -107,6 +109,8 @@ pub struct Response {
     subrequest: Subrequest,
     handle: SubrequestHandle,
     task: JoinHandle<()>,
+    /// What has been read ahead.
+    ahead: VecDeque<Result<Part>>,
 }
 
 pub enum Part {
@@ -120,6 +124,29 @@ pub enum Part {
 impl Response {
     /// Nothing is lost if this is cancelled.
     pub async fn next(&mut self) -> Result<Part> {
+        match self.ahead.pop_front() {
+            Some(part) => part,
+            None => self.receive().await,
+        }
+    }
+
+    /// The whole body, unless it is longer than `limit` or breaks off. [`Self::next`] still gives all
+    /// of it, even if this is cancelled.
+    pub async fn peek_body(&mut self, limit: usize) -> Option<Vec<u8>> {
+        let mut body = Vec::new();
+        while body.len() <= limit {
+            let part = self.receive().await;
+            self.ahead.push_back(part);
+            match self.ahead.back() {
+                Some(Ok(Part::Body(data))) => body.extend_from_slice(data),
+                Some(Ok(Part::End)) => return Some(body),
+                _ => break,
+            }
+        }
+        None
+    }
+
+    async fn receive(&mut self) -> Result<Part> {
         while let Some(task) = self.handle.rx.recv().await {
             match task {
                 HttpTask::Header(head, _) if head.status.is_informational() => {

@@ -1,9 +1,13 @@
-//! Purges: from the operator, from a CMS by the `PURGE` method, by unsafe requests, and by sitemaps.
+//! Purges: from the operator, from an application's own requests, by unsafe requests, and by sitemaps.
+
+mod dialects;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::header::{CONTENT_LOCATION, LOCATION};
+use parking_lot::Mutex;
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::{Error, ErrorType, ErrorType::HTTPStatus, OrErr, Result};
 use serde::{Deserialize, Serialize};
@@ -12,11 +16,14 @@ use url::{Position, Url};
 use super::request::{Request, is_unsafe, path_and_query};
 use super::site::{Settings, Site};
 use crate::cache::{Purge, Scope, Store};
-use crate::fields::text;
+use crate::config::{printable, shortened};
 use crate::fleet::Fleet;
 use crate::prefetch::Observer;
-use crate::target::Target;
+use crate::target::{Target, host_name};
 use crate::time::Timestamp;
+use dialects::Wanted;
+
+const STRANGER_INTERVAL: Duration = Duration::from_secs(60);
 
 /// A purge as an operator words it. Exactly one of the first four is given.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -26,6 +33,9 @@ pub struct PurgeOrder {
     pub prefix: Option<String>,
     pub tag: Option<String>,
     pub all: bool,
+    /// With `url`, its path is purged with any query.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub any_query: bool,
     pub soft: bool,
     /// Without it, the URL's host decides, or else every site is meant.
     pub site: Option<String>,
@@ -37,6 +47,8 @@ pub struct Purger {
     pub store: &'static Store,
     pub observer: Observer,
     pub fleet: Option<Arc<Fleet>>,
+    /// When a purge from an address that is not allowed may next be logged.
+    pub next_stranger: Arc<Mutex<Timestamp>>,
 }
 
 impl Purger {
@@ -49,6 +61,8 @@ impl Purger {
             + usize::from(order.all);
         if named != 1 {
             return Err("give exactly one of `url`, `prefix`, `tag` and `all`".into());
+        } else if order.any_query && order.url.is_none() {
+            return Err("`any_query` needs a `url`".into());
         }
         let (host, target) = order
             .url
@@ -65,60 +79,112 @@ impl Purger {
             .matching(order.site.as_deref(), host.as_deref())?;
         let mut count = 0;
         for site in sites {
-            let scope = match order {
-                PurgeOrder { url: Some(_), .. } => Scope::Url(site.ignored.strip(&target)),
+            let scopes = match order {
+                PurgeOrder {
+                    any_query: true, ..
+                } => Scope::any_query(Target::from(&*target).path()),
+                PurgeOrder { url: Some(_), .. } => vec![Scope::Url(site.ignored.strip(&target))],
                 PurgeOrder {
                     prefix: Some(_), ..
-                } => Scope::Prefix(target.clone()),
-                PurgeOrder { tag: Some(tag), .. } => Scope::Tag(tag.clone()),
-                _ => Scope::All,
+                } => vec![Scope::Prefix(target.clone())],
+                PurgeOrder { tag: Some(tag), .. } => vec![Scope::Tag(tag.clone())],
+                _ => vec![Scope::All],
             };
-            let purge = Purge {
-                site: Arc::clone(&site.name),
-                host: host.clone(),
-                scope,
-                soft: order.soft,
-            };
-            count += self
-                .purge_aside(site, purge)
-                .await
-                .map_err(|error| error.to_string())?;
+            for scope in scopes {
+                let purge = Purge {
+                    site: Arc::clone(&site.name),
+                    host: host.clone(),
+                    scope,
+                    soft: order.soft,
+                };
+                let purged = self.purge_aside(Arc::clone(&site), purge).await;
+                count += purged.map_err(|error| error.to_string())?;
+            }
         }
         Ok(count)
     }
 
-    /// Carries out a `PURGE` request, as the plugins written for Varnish send it, and counts the copies.
+    /// Carries out a purge as the plugins written for Varnish send it, and counts the copies.
     pub async fn purge_as_requested(
         &self,
         request: &Request,
         head: &RequestHeader,
     ) -> Result<usize> {
-        let (site, client) = (&request.site, &request.client);
+        let (live, client, host) = (
+            self.live.load_full(),
+            &request.client,
+            request.key.public_host(),
+        );
         // An unlisted proxy on a listed address would otherwise lend that address to everyone.
-        if client.relayed
-            || !site
-                .config
-                .purge_from
-                .iter()
-                .any(|range| range.contains(&client.address))
-        {
-            return Error::e_explain(
-                HTTPStatus(403),
-                "This address is not in the site's `purge_from`.",
-            );
-        }
-        let scope = if text(&head.headers, "x-purge-method")
-            .is_some_and(|m| m.eq_ignore_ascii_case("regex"))
-        {
-            Scope::pattern(path_and_query(head)).or_err(
-                HTTPStatus(400),
-                "The URL is not a regular expression, or too large a one.",
-            )?
-        } else {
-            Scope::Url(request.key.target.clone())
+        let is_admitted = |site: &Arc<Site>| {
+            let mut ranges = site.config.purge_from.iter();
+            !client.relayed && ranges.any(|range| range.contains(&client.address))
         };
-        self.purge_aside(Arc::clone(site), on_host_of(request, scope))
-            .await
+        let refuse = |status: u16, cause: String| {
+            let (method, target) = (&head.method, shortened(path_and_query(head)));
+            let line = format!("refused {method} {target} from {}: {cause}", client.address);
+            log::warn!("{}", printable(&line));
+            Error::e_explain(HTTPStatus(status), cause)
+        };
+        let of_host = live.sites.of_host(host_name(&request.key.host));
+        // Tags and patterns are often sent to the proxy's own address, and then mean every site.
+        let is_named = of_host.iter().any(|site| !site.config.hosts.is_empty());
+        let mut sites = if is_named {
+            of_host.clone()
+        } else {
+            live.sites.iter().cloned().collect()
+        };
+        sites.retain(is_admitted);
+        let forbidden = || {
+            let cause = "This address is not in the site's `purge_from`.";
+            match self.may_log_stranger() {
+                true => refuse(403, cause.into()),
+                false => Error::e_explain(HTTPStatus(403), cause),
+            }
+        };
+        if sites.is_empty() {
+            return forbidden();
+        }
+        let wanted = match Wanted::of(head, &request.key.target) {
+            Ok(wanted) => wanted,
+            Err(cause) => return refuse(400, cause),
+        };
+        if wanted.is_on_host {
+            if of_host.is_empty() {
+                return refuse(421, "No site is configured for this host.".into());
+            }
+            sites.retain(|site| of_host.iter().any(|own| own.id == site.id));
+        }
+        let is_one_path = wanted
+            .scopes
+            .iter()
+            .any(|scope| matches!(scope, Scope::Url(_)));
+        if sites.is_empty() || (is_one_path && wanted.is_on_host && !is_admitted(&request.site)) {
+            return forbidden();
+        }
+        let mut count = 0;
+        for site in &sites {
+            for scope in &wanted.scopes {
+                let purge = Purge {
+                    site: Arc::clone(&site.name),
+                    host: wanted.is_on_host.then(|| Arc::clone(host)),
+                    scope: scope.clone(),
+                    soft: wanted.is_soft,
+                };
+                count += self.purge_aside(Arc::clone(site), purge).await?;
+            }
+        }
+        Ok(count)
+    }
+
+    /// Anyone can send a purge that is forbidden, so few of them are logged.
+    fn may_log_stranger(&self) -> bool {
+        let (now, mut next) = (Timestamp::now(), self.next_stranger.lock());
+        let is_due = now >= *next;
+        if is_due {
+            *next = now + STRANGER_INTERVAL;
+        }
+        is_due
     }
 
     /// Drops the copies that a successful unsafe request may have changed (RFC 9111, section 4.4).
@@ -126,10 +192,16 @@ impl Purger {
         if is_unsafe(asked) && response.status.as_u16() < 400 {
             let named = [LOCATION, CONTENT_LOCATION].map(|name| request.target_in(response, name));
             for target in named.iter().flatten().chain([&request.key.target]) {
-                self.purge(
-                    &request.site,
-                    &on_host_of(request, Scope::Url(target.clone())),
-                );
+                let (live, key) = (self.live.load(), &request.key);
+                let site = live.sites.choose(host_name(&key.host), target.path());
+                let site = site.unwrap_or(&request.site);
+                let purge = Purge {
+                    site: Arc::clone(&site.name),
+                    host: Some(Arc::clone(key.public_host())),
+                    scope: Scope::Url(target.clone()),
+                    soft: false,
+                };
+                self.purge(site, &purge);
             }
         }
     }
@@ -188,15 +260,6 @@ impl Purger {
             }
         }
         covered.len()
-    }
-}
-
-fn on_host_of(request: &Request, scope: Scope) -> Purge {
-    Purge {
-        site: Arc::clone(&request.site.name),
-        host: Some(Arc::clone(request.key.public_host())),
-        scope,
-        soft: false,
     }
 }
 
