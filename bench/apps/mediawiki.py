@@ -56,13 +56,16 @@ class MediaWiki(Application):
         php.serve(self, servers, ROOT, short_urls, f"env[MW_CONFIG_FILE] = {settings}")
 
     def write_pages(self) -> list[Path]:
-        pages = {f"Article {number}": others for number, others in articles().items()} | {"Main Page": [1, 2, 3]}
+        pages = {f"Article {number}": others for number, others in articles().items()}
+        # Two people who both create the talk page would have an edit conflict, so it exists already.
+        pages |= {"Main Page": [1, 2, 3], "Talk:Main Page": []}
         for title, others in pages.items():
             (self.folder / f"{title}.txt").write_text(TEXT + "".join(f"\n* [[Article {n}]]" for n in others))
         return [self.folder / f"{title}.txt" for title in pages]
 
     async def submit_form(self, page: Page, message: str) -> None:
-        await page.fill({"[name=wpSummary]": "A question", "#wpTextbox1": message})
+        # MediaWiki takes a second topic with the same subject for a duplicate, and refuses it.
+        await page.fill({"[name=wpSummary]": message, "#wpTextbox1": message})
         await page.follow("#wpSave")
         await page.expect_text(message, ".mw-parser-output")
 

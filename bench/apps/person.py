@@ -82,7 +82,9 @@ class Person:
         self.responses.append(Response(url, kind, status, headers.get("cache-status", ""), from_browser_cache, from_hint))
         # The browser asks for this icon whether or not the site has one.
         is_guess = status == 404 and urlsplit(url).path == "/favicon.ico"
-        if status >= 400 and not is_guess:
+        # This is how Foresail declines a hint. The click then loads the page as usual.
+        is_declined = status == 429 and kind == "Prefetch"
+        if status >= 400 and not is_guess and not is_declined:
             self.faults.append(f"{url} ({kind}) got {status}")
 
 

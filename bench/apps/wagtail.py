@@ -81,8 +81,8 @@ class Wagtail(Application):
 
     async def edit(self, page: Page, number: int, words: str) -> None:
         await page.open(self.article(number))
-        link = "document.querySelector('#wagtail-userbar-template').content.querySelector('a[href$=\"/edit/\"]')"
-        await page.open(await page.until(f"{link}.getAttribute('href')", "the toolbar's link to the editor"))
+        link = "document.querySelector('wagtail-userbar').shadowRoot.querySelector('a[href$=\"/edit/\"]')"
+        await page.open(await page.until(f"{link}.pathname", "the toolbar's link to the editor"))
         await page.fill({"#id_body": words})
         await page.follow("[name=action-publish]")
         await page.expect_text("has been published")

@@ -49,6 +49,7 @@ class WordPress(Application):
     packages = [*php.PACKAGES, "wordpress", "wordpress-theme-twentytwentythree", "mariadb-server", "php8.2-mysql"]
     toolbar = "#wpadminbar"
     form = "/2024/01/01/article-1/"
+    # WordPress refuses a second comment from one address within 15 s.
     form_interval = 16
 
     def version(self) -> str:
@@ -59,7 +60,7 @@ class WordPress(Application):
 
     def start(self, servers: contextlib.ExitStack) -> None:
         root = self.folder / "root"
-        shutil.copytree("/usr/share/wordpress", root, ignore_dangling_symlinks=True)
+        shutil.copytree("/usr/share/wordpress", root)
         self.configure(root, self.start_database(servers))
         self.install()
         (root / "wp-content/mu-plugins").mkdir()
