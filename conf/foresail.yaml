@@ -54,7 +54,7 @@ sites:
 
     # redirect_to_https: true
 
-    # Who may send PURGE requests, such as a CMS.
+    # Who may send PURGE and BAN requests, such as a CMS.
     # purge_from: [127.0.0.1]
 
     # headers:
@@ -73,6 +73,13 @@ sites:
       # stale_if_unreachable: 1d
       # lock_timeout: 3s
       # surrogate_control: false
+      # The longest that a copy stays fresh, whatever the origin says.
+      # max_ttl: 1h
+      # With this, only these cookies make a request personal. See docs/cache-policy.md.
+      # session_cookies: [sessionid]
+      # Cookies and headers whose values select a copy.
+      # key_cookies: [currency]
+      # key_headers: [CF-IPCountry]
       # Cookies and query parameters that never change a page.
       # ignore_cookies: [seen_banner]
       # ignore_params: [ref, "campaign_*"]

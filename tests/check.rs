@@ -239,6 +239,17 @@ fn a_bad_site_key_gets_its_place_and_cure() {
         warm: { sitemap_interval: 0s } | 3: sites[0].warm.sitemap_interval | `sitemaps: []`
         warm: { sitemaps: [sitemap.xml] } | 3: sites[0].warm.sitemaps[0] | /sitemap.xml
         warm: { sitemap: /a.xml } | 3: sites[0].warm.sitemap | did you mean `sitemaps`?
+        cache: { force_ttl: 5m } | 3: sites[0].cache.force_ttl | needs `session_cookies`
+        rules: [{ path: /a, cache: { force_ttl: 5m } }] | 3: sites[0].rules[0].cache.force_ttl | needs `session_cookies`
+        cache: { max_ttl: 0s } | 3: sites[0].cache.max_ttl | above zero
+        cache: { session_cookies: "s*", key_cookies: sid } | 3: sites[0].cache.key_cookies | a session cookie
+        cache: { session_cookies: "a*b" } | 3: sites[0].cache.session_cookies | not a name
+        cache: { key_headers: Cookie } | 3: sites[0].cache.key_headers | use `key_cookies`
+        cache: { ignore_vary: Cookie } | 3: sites[0].cache.ignore_vary | cannot be ignored
+        cache: { ignore_vary: Authorization } | 3: sites[0].cache.ignore_vary | cannot be ignored
+        cache: { ignore_vary: RSC } | 3: sites[0].cache.ignore_vary | cannot be ignored
+        cache: { ignore_vary: ["*"] } | 3: sites[0].cache.ignore_vary[0] | not a header name
+        paths: [api] | 3: sites[0].paths[0] | start it with /
         cache: { stale_while_revalidate: 60 } | 3: sites[0].cache.stale_while_revalidate | write `60s`
         cache: { stale_if_error: never } | 3: sites[0].cache.stale_if_error | not a duration
         hosts:¶      - a.test¶      - b.test:80 | 5: sites[0].hosts[1] | write `b.test`
@@ -255,7 +266,7 @@ fn a_bad_site_key_gets_its_place_and_cure() {
         prefetch: { pagerank: { damping: 1 } } | 3: sites[0].prefetch.pagerank.damping | below 1
         prefetch: { pagerank: { cluster_size: 0 } } | 3: sites[0].prefetch.pagerank.cluster_size | at least 1
         prefetch: { deny: [/a, export/*] } | 3: sites[0].prefetch.deny[1] | start it with / or *
-        rules: [{ path: "/?p=*" }] | 3: sites[0].rules[0].path | the path alone
+        rules: [{ path: "/?p=*" }] | 3: sites[0].rules[0].path | only the path
         rules: [{ path: [] }] | 3: sites[0].rules[0].path | needs a pattern
         rules: [{ cache: { enabled: false } }] | 3: sites[0].rules[0].path | required
         "#,

@@ -20,7 +20,7 @@ static KNOWN: [Application; 5] = [
         name: "Next.js",
         recipe: include_str!("../../conf/nextjs.yaml"),
         at_origin: &[
-            "To show an edit at once, send `PURGE /path` to Foresail wherever you call `revalidatePath`.",
+            "To show an edit at once, copy nextjs-purge.js into the application, and call it in place of `revalidatePath`.",
         ],
         is_it: |site| {
             site.has_header("x-powered-by", "next.js")

@@ -25,6 +25,9 @@ pub fn lines(application: &Application, survey: &Survey, site: &Site) -> Vec<Str
         }
         match verdict(page, site) {
             Ok(time) => cached.push(format!("{name}, for {}", humantime::format_duration(time))),
+            Err(_) if page.head.status.is_redirection() => {
+                uncached.push(format!("{name}: a redirect without a lifetime"))
+            }
             Err(reasons) => {
                 is_forbidden |= page.head.status == 200;
                 let why: Vec<_> = reasons.into_iter().map(why_unstorable).collect();
@@ -86,11 +89,11 @@ fn verdict(page: &Page, site: &Site) -> Result<Duration, Vec<Unstorable>> {
     let policy =
         Policy::of(status, headers, &exchange).map_err(|_| blockers(status, headers, &exchange))?;
     let secrets = Secrets::of(headers, &exchange.keying).filter(|_| policy.forced);
-    match policy.freshness.span().as_secs() {
+    match policy.freshness.lifetime.as_secs() {
         _ if secrets.is_some_and(|secrets| secrets.are_in(headers, page.text.as_bytes())) => {
             Err(vec![Unstorable::SetsCookie])
         }
-        0 => Err(vec![Unstorable::Expired]),
+        _ if policy.freshness.span().is_zero() => Err(vec![Unstorable::Expired]),
         seconds => Ok(Duration::from_secs(seconds)),
     }
 }

@@ -82,6 +82,54 @@ fn a_session_cookie_is_never_offered_for_ignoring() {
 }
 
 #[test]
+fn every_blocker_is_named_at_once_and_an_http_only_cookie_is_never_offered_for_ignoring() {
+    let page = Reply::page("")
+        .cache_control("no-store")
+        .setting("Wiki=1; HttpOnly");
+    let (_origin, proxy) = site(page, "");
+    proxy.get("/");
+    browse(&proxy, Some(("cookie", "Wiki=1")));
+    let log = proxy.process.log();
+    assert!(
+        log.contains("no-store`; and the response sets a cookie") && log.contains("force_ttl"),
+        "{log}"
+    );
+    assert!(
+        log.contains("because of a cookie: `Wiki`") && !log.contains("ignore_cookies"),
+        "{log}"
+    );
+}
+
+#[test]
+fn advice_replaces_the_files_own_section_and_loses_none_of_it() {
+    let origin = Origin::start();
+    let page = Reply::page("").cache_control("s-maxage=31536000");
+    origin.serve("/*", page.header("vary", "User-Agent"));
+    let yaml = |cache| {
+        format!("trusted_proxies: 127.0.0.1\nsites:\n  - backends: '{origin}'\n    {cache}\n")
+    };
+    let proxy = Proxy::start(&yaml("cache: { ignore_vary: DNT, compress: false }"));
+    browse(&proxy, None);
+    let setting = awaited_setting(&proxy, "long_lifetime");
+    assert_eq!(
+        setting,
+        r#"cache: { compress: false, ignore_vary: ["DNT", "User-Agent"], max_ttl: 1h }"#
+    );
+    assert_eq!(awaited_setting(&proxy, "varies_by_agent"), setting);
+
+    proxy.configure(&yaml(&setting));
+    assert_eq!(proxy.admin_post("/api/reload", "").status, 200);
+    browse(&proxy, None);
+    assert_eq!(
+        [
+            advice_on(&proxy, "long_lifetime"),
+            advice_on(&proxy, "varies_by_agent")
+        ],
+        [None, None]
+    );
+}
+
+#[test]
 fn one_signed_in_visitor_is_no_crowd() {
     let (origin, proxy) = start();
     origin.serve("/", Reply::page(""));
@@ -161,8 +209,10 @@ fn a_site_too_large_for_warmings_workers_needs_more_of_them() {
     origin.serve("/sitemap.txt", Reply::file("text/plain", urls));
     let proxy = Proxy::warming(&origin, "workers: 0.3, max_rate: 1000", "");
     let setting = awaited_setting(&proxy, "small_warm_budget");
-    assert!(setting.starts_with("warm: { enabled: true, workers: "));
-    assert!(!setting.contains("max_rate"), "{setting}");
+    assert!(
+        setting.contains("max_rate: 1000, ") && !setting.contains("workers: 0.3 "),
+        "{setting}"
+    );
     Proxy::start(&format!("sites: [{{ backends: ['{origin}'], {setting} }}]"));
 }
 

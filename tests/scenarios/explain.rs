@@ -97,3 +97,20 @@ fn a_question_that_cannot_be_answered_gets_the_cause() {
         .unwrap();
     assert!(text.starts_with("/page (site b.test)"), "{text}");
 }
+
+#[test]
+fn a_bare_path_gets_the_reason_that_its_url_does() {
+    for agent in ["curl/8.5.0", "Firefox/140.0"] {
+        let (origin, proxy) = start();
+        origin.serve("/*", Reply::page("").cache_control("no-store"));
+        proxy.get_with("/a", "user-agent", agent);
+        proxy.get_with("/b", "host", "other.test");
+        for url in ["/a", "http://site.test/a"] {
+            assert_eq!(
+                explain(&proxy, url)["why_not_cached"]["code"],
+                "no_store",
+                "{url}"
+            );
+        }
+    }
+}

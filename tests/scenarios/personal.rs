@@ -213,7 +213,8 @@ fn a_member_reads_cached_assets_judged_by_their_content_type() {
 #[test]
 fn a_member_stores_an_asset_only_if_it_is_marked_as_shared() {
     for (name, value) in [("cookie", SESSION), ("authorization", "Bearer A")] {
-        let (origin, proxy) = start();
+        // Otherwise the others would be fetched again, without the cookie.
+        let (origin, proxy) = start_with("prefetch: { enabled: false }");
         for (path, directives, stored) in [
             ("/a", "max-age=600", false),
             ("/b", "public, max-age=600", true),

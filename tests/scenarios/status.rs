@@ -204,3 +204,27 @@ fn in_a_browser_it_shows_warming_and_a_sitemaps_problem_as_text() {
     sees(&mut browser, "#figures", "of a budget of 0.25");
     sees(&mut browser, "#advice", "/missing?`a`&lt;b&gt;");
 }
+
+#[test]
+fn hits_and_bypasses_are_counted_and_a_frameworks_prefetch_is_nobodys_wait() {
+    let (origin, proxy) = start();
+    origin.serve("/*", Reply::page(""));
+    origin.serve("/private", Reply::page("").cache_control("private"));
+    for target in ["/", "/", "/private", "/private"] {
+        proxy.get(target);
+    }
+    proxy.get_with("/", "cookie", "sid=1");
+    proxy.get_with("/a?_rsc=1", "next-router-prefetch", "1");
+    let status = api(&proxy, "status");
+    let bypasses = ["personal", "uncacheable", "method"].map(|reason| &status["bypasses"][reason]);
+    assert_eq!(bypasses, [1, 2, 0]);
+    assert_eq!(
+        [
+            &status["outcomes"]["hit"],
+            &status["waits"],
+            &status["plain_waits"]
+        ],
+        [1, 1, 1]
+    );
+    assert_eq!(status["backends"][0]["workers_estimated"], true);
+}

@@ -136,6 +136,8 @@ fn growth(fresh: u64, missing: u64) -> f64 {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
     use crate::model::tests::at;
 
@@ -170,20 +172,23 @@ mod tests {
 
     #[test]
     fn the_limits_that_the_whole_site_would_pass_are_raised() {
-        let yaml = |spent| advice(spent, 8, |_| 250).remove(0).yaml.unwrap();
-        assert_eq!(yaml((0.25, 1)), "warm: { enabled: true, workers: 1.25 }");
-        assert_eq!(yaml((0.01, 10)), "warm: { enabled: true, max_rate: 50 }");
+        let keys = |spent| advice(spent, 8, |_| 250).remove(0).change.unwrap().value;
+        assert_eq!(keys((0.25, 1)), json!({ "enabled": true, "workers": 1.25 }));
         assert_eq!(
-            yaml((0.25, 4)),
-            "warm: { enabled: true, workers: 1.25, max_rate: 20 }"
+            keys((0.01, 10)),
+            json!({ "enabled": true, "max_rate": 50.0 })
+        );
+        assert_eq!(
+            keys((0.25, 4)),
+            json!({ "enabled": true, "workers": 1.25, "max_rate": 20.0 })
         );
     }
 
     #[test]
     fn half_of_the_origin_is_left_to_visitors() {
-        let yaml = |origin_workers| advice((0.25, 1), origin_workers, |_| 250).remove(0).yaml;
-        assert_eq!(yaml(1).unwrap(), "warm: { enabled: true, workers: 0.5 }");
-        assert_eq!(yaml(0), None);
+        let change = |origin_workers| advice((0.25, 1), origin_workers, |_| 250).remove(0).change;
+        assert_eq!(change(1).unwrap().value["workers"], 0.5);
+        assert!(change(0).is_none());
     }
 
     #[test]

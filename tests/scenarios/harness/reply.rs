@@ -94,6 +94,12 @@ impl Reply {
         self
     }
 
+    /// Adds a `Set-Cookie` line.
+    pub fn setting(mut self, cookie: &str) -> Self {
+        self.headers.add("set-cookie", cookie);
+        self
+    }
+
     pub fn without(mut self, name: &str) -> Self {
         self.headers.remove(name);
         self

@@ -192,3 +192,16 @@ fn a_hinted_page_matches_links_that_differ_only_by_ignored_parameters() {
     assert!(header.ends_with(" \"ref\" \"from_menu\")"), "{header}");
     assert_eq!(proxy.get("/next").header("no-vary-search"), "");
 }
+
+#[test]
+fn hints_that_nobody_opens_die_down() {
+    let (_origin, proxy) = site("");
+    let page = proxy.get("/start");
+    let mut view = 0;
+    let mut is_hinted = || {
+        view += 1;
+        let is_hinted = hinted(&proxy, &page, view) != [json!([]), json!([])];
+        is_hinted.then(|| by_hint(&proxy, "/next", view)).is_some()
+    };
+    assert_eq!((0..30).filter(|_| is_hinted()).count(), 12);
+}
