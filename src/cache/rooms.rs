@@ -53,8 +53,8 @@ pub enum Room {
 pub struct Resident<V> {
     pub value: V,
     size: u32,
-    /// It was fetched ahead, and no visitor has used it.
-    waiting: AtomicBool,
+    /// It was fetched ahead, and no visitor has used it. A change of size keeps the same flag.
+    waiting: Arc<AtomicBool>,
     /// Its place in the warming room, if it entered that.
     place: Option<Place>,
     /// The minute in which a visitor last asked for it, or else in which it entered.
@@ -190,7 +190,7 @@ where
         Resident {
             value,
             size: u32::try_from(size).unwrap_or(u32::MAX),
-            waiting: AtomicBool::new(room != Room::Weighing),
+            waiting: Arc::new(AtomicBool::new(room != Room::Weighing)),
             place: None,
             used: AtomicU32::new(self.minute.load(Ordering::Relaxed)),
         }
@@ -305,7 +305,8 @@ where
         })
     }
 
-    /// Gives an entry that a visitor is using a new size, unless it has been replaced meanwhile.
+    /// Gives an entry that a visitor is asking for a new size, unless it has been replaced meanwhile.
+    /// It moves to the weighing room, and its first use still counts as such.
     pub fn reweigh(&self, key: K, is_meant: impl Fn(&V) -> bool, size: u64)
     where
         V: Clone,
@@ -313,10 +314,14 @@ where
         let old = self.entries.get(&key).map_or(0, |old| old.size);
         self.make_room(size.saturating_sub(old.into()));
         self.entries.entry(key).and_compute_with(|current| {
-            let value = current.map(|current| current.value().value.clone());
-            value.filter(is_meant).map_or(Op::Nop, |value| {
-                Op::Put(Arc::new(self.resident(value, size, Room::Weighing)))
-            })
+            let old = current.map(|current| current.into_value());
+            old.filter(|old| is_meant(&old.value))
+                .map_or(Op::Nop, |old| {
+                    Op::Put(Arc::new(Resident {
+                        waiting: Arc::clone(&old.waiting),
+                        ..self.resident(old.value.clone(), size, Room::Weighing)
+                    }))
+                })
         });
         self.entries.run_pending_tasks();
     }

@@ -67,7 +67,7 @@ pub fn reason_not_to_judge(outcome: &Outcome) -> Option<&'static str> {
         waits if share(waits, outcome.page_views) < RARE_WAITS => {
             "little to gain; a plain cache already answers nearly every page view"
         }
-        ..FEW_WAITS => "too few page waits to judge by; try a longer log",
+        1..FEW_WAITS => "too few page waits to judge by; try a longer log",
         _ => return None,
     })
 }

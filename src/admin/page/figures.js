@@ -49,16 +49,18 @@ const BYPASSES = {
 };
 
 /** Hits and bypasses are shares of the requests for the site, and not of those for hints or purges.
+ * A page that is opened from a hint sends no request, and counts as a hit.
  * @param {Status} latest */
-function cacheFigures({ outcomes, bypasses, requests }) {
-  const asked = requests - outcomes.own - outcomes.hinted - outcomes.declined;
-  const hits = outcomes.hit + outcomes.shared + outcomes.prefetched;
+function cacheFigures({ outcomes, bypasses, requests, hints }) {
+  const opened = hints?.used ?? 0;
+  const asked = opened + requests - outcomes.own - outcomes.hinted - outcomes.declined;
+  const hits = opened + outcomes.hit + outcomes.shared + outcomes.prefetched;
   const reasons = Object.entries(bypasses).filter(([, total]) => total).sort((a, b) => b[1] - a[1]);
   const bypassed = reasons.reduce((sum, [, total]) => sum + total, 0);
   const why = reasons.map(([reason, total]) => `${shareOf(total, asked)} ${BYPASSES[reason] ?? reason.replace("_", "-")}`);
   return [
     figure("Hit ratio", shareOf(hits, asked), note(`${number(hits)} of ${count(asked, "request")} got a fresh copy`)),
-    figure("Bypassed", shareOf(bypassed, asked), facts(why.length ? why : ["No request so far"])),
+    figure("Bypassed", shareOf(bypassed, asked), facts(why.length ? why : ["None so far"])),
   ];
 }
 

@@ -75,7 +75,10 @@ fn byte_totals_agree_with_the_entries_after_any_operations() {
             0 => rooms.insert(key, Room::Waiting, size, Room::Waiting),
             1 => rooms.insert(key, Room::Weighing, size, Room::Weighing),
             2 => drop(rooms.get(&key).map(|found| rooms.promote(&key, &found))),
-            3 => rooms.reweigh(key, |_| true, size),
+            3 => {
+                rooms.reweigh(key, |_| true, size);
+                rooms.get(&key).map(|found| rooms.promote(&key, &found));
+            }
             4 => rooms.insert(key, warming(0.0), size, warming(random.f32())),
             _ => rooms.remove(&key),
         }

@@ -205,3 +205,23 @@ fn hints_that_nobody_opens_die_down() {
     };
     assert_eq!((0..30).filter(|_| is_hinted()).count(), 12);
 }
+
+#[test]
+fn a_page_that_was_compressed_for_a_hint_is_a_used_prefetch_once_it_is_opened() {
+    let (origin, proxy) = site("");
+    origin.serve("/next", Reply::page("Some text. ".repeat(500)));
+    proxy.get("/start");
+    let request = proxy
+        .request("/next")
+        .coming_from("/start")
+        .header(TAG.0, TAG.1);
+    let page = request
+        .header("sec-purpose", "prefetch")
+        .header("accept-encoding", "gzip")
+        .send();
+    assert_eq!(page.header("content-encoding"), "gzip");
+    for used in [0.0, 1.0, 1.0] {
+        assert_eq!(proxy.metric("prefetches_used_total"), used);
+        hinted(&proxy, &page, 0);
+    }
+}

@@ -75,7 +75,7 @@ fn a_url_that_may_be_a_callback_goes_once_with_its_cookies_and_is_not_stored() {
             [page.text(), page.cache_status()],
             ["state=7", "fwd=bypass; detail=cookies"]
         );
-        assert_eq!(origin.count(path), 1);
+        assert_eq!(origin.count(target), 1);
         assert_eq!(proxy.get(target).text(), "");
     }
 }
@@ -107,7 +107,10 @@ fn an_image_that_only_visitors_with_cookies_ask_for_is_fetched_once_without_them
         }
         eventually("the last is fetched", || origin.count("/d.png") == 2);
         assert_eq!(
-            [origin.count("/b.png"), origin.count("/delete/c.png")],
+            [
+                origin.count("/b.png?token=1"),
+                origin.count("/delete/c.png")
+            ],
             [1, 1]
         );
     }
