@@ -122,8 +122,10 @@ fn large_copies_on_their_way_hold_up_neither_purges_nor_other_misses() {
         eventually("the purge arrives", || !is_hit(&b, page));
     };
     let first_hits = tcp.holding_large(|| burst(&a), || share_and_purge("/small/1"));
-    // The 31st is the small page, which the other node has fetched again.
-    eventually("all are shared", || redis.keys("copy").len() == 31);
+    // The 31st is the small page.
+    eventually("all are shared", || {
+        a.metric("fleet_copies_total{event=stored}") == 31.0
+    });
     let visitors = tcp.holding_large(|| begin_burst(&b), || share_and_purge("/small/2"));
     assert_eq!((first_hits, hits(visitors)), (0, 30));
     assert_eq!(
