@@ -72,10 +72,7 @@ static KNOWN: [Application; 5] = [
         is_it: |site| {
             let is_python = |server: &&str| site.has_header("server", server);
             site.has_django_files
-                || site
-                    .pages
-                    .iter()
-                    .any(|page| page.text.contains("name=\"csrfmiddlewaretoken\""))
+                || has_django_form(site)
                 || (site.has_django_headers()
                     && ["wsgiserver", "gunicorn", "daphne", "uvicorn"]
                         .iter()
@@ -119,6 +116,12 @@ fn is_made_by(site: &Survey, name: &str) -> bool {
     found
         .into_iter()
         .any(|found| found[1].eq_ignore_ascii_case(name))
+}
+
+/// A page that only writes about such a field has its `<` escaped.
+fn has_django_form(site: &Survey) -> bool {
+    let field = Regex::new(r#"<input\s[^<>]*name="csrfmiddlewaretoken""#);
+    field.is_ok_and(|field| site.pages.iter().any(|page| field.is_match(&page.text)))
 }
 
 /// Whether a page needs a file of its own host whose URL has `part` in it.

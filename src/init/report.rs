@@ -11,6 +11,8 @@ use crate::config::{Cache, Site, shortened};
 use crate::planner::deny_list;
 use crate::proxy::why_unstorable;
 
+const DAY: u64 = 86_400;
+
 pub fn lines(application: &Application, survey: &Survey, site: &Site) -> Vec<String> {
     let mut lines = vec![match application.is_unknown() {
         true => "This is no application that Foresail has a recipe for, so the file has the strict defaults.".into(),
@@ -24,6 +26,10 @@ pub fn lines(application: &Application, survey: &Survey, site: &Site) -> Vec<Str
             name += &format!(" (status {})", page.head.status.as_u16());
         }
         match verdict(page, site) {
+            Ok(time) if time.as_secs() > 2 * DAY => cached.push(format!(
+                "{name}, for {} days; `max_ttl` would show an edit sooner",
+                time.as_secs() / DAY
+            )),
             Ok(time) => cached.push(format!("{name}, for {}", humantime::format_duration(time))),
             Err(_) if page.head.status.is_redirection() => {
                 uncached.push(format!("{name}: a redirect without a lifetime"))
@@ -34,6 +40,13 @@ pub fn lines(application: &Application, survey: &Survey, site: &Site) -> Vec<Str
                 uncached.push(format!("{name}: {}", why.join("; and ")));
             }
         }
+    }
+    uncached.dedup();
+    if survey.pages.iter().all(|page| page.head.status != 200) {
+        lines.push(
+            "No request got a page, so this may be wrong. Check the origin's URL and --host."
+                .into(),
+        );
     }
     cached.push("Images, styles and scripts that the origin lets be cached".into());
     uncached.extend(personal(survey, site));

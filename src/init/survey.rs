@@ -77,6 +77,7 @@ impl Survey {
                 break;
             };
             match IgnoredParams::default().same_host(&from, &to) {
+                Some(next) if next == target && survey.https == (to.scheme() == "https") => break,
                 Some(next) if !is_denied(&next) => {
                     (target, survey.https) = (next, to.scheme() == "https")
                 }
