@@ -155,8 +155,9 @@ impl Router {
         let (page, outcome) = match own {
             Own::Purge => {
                 let count = self.purger.purge_as_requested(request, asked).await?;
+                let copies = if count == 1 { "copy" } else { "copies" };
                 (
-                    Page::text(StatusCode::OK, &format!("Purged {count} copies.")),
+                    Page::text(StatusCode::OK, &format!("Purged {count} {copies}.")),
                     Outcome::Own,
                 )
             }

@@ -143,6 +143,11 @@ fn urls_are_purged_exactly_with_any_query_by_prefix_or_by_pattern() {
         ("BAN / ¶ X-Url: ^/(b|dir)", "/b /dir/c"),
         ("BAN / ¶ X-Url: http://site.test/a?page=2", "/a?page=2"),
         ("BAN / ¶ X-Url: .* ¶ X-Content-Type: ^image/", ""),
+        (r"BAN / ¶ X-Url: ^https?://site\.test/d.*", "/dir/c"),
+        (
+            "PURGE /d.* ¶ X-Purge-Method: regex ¶ Host: 127.0.0.1",
+            "/dir/c",
+        ),
         ("BAN /", &all),
         ("PURGE /.*", &all),
         ("FULLBAN /", &all),
@@ -162,6 +167,7 @@ fn a_purge_that_is_not_understood_is_refused_and_logged() {
     let (_origin, proxy) = site("xkey", ["a", "b"]);
     for (request, cause) in [
         ("PURGE / ¶ X-Article: 7", "`x-article`"),
+        ("PURGE / ¶ X-Purge-Author: 7", "`x-purge-author`"),
         ("PURGE /a ¶ X-Acme-Tags: a", "`x-acme-tags`"),
         (
             "BAN / ¶ X-Ban-Expression: obj.status == 200",
@@ -181,6 +187,22 @@ fn a_purge_that_is_not_understood_is_refused_and_logged() {
         400
     );
     assert_eq!(purged(&proxy, "PURGE /a ¶ Host: other.test", 421), "");
+}
+
+#[test]
+fn a_purge_may_name_the_origins_own_host_and_spell_escapes_in_either_case() {
+    let (origin, proxy) = start_with("purge_from: 127.0.0.1, origin_host: app.internal");
+    origin.serve("/*", Reply::page(""));
+    for request in [
+        "PURGE /caf%C3%A9/x ¶ Host: app.internal",
+        "PURGE /caf%c3%a9/.* ¶ X-Purge-Method: regex",
+    ] {
+        proxy.get("/caf%C3%A9/x");
+        assert_eq!(
+            send(&proxy, request).text().trim(),
+            "200 OK\nPurged 1 copy."
+        );
+    }
 }
 
 #[test]

@@ -2,18 +2,20 @@
 //! every application has a dialect. `docs/purging.md` lists them.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::net::IpAddr;
+use std::sync::{Arc, LazyLock};
 
 use http::HeaderMap;
-use http::header::TRANSFER_ENCODING;
+use http::header::{HOST, TRANSFER_ENCODING};
 use percent_encoding::percent_decode_str;
 use pingora::http::RequestHeader;
+use regex::Regex;
 
 use crate::cache::{Ban, Condition, Scope};
 use crate::config::shortened;
 use crate::fields::{content_length, is_ordinary, text};
 use crate::proxy::request::path_and_query;
-use crate::target::{Target, name_matches};
+use crate::target::{Target, host_name, name_matches};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Meaning {
@@ -54,7 +56,7 @@ const HEADERS: &[(&str, Meaning)] = &[
 /// These select nothing. A host among them is passed over, which can only purge more.
 #[rustfmt::skip]
 const HARMLESS: &[&str] = &[
-    "*-host", "*secret*", "*token*", "*auth*", "*password*", "*debug*", "*purge-key", "*ban-key",
+    "*-host", "*secret*", "*token*", "*auth", "*auth-*", "*authorization", "*password*", "*debug*", "*purge-key", "*ban-key",
     "*api-key", "apikey", "idempotency-key", "content-*", "cache-control", "pragma", "te", "expect",
     "origin", "date", "keep-alive", "proxy-*", "via", "forwarded", "x-forwarded*", "x-real-ip", "*request-id",
     "*correlation-id", "*trace*", "baggage", "b3", "x-b3-*", "x-datadog-*", "*newrelic*", "x-amzn-*",
@@ -105,9 +107,15 @@ impl Wanted {
             "FULLBAN" | "PURGEALL" => vec![Scope::All],
             "PURGEKEYS" => return Err("PURGEKEYS needs `xkey-purge` or `xkey-softpurge`.".into()),
             _ => {
+                let scopes = by_url(head, target)?;
+                // A pattern that is sent to the proxy's own address names no host.
+                let host = host_name(text(headers, HOST).unwrap_or_default());
+                let is_address = host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok();
+                let is_for_all = (is_address || host == "localhost")
+                    && matches!(scopes[..], [Scope::Pattern(_)]);
                 return Ok(Self {
-                    scopes: by_url(head, target)?,
-                    is_on_host: method != "BAN",
+                    is_on_host: method != "BAN" && !is_for_all,
+                    scopes,
                     is_soft,
                 });
             }
@@ -208,9 +216,28 @@ fn is_pattern(value: &str) -> bool {
 /// Some plugins send a whole URL where others send a pattern, and a plain `?` would not match itself.
 fn url_pattern(value: &str) -> Condition {
     let whole = super::split_url(value).map(|(_, target)| target);
+    let pattern = for_targets(value);
     Condition::UrlMatches(match whole {
-        Ok(target) => format!("(?:{value})|^{}$", regex::escape(&target)),
-        Err(_) => value.into(),
+        Ok(target) => format!("(?:{pattern})|^{}$", regex::escape(&target)),
+        Err(_) => pattern,
+    })
+}
+
+/// Makes a pattern for URLs fit paths and queries: it loses a leading scheme and host, and its
+/// percent-escapes match in either case.
+fn for_targets(pattern: &str) -> String {
+    static EDITS: LazyLock<[(Option<Regex>, &str); 2]> = LazyLock::new(|| {
+        [
+            (r"^\^?https?\??:(?:\\?/){2}[\w.:\\-]*?(\\?/)", "^$1"),
+            (r"%[[:xdigit:]]{2}", "(?i:$0)"),
+        ]
+        .map(|(found, edit)| (Regex::new(found).ok(), edit))
+    });
+    let edits = EDITS
+        .iter()
+        .filter_map(|(found, edit)| Some((found.as_ref()?, *edit)));
+    edits.fold(pattern.into(), |text, (found, edit)| {
+        found.replace_all(&text, edit).into()
     })
 }
 
@@ -223,7 +250,7 @@ fn ban(conditions: Vec<Condition>) -> Result<Scope, String> {
 fn by_url(head: &RequestHeader, target: &Target) -> Result<Vec<Scope>, String> {
     let pattern = || {
         let cause = "The URL is not a regular expression, or too large a one.";
-        Scope::pattern(path_and_query(head)).map_err(|_| cause)
+        Scope::pattern(&for_targets(path_and_query(head))).map_err(|_| cause)
     };
     let ignoring_query = text(&head.headers, "x-vc-purge-method");
     let method = text(&head.headers, "x-purge-method")

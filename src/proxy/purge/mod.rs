@@ -145,10 +145,19 @@ impl Purger {
         if sites.is_empty() {
             return forbidden();
         }
-        let wanted = match Wanted::of(head, &request.key.target) {
+        let mut wanted = match Wanted::of(head, &request.key.target) {
             Ok(wanted) => wanted,
             Err(cause) => return refuse(400, cause),
         };
+        // An application that is sent its `origin_host` knows none of the public names.
+        let is_own_name = |site: &Arc<Site>| {
+            let own = site.config.origin_host.as_deref();
+            own.is_some_and(|own| host_name(own).eq_ignore_ascii_case(host_name(host)))
+        };
+        if sites.iter().any(is_own_name) {
+            sites.retain(|site| is_own_name(site) || of_host.iter().any(|own| own.id == site.id));
+            wanted.is_on_host = false;
+        }
         if wanted.is_on_host {
             if of_host.is_empty() {
                 return refuse(421, "No site is configured for this host.".into());
