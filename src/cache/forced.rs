@@ -2,7 +2,7 @@
 
 use aho_corasick::AhoCorasick;
 use cookie::Cookie;
-use http::header::{CONTENT_TYPE, COOKIE};
+use http::header::{CONTENT_TYPE, COOKIE, SET_COOKIE};
 use http::{HeaderMap, StatusCode};
 use percent_encoding::percent_decode_str;
 
@@ -35,7 +35,7 @@ pub fn may_force(status: StatusCode, headers: &HeaderMap, keying: &Keying) -> bo
         && cookies::set_by(headers).all(|cookie| cookie.is_some_and(is_harmless))
 }
 
-/// The values of the cookies that a response sets, which must not be in a body that is shared.
+/// The values of the cookies that a response sets, which must not be in a response that is shared.
 pub struct Secrets(Vec<Vec<u8>>);
 
 impl Secrets {
@@ -51,7 +51,14 @@ impl Secrets {
                 _ => 1,
             };
             if value.len() >= shortest {
-                values.extend([value.into(), percent_decode_str(value).collect()]);
+                let decoded: Vec<u8> = percent_decode_str(value).collect();
+                // No way of escaping a value changes its letters and digits.
+                let runs = decoded.split(|byte| !byte.is_ascii_alphanumeric());
+                let longest = runs
+                    .max_by_key(|run| run.len())
+                    .filter(|run| run.len() >= SHORTEST_SECRET);
+                values.extend(longest.map(Vec::from));
+                values.extend([value.into(), decoded]);
             }
         }
         (!values.is_empty()).then_some(Self(values))
@@ -63,7 +70,12 @@ impl Secrets {
             let plain = Coding::of(headers)?
                 .decode(body, MAX_SEARCHED_BYTES as u64)
                 .ok()?;
-            Some(AhoCorasick::new(&self.0).ok()?.is_match(&plain))
+            // A short value would be found in any date or length.
+            let long = self.0.iter().filter(|value| value.len() >= SHORTEST_SECRET);
+            let long = AhoCorasick::new(long).ok()?;
+            let mut shared = headers.iter().filter(|(name, _)| *name != SET_COOKIE);
+            let is_in_head = shared.any(|(_, value)| long.is_match(value.as_bytes()));
+            Some(is_in_head || AhoCorasick::new(&self.0).ok()?.is_match(&plain))
         };
         search().unwrap_or(true)
     }

@@ -16,7 +16,10 @@ const PARTICULAR: &[&str] = &[
 ];
 
 pub fn can_be_keyed(name: &HeaderName, keying: &Keying) -> bool {
-    !Audience::is_identifying(name, keying) && !cookies::listed(PARTICULAR, name.as_str())
+    // A request with `_` in a header's name bypasses the cache.
+    !name.as_str().contains('_')
+        && !Audience::is_identifying(name, keying)
+        && !cookies::listed(PARTICULAR, name.as_str())
 }
 
 pub fn can_be_ignored(name: &HeaderName, keying: &Keying) -> bool {

@@ -229,7 +229,7 @@ pub(super) fn parse_name(text: &str) -> Result<String, String> {
         || stem.contains(|c: char| c.is_whitespace() || c.is_control() || "*=;&,".contains(c))
     {
         return Err(format!(
-            "{} is not a name; write a list such as [theme, \"utm_*\"], with `*` only at the end",
+            "{} is not a name; write a list such as [theme, \"utm_*\"], with no `*` inside a name",
             quoted(text)
         ));
     }

@@ -400,17 +400,10 @@ impl ProxyHttp for Phases {
         if ctx.subrequest.is_some() {
             return;
         }
-        if let Some(storing) = ctx.storing.take() {
-            if let Some(request) = ctx
-                .request
-                .as_ref()
-                .filter(|_| storing.wants_anonymous_fetch)
-            {
-                drop(fetch_asset(
-                    &self.router.fills,
-                    request,
-                    session.req_header(),
-                ));
+        if let Some(mut storing) = ctx.storing.take() {
+            if let (Some(request), Some(got)) = (&ctx.request, storing.unshared_asset.take()) {
+                let asked = session.req_header();
+                drop(fetch_asset(&self.router.fills, request, asked, got));
             }
             storing.end(error.is_none(), &mut ctx.report);
         }

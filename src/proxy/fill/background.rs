@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use http::Method;
-use http::header::{CACHE_CONTROL, HOST, PRAGMA};
+use http::header::{CACHE_CONTROL, COOKIE, HOST, PRAGMA};
+use http::{HeaderMap, HeaderName, Method};
 use pingora::http::RequestHeader;
 use pingora::{ErrorType::InternalError, OkOrErr, Result};
 
@@ -50,14 +50,28 @@ pub fn fetch_whole(fills: &Fills, order: Order) {
 
 /// Fetches an asset that a request with cookies got, for everyone and without them, if a worker is
 /// idle. A query may make it a one-time link, so the rules for prefetching must then allow it.
-pub fn fetch_asset(fills: &Fills, request: &Request, asked: &RequestHeader) -> Result<()> {
+pub fn fetch_asset(
+    fills: &Fills,
+    request: &Request,
+    asked: &RequestHeader,
+    got: HeaderMap,
+) -> Result<()> {
     let (request, head) = request.without_identity(asked)?;
     let fills = fills.clone();
     tokio::spawn(async move {
         let (site, target) = (&request.site, &request.key.target);
-        let variant = request.variant(&head.headers);
+        // The visitor's own keyed values are wanted, however few others have sent them.
+        let is_keyed =
+            |name: &HeaderName| name == COOKIE || request.keying().key_headers.contains(name);
+        let mut variant = request.variant(&head.headers);
+        variant.headers.retain(|(name, _)| !is_keyed(name));
+        let keyed = head.headers.iter().filter(|(name, _)| is_keyed(name));
+        variant
+            .headers
+            .extend(keyed.map(|(name, value)| (name.clone(), value.clone())));
         let mut order =
             anonymous_order(site, target.clone(), &variant, Purpose::Background).ok()?;
+        order.with_cookies = Some(got);
         order.old = match fills.lookup(&order) {
             Lookup::Found(old) if old.entry.freshness().fresh_until() <= Timestamp::now() => {
                 Some(old)

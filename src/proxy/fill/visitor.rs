@@ -70,7 +70,7 @@ pub async fn answer(
 /// Whether the request has cookies that a fill would leave out, and may be a callback or a one-time
 /// link, which must not be sent without them.
 async fn needs_cookies(fills: &Fills, request: &Request, headers: &HeaderMap) -> bool {
-    if !request.has_other_cookies(headers) {
+    if !request.has_other_cookies(headers) || request.key.target.as_str() == "/" {
         return false;
     }
     let (target, variant) = (&request.key.target, request.variant(headers));

@@ -4,8 +4,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
-use http::StatusCode;
-use http::header::{CONTENT_RANGE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED};
+use http::header::{
+    CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, ETAG, IF_MODIFIED_SINCE,
+    IF_NONE_MATCH, LAST_MODIFIED, VARY,
+};
+use http::{HeaderMap, StatusCode};
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::{Error, ErrorType, Result};
 use tokio::time::{sleep_until, timeout};
@@ -37,6 +40,8 @@ pub struct Order {
     /// Without a lease, the fill queues for a worker.
     pub lease: Option<Arc<Lease>>,
     pub claim: Option<Claim>,
+    /// The headers of the asset that a request with cookies got for the same URL.
+    pub with_cookies: Option<HeaderMap>,
 }
 
 impl Order {
@@ -53,6 +58,7 @@ impl Order {
             old,
             lease: None,
             claim: None,
+            with_cookies: None,
         }
     }
 }
@@ -204,6 +210,10 @@ impl Writer {
         let renewed = old.filter(|_| head.status == StatusCode::NOT_MODIFIED);
         if let Some(old) = renewed {
             head = old.entry.head_updated_by(&head)?;
+        } else if (self.order.with_cookies.as_ref()).is_some_and(|theirs| is_another(&head, theirs))
+        {
+            // The origin did not say so, and those with cookies must not get this in place of theirs.
+            head.append_header(VARY, "Cookie")?;
         }
         let verdict = match old {
             // An error must not replace the copy that stands in for it.
@@ -330,6 +340,14 @@ impl Writer {
 fn announce(state: &mut State, answer: &Arc<Answer>) {
     state.unstorable = state.unstorable.or(answer.verdict.as_ref().err().copied());
     state.answer = Some(Arc::clone(answer));
+}
+
+/// Whether `head` describes another asset than the one that came with the headers `theirs`.
+fn is_another(head: &ResponseHeader, theirs: &HeaderMap) -> bool {
+    let differs = |name| head.headers.get(&name) != theirs.get(&name);
+    head.status != StatusCode::OK
+        || differs(CONTENT_TYPE)
+        || (!differs(CONTENT_ENCODING) && (differs(CONTENT_LENGTH) || differs(ETAG)))
 }
 
 /// The head that the whole body would have, if `head` is that of a range.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use http::HeaderMap;
 use pingora::http::{RequestHeader, ResponseHeader};
 
 use crate::cache::{Audience, Policy, Purpose, Secrets, Store, Unstorable};
@@ -16,8 +17,8 @@ pub struct Storing {
     /// Present while the response is being stored.
     response: Option<(ResponseHeader, Policy, Vec<u8>)>,
     secrets: Option<Secrets>,
-    /// Only the request's cookies kept the response, an asset, from being stored.
-    pub wants_anonymous_fetch: bool,
+    /// The response's headers, if it is an asset that only the request's cookies kept from being stored.
+    pub unshared_asset: Option<HeaderMap>,
 }
 
 impl Storing {
@@ -26,7 +27,7 @@ impl Storing {
             intake: Intake::new(store, request, asked, Purpose::Visitor),
             response: None,
             secrets: None,
-            wants_anonymous_fetch: false,
+            unshared_asset: None,
         }
     }
 
@@ -49,9 +50,10 @@ impl Storing {
         }
         let has_only_cookies =
             has_others || request.audience == Audience::Personal { authorized: false };
-        self.wants_anonymous_fetch = has_only_cookies
+        let is_unshared_asset = has_only_cookies
             && matches!(verdict, Err(Unstorable::Personal | Unstorable::Unkeyed))
             && self.intake.is_plain_asset(head, arrival);
+        self.unshared_asset = is_unshared_asset.then(|| head.headers.clone());
         let policy = self.intake.admit(verdict, head, Some(arrival))?;
         self.secrets = self.intake.secrets(head, &policy);
         // A buffer that grew by doubling would take more than the room that was reserved for it.

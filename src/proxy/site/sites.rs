@@ -109,6 +109,17 @@ impl Sites {
                 None => sites.retain(|site| site.config.serves(path)),
             }
         }
+        if name.is_none()
+            && sites
+                .windows(2)
+                .all(|pair| pair[0].config.hosts == pair[1].config.hosts)
+        {
+            let best = sites
+                .iter()
+                .rev()
+                .max_by_key(|site| site.config.path_fit(path));
+            sites = Vec::from_iter(best.cloned());
+        }
         match sites.as_slice() {
             [site] => Ok(Arc::clone(site)),
             [] => Err("no site serves this path".into()),

@@ -114,6 +114,25 @@ fn no_joiner_sees_the_start_of_a_page_that_turns_out_to_hold_a_token() {
 }
 
 #[test]
+fn a_cookies_value_is_found_in_a_header_and_however_it_is_escaped() {
+    let (origin, proxy) = site(FORCED);
+    let cookie = "tok=0123456789%2Fa%2Bb%3D";
+    for (target, body, header) in [
+        ("/header", "", "0123456789/a+b="),
+        ("/json", r"0123456789\/a+b=", "none"),
+        ("/entity", "0123456789&#47;a+b=", "none"),
+    ] {
+        let reply = Reply::page(body).cache_control("no-store");
+        origin.serve(
+            target,
+            reply.header("set-cookie", cookie).header("x-token", header),
+        );
+        proxy.get(target);
+        assert!(!proxy.get(target).is_hit(), "{target}");
+    }
+}
+
+#[test]
 fn a_forced_private_image_is_not_given_to_those_who_are_signed_in() {
     let (origin, proxy) = site(FORCED);
     origin.route("/me.png", |request| {

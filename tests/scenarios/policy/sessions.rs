@@ -88,9 +88,12 @@ fn an_image_that_only_visitors_with_cookies_ask_for_is_fetched_once_without_them
     ] {
         let (origin, proxy) = start_with(keys);
         origin.route("/*", |request| {
-            Reply::file("image/png", request.header("cookie"))
+            Reply::file("image/png", "image").header("x-for", &request.header("cookie"))
         });
-        assert_eq!(proxy.get_with("/a.png", "cookie", cookie).text(), cookie);
+        assert_eq!(
+            proxy.get_with("/a.png", "cookie", cookie).header("x-for"),
+            cookie
+        );
         eventually("it is cached", || {
             proxy
                 .command("explain", &["/a.png"])
@@ -98,7 +101,7 @@ fn an_image_that_only_visitors_with_cookies_ask_for_is_fetched_once_without_them
                 .contains("fresh for")
         });
         let image = proxy.get_with("/a.png", "cookie", cookie);
-        assert!(image.is_hit() && image.body.is_empty());
+        assert!(image.is_hit() && image.header("x-for").is_empty());
         assert_eq!(origin.last("/a.png").header("x-forwarded-for"), "192.0.2.1");
 
         // What may be a one-time link or an action is left alone.
@@ -114,6 +117,51 @@ fn an_image_that_only_visitors_with_cookies_ask_for_is_fetched_once_without_them
             [1, 1]
         );
     }
+}
+
+#[test]
+fn a_placeholder_that_the_fetch_without_cookies_gets_does_not_replace_a_members_image() {
+    let missing = Reply::status(404)
+        .header("content-type", "image/png")
+        .cache_control("max-age=60");
+    for placeholder in [Reply::file("image/png", "placeholder"), missing] {
+        let (origin, proxy) = start();
+        origin.route("/a.png", move |request| {
+            match request.header("cookie").as_str() {
+                "" => placeholder.clone(),
+                _ => Reply::file("image/png", "members"),
+            }
+        });
+        proxy.get_with("/a.png", "cookie", "sid=1");
+        eventually("it is cached", || {
+            proxy
+                .command("explain", &["/a.png"])
+                .unwrap()
+                .contains("fresh for")
+        });
+        assert_eq!(
+            proxy.get_with("/a.png", "cookie", "sid=1").text(),
+            "members"
+        );
+        assert!(proxy.get("/a.png").is_hit());
+    }
+}
+
+#[test]
+fn the_fetch_without_cookies_keeps_the_visitors_keyed_ones() {
+    let (origin, proxy) = start_with("cache: { session_cookies: sid, key_cookies: cur }");
+    origin.serve("/a.png", Reply::file("image/png", "image"));
+    proxy.get_with("/a.png", "cookie", "sid=1; cur=E");
+    eventually("it is fetched again", || origin.count("/a.png") == 2);
+    assert_eq!(origin.last("/a.png").header("cookie"), "cur=E");
+}
+
+#[test]
+fn a_visitor_with_other_cookies_fills_the_home_page() {
+    let (origin, proxy) = start_with("cache: { session_cookies: sid }");
+    origin.serve("/", Reply::page("home"));
+    proxy.get_with("/", "cookie", "csrftoken=1");
+    assert!(proxy.get("/").is_hit());
 }
 
 #[test]
