@@ -32,6 +32,7 @@ mod server;
 mod simulate;
 mod target;
 mod time;
+mod wire;
 
 /// What the benchmarks use. The compiler reports no dead code in anything reachable from here, so
 /// CI also checks the crate without this feature.

@@ -89,6 +89,16 @@ declare! {
         "Bytes in the waiting room, the weighing room and the warming room.",
     cache_capacity: IntGauge = "cache_capacity_bytes" []
         "The bound on all rooms together.",
+    disk_bytes: IntGauge = "disk_bytes" []
+        "Bytes in the disk cache's files, as far as its index has been loaded.",
+    disk_capacity: IntGauge = "disk_capacity_bytes" []
+        "`cache.disk.size`, or 0 without a disk cache.",
+    disk_copies: IntGauge = "disk_copies" []
+        "Copies in the disk cache, as far as its index has been loaded.",
+    disk_writable: IntGauge = "disk_writable" []
+        "1 if the disk cache is open, and its last write succeeded.",
+    disk_events: IntCounterVec = "disk_events_total" ["event"]
+        "Copies that the disk cache gave to visitors, wrote, evicted, skipped or found damaged, and its failures.",
     waiting_limit: IntGauge = "waiting_room_limit_bytes" []
         "The size that the waiting room has given itself.",
     prefetches: IntCounterVec = "prefetches_total" ["site", "outcome"]

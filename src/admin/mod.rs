@@ -23,6 +23,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use strum::IntoEnumIterator;
+use tokio_util::sync::CancellationToken;
 
 use crate::cache::Store;
 use crate::cache::rooms::Room;
@@ -40,6 +41,8 @@ pub struct Admin {
     pub store: &'static Store,
     pub token: Arc<ArcSwapOption<String>>,
     pub reload: Reload,
+    /// It is cancelled when visitors begin to be refused.
+    pub closing: CancellationToken,
     pub history: Mutex<history::History>,
     pub watches: Mutex<warm_watch::Watches>,
 }
@@ -63,8 +66,15 @@ impl Admin {
                 Arc::clone(&admin),
                 guard::guard,
             ))
-            .route("/healthz", get("ok\n"))
+            .route("/healthz", get(health))
             .with_state(admin)
+    }
+}
+
+async fn health(State(admin): State<Arc<Admin>>) -> (StatusCode, &'static str) {
+    match admin.closing.is_cancelled() {
+        true => (StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
+        false => (StatusCode::OK, "ok\n"),
     }
 }
 

@@ -60,6 +60,13 @@ impl Admin {
                 "weighing": self.store.bytes(Room::Weighing),
                 "warming": self.store.bytes(Room::Warming(Default::default())),
             },
+            "disk": (metrics.disk_capacity.get() > 0).then(|| json!({
+                "size": metrics.disk_capacity.get(),
+                "bytes": metrics.disk_bytes.get(),
+                "copies": metrics.disk_copies.get(),
+                "reads": metrics.disk_events.with_label_values(&["read"]).get(),
+                "writable": metrics.disk_writable.get() == 1,
+            })),
             "backends": self.backends(site),
             "advice": site.advice.findings(),
             "history": history,

@@ -83,9 +83,9 @@ impl Entry {
         (wanted != own && (own == Coding::Identity || !accepted.allows(own))).then_some(wanted)
     }
 
-    /// The body in `coding`, if that has been made.
+    /// The body in `coding`, if that has been made and is in memory.
     pub fn encoded(&self, coding: Option<Coding>) -> Option<&Bytes> {
-        coding.map_or(Some(&self.body), |coding| {
+        coding.map_or(self.file.is_none().then_some(&self.body), |coding| {
             self.encoded_variants.0[coding as usize].get()?.as_ref()
         })
     }

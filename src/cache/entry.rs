@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use pingora::Result;
 use pingora::http::ResponseHeader;
 
+use super::disk::BodyFile;
 use super::encoded::{EncodedVariants, declare_vary, is_worth_compressing};
 use super::freshness::Freshness;
 use super::spool::Spool;
@@ -35,8 +36,10 @@ pub struct Entry {
     /// A hash of the same things that is equal in every process.
     pub stable_id: u128,
     pub head: ResponseHeader,
-    /// The body in the origin's coding.
+    /// The body in the origin's coding. It is empty if there is a `file`.
     pub body: Bytes,
+    /// Present if the body stays on the disk. Such an entry enters no room.
+    pub file: Option<Arc<BodyFile>>,
     pub policy: Policy,
     pub links: Option<Arc<Links>>,
     pub suggested: Mutex<Suggested>,
@@ -60,8 +63,10 @@ pub struct Suggested {
 }
 
 /// The part of an entry that a revalidation keeps.
+#[derive(Default)]
 pub(super) struct Content {
     pub body: Bytes,
+    pub file: Option<Arc<BodyFile>>,
     pub format: Option<Format>,
     pub links: Option<Arc<Links>>,
     pub encoded_variants: Arc<EncodedVariants>,
@@ -77,11 +82,15 @@ impl Entry {
     ) -> Result<Self> {
         let Content {
             body,
+            file,
             format,
             links,
             encoded_variants,
         } = content;
-        let mut head = stored_head(response, &policy, body.len())?;
+        let length = file
+            .as_ref()
+            .map_or(body.len(), |file| file.length as usize);
+        let mut head = stored_head(response, &policy, length)?;
         let compressible = policy.compress
             && policy.coding.is_some()
             && is_worth_compressing(&head.headers, body.len());
@@ -104,6 +113,7 @@ impl Entry {
             stable_id,
             head,
             body,
+            file,
             policy,
             links,
             encoded_variants,
@@ -121,13 +131,21 @@ impl Entry {
     pub(super) fn content(&self) -> Content {
         Content {
             body: self.body.clone(),
+            file: self.file.clone(),
             format: self.format,
             links: self.links.clone(),
             encoded_variants: Arc::clone(&self.encoded_variants),
         }
     }
 
-    /// The bytes that it takes in the cache.
+    /// The length of the body in the origin's coding.
+    pub fn length(&self) -> u64 {
+        self.file
+            .as_ref()
+            .map_or(self.body.len() as u64, |file| file.length)
+    }
+
+    /// The bytes that it takes in memory.
     pub fn weight(&self) -> u64 {
         self.size + self.encoded_variants.weight() + self.spool.weight()
     }
@@ -146,12 +164,19 @@ impl Entry {
         self.purged.get_or_init(|| now);
     }
 
+    /// When a purge cut its life short.
+    pub(super) fn expired_at(&self) -> Option<Timestamp> {
+        self.purged.get().copied()
+    }
+
     /// `None` for a copy that was never fresh, which saves nobody a wait.
     pub fn info(&self) -> Option<CopyInfo> {
         let lifetime = self.policy.freshness.span();
         (!lifetime.is_zero()).then(|| CopyInfo {
             id: self.stable_id as u64,
-            size: self.size + self.encoded_variants.weight(),
+            size: self.size
+                + self.encoded_variants.weight()
+                + self.file.as_ref().map_or(0, |file| file.length),
             lifetime,
             fresh_until: self.freshness().fresh_until(),
             origin_time: self.policy.origin_time,

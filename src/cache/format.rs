@@ -5,6 +5,7 @@
 
 use http::HeaderMap;
 use http::header::{ACCEPT, CONTENT_TYPE};
+use serde::{Deserialize, Serialize};
 use strum::{EnumIter, IntoEnumIterator, IntoStaticStr};
 
 use super::{Key, varies_by};
@@ -16,8 +17,9 @@ const FILE_EXTENSIONS: [&str; 10] = [
     "csv", "gz", "json", "mp3", "mp4", "pdf", "txt", "webm", "xml", "zip",
 ];
 
-/// A response's format, if it suits only some of the requests that share its key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumIter, IntoStaticStr)]
+/// A response's format, if it suits only some of the requests that share its key. The disk cache
+/// stores these, so a new one goes at the end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumIter, IntoStaticStr, Serialize, Deserialize)]
 #[strum(serialize_all = "lowercase")]
 pub enum Format {
     /// Anything but HTML, at a URL where a browser might be given a page.

@@ -1,6 +1,6 @@
 //! How long a copy may be used (RFC 9111, section 4.2, and RFC 5861).
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use http::HeaderMap;
 use http::header::{CACHE_CONTROL, PRAGMA};
@@ -19,6 +19,28 @@ pub struct Freshness {
     pub stale_if_error: Duration,
     /// The origin forbids using it once it is stale.
     pub must_revalidate: bool,
+}
+
+/// The times that go with a copy to another process.
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    pub received: Timestamp,
+    /// The wall clock at `received`.
+    pub date: SystemTime,
+    pub origin_time: Duration,
+    pub initial_age: Duration,
+    pub lifetime: Duration,
+}
+
+impl Timing {
+    /// The earliest that the origin may have made the response.
+    pub fn made(&self) -> Timestamp {
+        self.received - self.origin_time - self.initial_age
+    }
+
+    pub fn fresh_until(&self) -> Timestamp {
+        self.received + self.lifetime.saturating_sub(self.initial_age)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -177,7 +177,7 @@ pub(super) fn resource_id(site: &str, host: &str, target: &Target) -> u128 {
 }
 
 /// A purge ignores the port, since a host's schemes may be served on any port.
-pub(super) fn plain_host(host: &str) -> &str {
+pub fn plain_host(host: &str) -> &str {
     let name = host_name(host);
     name.strip_suffix('.').unwrap_or(name)
 }

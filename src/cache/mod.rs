@@ -1,10 +1,11 @@
-//! The cache: keys, freshness, what may be stored, and the store with its two rooms.
+//! The cache: keys, freshness, what may be stored, and the store with its rooms and its disk.
 
 mod audience;
 mod ban;
 mod blockers;
 pub mod cookies;
 mod directives;
+pub mod disk;
 mod encoded;
 mod entry;
 mod forced;
@@ -16,7 +17,9 @@ mod memory;
 mod policy;
 mod prepared;
 mod purge;
+pub mod purge_list;
 mod purpose;
+mod recall;
 mod resource;
 pub mod rooms;
 mod shared;
@@ -34,13 +37,15 @@ pub use entry::{Entry, is_nonce_policy};
 pub use forced::{MAX_SEARCHED_BYTES, Secrets};
 use format::Format;
 pub use format::{answers, is_navigation, prefers_data};
-pub use freshness::{Freshness, RequestDirectives, Usability};
-pub use key::{Key, is_keyed_forwarding, is_same_origin};
+pub use freshness::{Freshness, RequestDirectives, Timing, Usability};
+pub use key::{Key, is_keyed_forwarding, is_same_origin, plain_host};
 pub use keyed::{can_be_ignored, can_be_keyed, fixed_value};
 pub use policy::{Exchange, Policy, Unstorable, content_range, is_endless, is_partial};
 pub use prepared::{Form, Prepared};
 pub use purge::{Purge, Scope};
+pub use purge_list::PurgeList;
 pub use purpose::Purpose;
+pub use recall::Judge;
 pub use shared::{stable_digest, stable_id, stable_url};
 pub use store::{Found, Lookup, PurgeMark, Store};
 pub use vary::{Vary, varies_by};

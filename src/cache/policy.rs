@@ -12,7 +12,7 @@ use super::Audience;
 use super::directives::{Directives, surrogate_lifetime, surrogates_may_not_store};
 use super::encoded::convertible;
 use super::forced::may_force;
-use super::freshness::Freshness;
+use super::freshness::{Freshness, Timing};
 use super::vary::Vary;
 use crate::coding::Coding;
 use crate::config::{self, Grace, Keying, Lifetimes, PathSettings};
@@ -57,6 +57,8 @@ pub struct Exchange<'a> {
     pub lifetimes: Lifetimes,
     pub keying: Keying<'a>,
     pub max_size: u64,
+    /// A larger body stays in its file, and is given out only in the origin's coding.
+    pub max_in_memory: u64,
     pub compress: bool,
     /// The site takes lifetimes from `Surrogate-Control`.
     pub surrogate_control: bool,
@@ -84,6 +86,7 @@ impl<'a> Exchange<'a> {
             lifetimes,
             keying: site.keying(settings),
             max_size,
+            max_in_memory: max_size,
             compress: site.cache.compress,
             surrogate_control: site.cache.surrogate_control,
             received: Timestamp::now(),
@@ -177,7 +180,8 @@ impl Policy {
         if let Some((_, reason)) = refusals.into_iter().find(|(applies, _)| *applies) {
             return Err(reason);
         }
-        let coding = convertible(status, headers, has("no-transform"));
+        let is_large = length.is_some_and(|length| length > exchange.max_in_memory);
+        let coding = convertible(status, headers, is_large || has("no-transform"));
         let vary = Vary::of(headers, coding.is_some(), exchange.keying.ignore_vary)
             .ok_or(Unstorable::Vary)?;
         let assumed = has("public") || has_heuristic_status(status);
@@ -236,6 +240,22 @@ impl Policy {
             origin_time: exchange.origin_time,
             withheld: given.fields("no-cache").chain([SET_COOKIE]).collect(),
         })
+    }
+
+    pub fn timing(&self) -> Timing {
+        let Freshness {
+            received,
+            initial_age,
+            lifetime,
+            ..
+        } = self.freshness;
+        Timing {
+            received,
+            date: received.into(),
+            origin_time: self.origin_time,
+            initial_age,
+            lifetime,
+        }
     }
 
     /// When the request for the response was sent.

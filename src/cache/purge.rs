@@ -111,7 +111,12 @@ pub(super) struct Recent {
 
 impl Recent {
     pub fn add(&mut self, purge: &Purge) {
-        self.count += 1;
+        self.add_as(self.count + 1, purge);
+    }
+
+    /// `number` is no lower than that of any earlier purge.
+    pub fn add_as(&mut self, number: u64, purge: &Purge) {
+        self.count = number;
         let name = match (&purge.scope, &purge.host) {
             (Scope::Url(target), Some(host)) => Some(resource_id(&purge.site, host, target)),
             (Scope::Tag(tag), None) => Some(digest(&(&purge.site, tag.as_bytes()))),

@@ -17,7 +17,7 @@ use crate::time::Timestamp;
 /// How long requests for a URL that proved uncacheable go straight to the origin instead of
 /// queueing behind one another. A cacheable response ends it early.
 const UNCACHEABLE_FOR: Duration = Duration::from_secs(600);
-const MAX_COPIES: usize = 256;
+pub const MAX_COPIES: usize = 256;
 
 pub struct Resource {
     pub generation: u64,

@@ -177,16 +177,19 @@ where
         self.minute.store(minute as u32, Ordering::Relaxed);
     }
 
-    /// Notes that a visitor has asked for an entry.
-    pub fn touch(&self, resident: &Resident<V>) {
+    /// Notes that a visitor has asked for an entry. True for the first time in each minute.
+    pub fn touch(&self, resident: &Resident<V>) -> bool {
         let minute = self.minute.load(Ordering::Relaxed);
         // Storing on every hit would make the cores fight over the cache line.
-        if resident.used.load(Ordering::Relaxed) != minute {
+        let is_first = resident.used.load(Ordering::Relaxed) != minute;
+        if is_first {
             resident.used.store(minute, Ordering::Relaxed);
         }
+        is_first
     }
 
-    fn resident(&self, value: V, size: u64, room: Room) -> Resident<V> {
+    /// A value as it would be in `room`. It has not entered that yet.
+    pub fn resident(&self, value: V, size: u64, room: Room) -> Resident<V> {
         Resident {
             value,
             size: u32::try_from(size).unwrap_or(u32::MAX),

@@ -1,13 +1,14 @@
 //! Finding, keeping and purging entries. Each URL has a slot for its resource, and one per copy.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use http::HeaderMap;
 use parking_lot::RwLock;
 use tokio::sync::Semaphore;
 
+use super::disk::{Disk, Marker, Receipt};
 use super::format::is_page_for_asset;
 use super::key::{allows_any_origin, resource_id};
 use super::memory::Memory;
@@ -32,6 +33,8 @@ pub struct Store {
     /// One permit for each conversion between codings that may run at a time.
     pub(super) converters: Semaphore,
     limits: config::Cache,
+    /// The second tier, or the marker of one that could not be opened.
+    disk: OnceLock<Result<&'static Disk, &'static Marker>>,
 }
 
 #[derive(Clone)]
@@ -47,6 +50,8 @@ pub struct Found {
     /// The coding to serve it in, if not the origin's.
     pub coding: Option<Coding>,
     resident: Arc<Resident<Slot>>,
+    /// It is in no room, and only on the disk.
+    is_outside: bool,
 }
 
 impl Found {
@@ -87,7 +92,21 @@ impl Store {
             memory: Memory::new(limits),
             converters: Semaphore::new(MAX_CONVERSIONS),
             limits: limits.clone(),
+            disk: OnceLock::new(),
         }))
+    }
+
+    /// Only the first call counts.
+    pub fn attach(&self, disk: Result<&'static Disk, &'static Marker>) {
+        self.disk.get_or_init(|| disk);
+    }
+
+    pub fn disk(&self) -> Option<&'static Disk> {
+        self.disk.get()?.ok()
+    }
+
+    pub(super) fn capacity(&self) -> u64 {
+        self.limits.size
     }
 
     /// The largest body that may enter a room.
@@ -115,6 +134,9 @@ impl Store {
 
     pub fn has_room_to_warm(&self, size: u64, worth: Worth) -> bool {
         self.rooms.has_room_to_warm(size + RESOURCE_SIZE, worth)
+            || self
+                .disk()
+                .is_some_and(|disk| size <= disk.max_object_size() && disk.has_room_to_warm(size))
     }
 
     /// Sets the clock by which [`Self::release_idle`] judges.
@@ -124,12 +146,17 @@ impl Store {
 
     /// Notes that a visitor has asked for a copy.
     pub fn touch(&self, found: &Found) {
-        self.rooms.touch(&found.resident);
+        if self.rooms.touch(&found.resident)
+            && let Some(disk) = self.disk()
+        {
+            disk.touch(&found.entry);
+        }
     }
 
     /// Frees some of what no visitor has asked for in the time `idle`. It reads the whole cache.
     pub fn release_idle(&self, idle: Duration) {
         let now = Timestamp::now();
+        self.disk().inspect(|disk| disk.release_idle(idle));
         self.rooms.release_idle(idle, |slot| {
             slot.as_resource().is_some_and(|resource| {
                 resource.hit_for_miss(now).is_some()
@@ -138,7 +165,7 @@ impl Store {
         });
     }
 
-    /// Finds only what `audience` may read.
+    /// Finds only what is in memory, and what `audience` may read.
     pub fn lookup(
         &self,
         key: &Key,
@@ -206,18 +233,33 @@ impl Store {
 
     /// Records a visitor's use. True for the first use of a prefetched copy.
     pub fn promote(&self, found: &Found) -> bool {
-        self.rooms.promote(&found.entry.id, &found.resident)
+        let is_first = self.rooms.promote(&found.entry.id, &found.resident);
+        let was_waiting_on_disk =
+            is_first && self.disk().is_some_and(|disk| disk.promote(&found.entry));
+        if found.is_outside {
+            was_waiting_on_disk
+        } else {
+            is_first
+        }
     }
 
     pub fn remove(&self, found: &Found) {
         self.rooms.remove(&found.entry.id);
+        self.disk().inspect(|disk| disk.remove(&found.entry));
     }
 
-    /// Returns the copies that it covered. Unless it names one URL on one host, it reads the
+    /// Returns the copies in memory that it covered. Unless it names one URL on one host, it reads the
     /// whole cache.
-    pub fn purge(&self, purge: &Purge) -> Vec<Arc<Entry>> {
+    pub fn purge(&self, purge: &Purge) -> (Vec<Arc<Entry>>, Receipt) {
         // From here on no fetch that began earlier is kept, so nothing can slip in behind the search.
-        self.recent.write().add(purge);
+        let mut recent = self.recent.write();
+        recent.add(purge);
+        let receipt = match self.disk.get() {
+            Some(Ok(disk)) => disk.purge(purge),
+            Some(Err(marker)) => Receipt::Unrecorded(marker),
+            None => Receipt::Needless,
+        };
+        drop(recent);
         let covered: Vec<Arc<Entry>> = match (&purge.scope, &purge.host) {
             (Scope::Url(target), Some(host)) => {
                 let copies = self.copies(&purge.site, host, target);
@@ -240,10 +282,10 @@ impl Store {
         if let (Scope::Url(target), Some(host), false) = (&purge.scope, &purge.host, purge.soft) {
             self.rooms.remove(&resource_id(&purge.site, host, target));
         }
-        covered
+        (covered, receipt)
     }
 
-    /// Every copy, in no order.
+    /// Every copy in memory, in no order.
     pub fn entries(&self) -> impl Iterator<Item = Arc<Entry>> {
         self.rooms.values().filter_map(Slot::into_entry)
     }
@@ -274,6 +316,7 @@ impl Store {
                 entry: Arc::clone(entry),
                 coding: None,
                 resident,
+                is_outside: false,
             }),
             _ => None,
         }
@@ -304,7 +347,14 @@ impl Store {
     }
 
     /// Keeps an entry, unless it was purged during its fetch or a later fetch has overtaken it.
-    pub(super) fn keep(&self, began: PurgeMark, entry: &Arc<Entry>, room: Room) -> Option<Found> {
+    /// One that `is_new` goes to the disk too.
+    pub(super) fn keep(
+        &self,
+        began: PurgeMark,
+        entry: &Arc<Entry>,
+        room: Room,
+        is_new: bool,
+    ) -> Option<Found> {
         // The resource may have been evicted during a slow fetch.
         let resource = self.ensure_resource(&entry.key);
         let recent = self.recent.read();
@@ -318,11 +368,31 @@ impl Store {
             entry: Arc::clone(entry),
             generation: resource.generation,
         };
-        self.rooms.insert(entry.id, slot, entry.weight(), room);
+        let is_on_disk = is_new && self.disk().is_some_and(|disk| disk.offer(entry, room));
+        match entry.file {
+            Some(_) => self.rooms.remove(&entry.id),
+            None => self.rooms.insert(entry.id, slot, entry.weight(), room),
+        }
         if let Some(oldest) = resource.add(entry) {
             self.rooms.remove(&oldest);
         }
-        self.copy(&resource, entry.id)
+        let outside = || is_on_disk.then(|| self.outside_rooms(Arc::clone(entry), room));
+        self.copy(&resource, entry.id).or_else(outside)
+    }
+
+    /// A copy that is only on the disk, to be served as if it were in `room`.
+    pub(super) fn outside_rooms(&self, entry: Arc<Entry>, room: Room) -> Found {
+        let slot = Slot::Copy {
+            entry: Arc::clone(&entry),
+            generation: 0,
+        };
+        let resident = Arc::new(self.rooms.resident(slot, 0, room));
+        Found {
+            entry,
+            coding: None,
+            resident,
+            is_outside: true,
+        }
     }
 }
 

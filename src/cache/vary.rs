@@ -14,6 +14,12 @@ const MAX_NAMES: usize = 32;
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Vary(Arc<[HeaderName]>);
 
+impl FromIterator<HeaderName> for Vary {
+    fn from_iter<I: IntoIterator<Item = HeaderName>>(names: I) -> Self {
+        Self(names.into_iter().collect())
+    }
+}
+
 impl Vary {
     /// `None` if no later request can be known to match. A `convertible` response serves
     /// every `Accept-Encoding`.

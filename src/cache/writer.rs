@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::HeaderMap;
-use pingora::Result;
 use pingora::http::ResponseHeader;
+use pingora::{ErrorType, OrErr, Result};
 
+use super::disk::{Disk, Spill, Spilled};
 use super::entry::Content;
 use super::key::{allows_any_origin, copy_id, format_id};
 use super::memory::SMALL_BODY_BYTES;
@@ -42,6 +43,8 @@ pub struct Writer {
     /// The bytes of the body that count against the store's bound on arriving bodies.
     reserved: u64,
     scanner: Option<Box<Scanner>>,
+    /// Present while a body that is too large for memory goes to the disk.
+    spill: Option<Box<Spill>>,
 }
 
 impl Writer {
@@ -54,11 +57,37 @@ impl Writer {
             destination,
             reserved: 0,
             scanner: None,
+            spill: None,
         }
     }
 
+    /// The largest body that may enter memory.
     pub fn max_size(&self) -> u64 {
         self.store.max_size(self.destination.room)
+    }
+
+    /// The disk, unless the response is a guess. A guess must fit the waiting room.
+    pub fn disk(&self) -> Option<&'static Disk> {
+        self.store
+            .disk()
+            .filter(|_| self.destination.room != Room::Waiting)
+    }
+
+    /// Whether a response's body can only be stored by [`Self::spill`].
+    pub fn is_large(&self, head: &ResponseHeader) -> bool {
+        content_length(&head.headers).is_some_and(|length| length > self.max_size())
+    }
+
+    fn is_spilling(&self) -> bool {
+        self.spill.is_some()
+    }
+
+    /// Writes more of a large body to the disk, and returns how much is there.
+    pub async fn spill(&mut self, data: &[u8]) -> Result<Option<Spilled>, Unstorable> {
+        match &mut self.spill {
+            Some(spill) => spill.write(data).await.map_err(|_| Unstorable::NoRoom),
+            None => Ok(None),
+        }
     }
 
     /// Whether a purge since the fetch began covers a response with these headers.
@@ -69,7 +98,13 @@ impl Writer {
 
     /// Prepares for the body of a storable response. If its length is known, it gets its room now.
     pub fn begin(&mut self, head: &ResponseHeader) -> Result<(), Unstorable> {
-        self.reserve(content_length(&head.headers).unwrap_or(0))?;
+        let length = content_length(&head.headers).unwrap_or(0);
+        if let Some(disk) = self.disk().filter(|_| self.is_large(head)) {
+            self.spill = Some(Box::new(
+                Spill::new(disk, length).ok_or(Unstorable::NoRoom)?,
+            ));
+        }
+        self.reserve(length)?;
         self.scanner = self.scanner_for(head);
         Ok(())
     }
@@ -92,7 +127,11 @@ impl Writer {
         body: Bytes,
     ) -> Result<Written> {
         let Destination { key, request, .. } = &self.destination;
+        let file = self.spill.take().map(|spill| spill.finish()).transpose();
+        let file = file.or_err(ErrorType::InternalError, "storing a large body")?;
+        let body = if file.is_some() { Bytes::new() } else { body };
         let content = Content {
+            file,
             format: Format::chosen(key, request, &head.headers),
             body: self.store.memory.track(body),
             links: self
@@ -120,12 +159,16 @@ impl Writer {
 
     /// Gives back the room that the body has taken so far.
     pub fn release(&mut self) {
+        self.spill = None;
         self.store
             .memory
             .release(std::mem::take(&mut self.reserved));
     }
 
     fn reserve(&mut self, total: u64) -> Result<(), Unstorable> {
+        if self.is_spilling() {
+            return Ok(());
+        }
         let more = total.saturating_sub(self.reserved);
         self.reserved += more;
         let has_room = more == 0 || self.store.memory.reserve(more);
@@ -140,8 +183,7 @@ impl Writer {
 
     fn scanner_for(&self, head: &ResponseHeader) -> Option<Box<Scanner>> {
         let Destination { key, scan, .. } = &self.destination;
-        let options = scan.clone().filter(|_| head.status == 200)?;
-        Scanner::new(key.url()?, &head.headers, options).map(Box::new)
+        scanner_for(key, head, scan.clone()?).map(Box::new)
     }
 
     fn keep(&self, head: &ResponseHeader, policy: Policy, content: Content) -> Result<Written> {
@@ -152,25 +194,49 @@ impl Writer {
             room,
             ..
         } = &self.destination;
-        let shared = key
-            .without_origin()
-            .filter(|_| allows_any_origin(&head.headers));
-        let id = copy_id(
-            shared.as_ref().unwrap_or(key),
-            policy.vary.select(request, *audience),
-        );
-        let ids = (
-            format_id(id, content.format),
-            stable_id(key, request, *audience, policy.vary.names()),
-        );
+        let ids = ids(key, request, *audience, head, &policy, content.format);
         let entry = Arc::new(Entry::new(key.clone(), ids, head, policy, content)?);
-        let kept = self.store.keep(self.began, &entry, *room);
+        let kept = self.store.keep(self.began, &entry, *room, true);
         // The learner is told of the entry, and must not take it for a fresh copy.
         if kept.is_none() && self.is_purged(&head.headers) {
             entry.expire(Timestamp::now());
         }
         Ok(Written { entry, kept })
     }
+}
+
+pub(super) fn scanner_for(
+    key: &Key,
+    head: &ResponseHeader,
+    options: scan::Options,
+) -> Option<Scanner> {
+    Scanner::new(
+        key.url().filter(|_| head.status == 200)?,
+        &head.headers,
+        options,
+    )
+}
+
+/// The id and the stable id of the copy that answers `request`.
+pub(super) fn ids(
+    key: &Key,
+    request: &HeaderMap,
+    audience: Audience,
+    head: &ResponseHeader,
+    policy: &Policy,
+    format: Option<Format>,
+) -> (u128, u128) {
+    let shared = key
+        .without_origin()
+        .filter(|_| allows_any_origin(&head.headers));
+    let id = copy_id(
+        shared.as_ref().unwrap_or(key),
+        policy.vary.select(request, audience),
+    );
+    (
+        format_id(id, format),
+        stable_id(key, request, audience, policy.vary.names()),
+    )
 }
 
 impl Drop for Writer {

@@ -36,6 +36,13 @@ fn summary(config: &Config) -> Vec<String> {
             ByteSize(config.cache.max_object_size)
         ),
     ];
+    if let Some(disk) = &config.cache.disk {
+        let (size, largest) = (ByteSize(disk.size), ByteSize(disk.max_object_size()));
+        lines.push(format!(
+            "disk    {size} in {}, objects up to {largest}",
+            disk.path.display()
+        ));
+    }
     if let Some(fleet) = &config.fleet {
         let servers = joined(fleet.redis.iter());
         lines.push(format!("fleet   {}, through {servers}", fleet.name));

@@ -64,6 +64,14 @@ fn lines(explanation: &Explanation) -> Vec<String> {
                 left => format!("fresh for {}", time(left)),
             },
         ];
+        facts.extend(copy.on_disk.then(|| {
+            if copy.in_memory {
+                "in memory and on disk"
+            } else {
+                "on disk"
+            }
+            .into()
+        }));
         facts.extend(copy.waiting.then(|| "prefetched and not used yet".into()));
         facts.extend(
             (!copy.vary.is_empty()).then(|| format!("varies by {}", copy.vary.join(" and "))),

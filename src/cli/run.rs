@@ -1,16 +1,18 @@
-//! `foresail run`: serve until Ctrl-C or SIGTERM.
+//! `foresail run`: serve until Ctrl-C, SIGTERM or an upgrade.
 
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use anyhow::Context;
+use sd_notify::NotifyState;
 use serde_json::{Value, json};
 
 use crate::config::{
     Backend, Config, NO_STATE_DIR, Warm, block_yaml, parse_address, parse_duration,
 };
-use crate::server::{self, ControlSignals};
+use crate::server::{self, ControlSignals, Inheritance};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("source").required(true).args(["origin", "config"]))]
@@ -46,7 +48,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> anyhow::Result<()> {
-        let signals = ControlSignals::listen()?;
+        let (inheritance, signals) = (Inheritance::from_systemd()?, ControlSignals::listen()?);
         let config = match &self.config {
             Some(file) => Config::load(file)?,
             None => Config::from_flags(&self.yaml())?,
@@ -56,7 +58,7 @@ impl Args {
         } else if config.state_dir.is_none() {
             log::warn!("{NO_STATE_DIR}");
         }
-        super::block_on(config.threads, serve(config, signals))
+        super::block_on(config.threads, serve(config, signals, inheritance))
     }
 
     /// The file that the flags stand for: one site, for any host.
@@ -97,20 +99,43 @@ fn drop_unset(value: &mut Value) {
     }
 }
 
-async fn serve(config: Config, signals: ControlSignals) -> anyhow::Result<()> {
+/// Does nothing unless systemd has asked for notices.
+fn notify(states: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(states) {
+        log::warn!("cannot notify systemd: {error}");
+    }
+}
+
+async fn serve(
+    config: Config,
+    signals: ControlSignals,
+    inheritance: Inheritance,
+) -> anyhow::Result<()> {
     let stop = server::stop_signal();
     let schemes: Vec<&str> = config
         .listen
         .iter()
         .map(|l| if l.tls.is_empty() { "http" } else { "https" })
         .collect();
-    let mut running = server::start(config).await?;
+    let inheritance = inheritance.or_from_predecessor().await;
+    let inheritance = inheritance.context("cannot take over from the old process")?;
+    let mut running = server::start(config, inheritance).await?;
     running.obey(signals);
     for (scheme, address) in schemes.iter().zip(&running.listen) {
         log::info!("listening on {scheme}://{address}");
     }
     log::info!("admin on http://{}", running.admin);
-    stop.await?;
+    notify(&[NotifyState::Ready]);
+    tokio::select! {
+        stop = stop => {
+            stop?;
+            notify(&[NotifyState::Stopping]);
+        }
+        id = running.upgraded() => {
+            notify(&[NotifyState::MainPid(id)]);
+            log::info!("process {id} has taken over");
+        }
+    }
     let again = server::stop_signal();
     log::info!("finishing the requests in flight; signal again to stop at once");
     tokio::select! {

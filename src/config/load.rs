@@ -38,8 +38,10 @@ impl Config {
             *file = directory.join(&file);
         }
         // Leave an empty path as it is, so that validation rejects it.
-        if let Some(state) = (config.state_dir.as_mut()).filter(|d| !d.as_os_str().is_empty()) {
-            *state = directory.join(&state);
+        let disk = config.cache.disk.as_mut().map(|disk| &mut disk.path);
+        let folders = config.state_dir.as_mut().into_iter().chain(disk);
+        for folder in folders.filter(|folder| !folder.as_os_str().is_empty()) {
+            *folder = directory.join(&folder);
         }
         if let Some(file) = &mut config.admin.token_file {
             if file.as_os_str().is_empty() {

@@ -6,6 +6,7 @@
 mod backend;
 mod cache_policy;
 mod de;
+mod disk;
 mod error;
 mod fleet;
 mod headers;
@@ -16,6 +17,7 @@ mod patterns;
 mod predictors;
 mod prefetch;
 mod schema;
+mod sharing;
 mod site;
 mod validate;
 mod values;
@@ -34,6 +36,7 @@ use serde::Deserialize;
 
 pub use backend::*;
 pub use cache_policy::*;
+pub use disk::Disk;
 pub use error::{Error, printable, shortened};
 pub use fleet::*;
 pub use headers::*;
@@ -144,9 +147,17 @@ pub struct Cache {
     pub waiting_room: f64,
     /// The share that the waiting room may grow to. The rest is kept for the weighing room.
     pub max_waiting_room: f64,
+    /// Without it, copies are kept in memory only.
+    pub disk: Option<Disk>,
 }
 
 impl Cache {
+    /// The size of both tiers together.
+    pub fn total_size(&self) -> u64 {
+        self.size
+            .saturating_add(self.disk.as_ref().map_or(0, |disk| disk.size))
+    }
+
     pub fn waiting_room_size(&self) -> u64 {
         (self.size as f64 * self.waiting_room) as u64
     }
@@ -159,6 +170,7 @@ impl Default for Cache {
             max_object_size: 16 << 20,
             waiting_room: 0.25,
             max_waiting_room: 0.5,
+            disk: None,
         }
     }
 }

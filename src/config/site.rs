@@ -211,32 +211,6 @@ impl Site {
             && (!self.warms() || self == other)
     }
 
-    /// Whether a copy that was stored under `other` could have been stored under these settings, and
-    /// is meant for the same visitors.
-    pub fn shares_like(&self, other: &Self) -> bool {
-        let same = |ours: Option<&RuleCache>, theirs: Option<&RuleCache>| {
-            let limits = |times: Lifetimes| (times.forced, times.max);
-            // What is ignored or personal never shaped a stored copy, so those lists may change.
-            let [a, b] = [self.cache.keying(ours), other.cache.keying(theirs)];
-            limits(self.cache.lifetimes(ours)) == limits(other.cache.lifetimes(theirs))
-                && (a.session_cookies, a.key_cookies) == (b.session_cookies, b.key_cookies)
-                && (a.key_headers, a.ignore_vary) == (b.key_headers, b.ignore_vary)
-        };
-        let is_plain = |rule: &Rule| same(Some(&rule.cache), None);
-        let is_old_plain = |rule: &Rule| same(None, Some(&rule.cache));
-        let pairs = || self.rules.iter().zip(&other.rules);
-        let has_same_rules = self.rules.len() == other.rules.len()
-            && pairs().all(|(a, b)| a.path == b.path && same(Some(&a.cache), Some(&b.cache)));
-        let has_plain_rules =
-            self.rules.iter().all(is_plain) && other.rules.iter().all(is_old_plain);
-        let forces = |site: &Self| {
-            site.cache.force_ttl.is_some() || site.rules.iter().any(|r| r.cache.force_ttl.is_some())
-        };
-        let denies_alike = (&self.prefetch.deny, &self.prefetch.allow)
-            == (&other.prefetch.deny, &other.prefetch.allow);
-        same(None, None) && (has_same_rules || has_plain_rules) && (denies_alike || !forces(other))
-    }
-
     /// The keying where no rule matches, and then under each rule.
     pub fn keyings(&self) -> impl Iterator<Item = Keying<'_>> + Clone {
         let rules = self.rules.iter().map(|rule| Some(&rule.cache));

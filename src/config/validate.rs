@@ -124,6 +124,7 @@ fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
 }
 
 fn cache(cache: &Cache) -> Result<(), Error> {
+    cache.disk.iter().try_for_each(super::Disk::validate)?;
     require(
         cache.size > 0,
         "cache.size",

@@ -16,11 +16,12 @@ use pingora::server::ShutdownWatch;
 use socket2::SockRef;
 use tokio::io::{AsyncWriteExt, Interest};
 use tokio_util::either::Either;
+use tokio_util::sync::CancellationToken;
 
 use super::socket::{Socket, Transport};
 use crate::cache::Form;
 use crate::fields::{SEC_FETCH_DEST, write_date};
-use crate::proxy::{Dispatch, FastHit, PIECE_BYTES, Proxy, with_route};
+use crate::proxy::{Dispatch, FastHit, PIECE_BYTES, Proxy};
 
 /// What an HTTP/2 stream may upload in a round trip. The protocol's own 64 KiB is far too slow.
 const UPLOAD_WINDOW: u32 = 1 << 20;
@@ -153,6 +154,7 @@ pub struct Streams {
     pub peer: std::net::IpAddr,
     pub tls: bool,
     pub options: HttpServerOptions,
+    pub stop: CancellationToken,
 }
 
 #[async_trait]
@@ -172,8 +174,12 @@ impl HttpServerApp for Streams {
         let hit = match dispatch {
             Dispatch::Fast(hit) => hit,
             Dispatch::Session(routed) => {
-                return with_route(routed, self.proxy.app.process_new_http(session, stopping))
-                    .await;
+                let handling = self.proxy.app.process_new_http(session, stopping);
+                return self
+                    .proxy
+                    .router
+                    .handle(routed, handling, &self.stop)
+                    .await?;
             }
         };
         let Form::Fields(head) = &hit.prepared.form else {

@@ -31,7 +31,7 @@ use socket::Socket;
 pub use tls::Certificates;
 
 use crate::config::Limits;
-use crate::proxy::{Dispatch, Proxy, Routed, with_route};
+use crate::proxy::{Dispatch, Proxy, Routed};
 
 const MAX_HEADERS: usize = 200;
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
@@ -43,9 +43,12 @@ const LINGER: Duration = Duration::from_secs(1);
 pub struct Acceptor {
     pub proxy: Arc<Proxy>,
     pub tls: Option<TlsAcceptor>,
-    /// Both of these signal the shutdown. A token is cheaper to wait on, and Pingora takes only a watch.
-    pub stop: CancellationToken,
+    /// No connection is accepted any more, and each response is the last on its own. A token is
+    /// cheaper to wait on, and Pingora takes only a watch.
+    pub draining: CancellationToken,
     pub stopping: ShutdownWatch,
+    /// Idle connections and streams are ended too.
+    pub stop: CancellationToken,
 }
 
 #[expect(
@@ -67,7 +70,7 @@ impl Acceptor {
             return;
         }
         let limits = self.proxy.limits();
-        let stop = self.stop.child_token();
+        let (stop, draining) = (self.stop.child_token(), self.draining.child_token());
         let opening = timeout(
             limits.header_timeout,
             Socket::open(stream, peer, self.tls.as_ref()),
@@ -93,7 +96,7 @@ impl Acceptor {
             match next(&mut socket, &limits, idle, &mut alarms).await {
                 Next::Request(framing, plain) => {
                     let router = &self.proxy.router;
-                    let plain = plain.filter(|_| !stop.is_cancelled());
+                    let plain = plain.filter(|_| !draining.is_cancelled());
                     let dispatch = plain
                         .as_ref()
                         .map(|(head, _)| router.dispatch(head, peer.ip(), self.tls.is_some()));
@@ -129,6 +132,7 @@ impl Acceptor {
                         peer: peer.ip(),
                         tls: self.tls.is_some(),
                         options,
+                        stop: stop.clone(),
                     });
                     let stream = Box::new(Lent::new(socket));
                     return drop(streams.process_new(stream, &self.stopping).await);
@@ -152,7 +156,8 @@ impl Acceptor {
         let mut session = ServerSession::new_http1(Box::new(lent.clone()));
         session.set_keepalive(Some(limits.idle_timeout.as_secs().max(1)));
         let handling = self.proxy.app.process_new_http(session, &self.stopping);
-        let is_reusable = lent.during(with_route(routed, handling)).await.is_some();
+        let handling = self.proxy.router.handle(routed, handling, &self.stop);
+        let is_reusable = lent.during(handling).await?.is_some();
         let mut socket = lent.take_back()?;
         if !is_reusable {
             self.stop.run_until_cancelled(socket.drain()).await;

@@ -62,7 +62,7 @@ impl Side {
             ..Config::default()
         };
         config.admin.listen = free_port;
-        let proxy = server::start(config).await?;
+        let proxy = server::start(config, Default::default()).await?;
         let address = *proxy.listen.first().context("the proxy has no address")?;
         Ok(Self {
             trial,

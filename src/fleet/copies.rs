@@ -296,7 +296,8 @@ impl Claim {
     pub fn fetched(self, entry: Option<Arc<Entry>>, prefetched: bool) {
         let fleet = &self.flight.fleet;
         let is_shareable = |entry: &Arc<Entry>| {
-            entry.body.len() as u64 <= fleet.config.max_object_size
+            entry.file.is_none()
+                && entry.length() <= fleet.config.max_object_size
                 && fleet.is_joined()
                 && !fleet.is_purged(self.since, &entry.key, &entry.head.headers)
         };

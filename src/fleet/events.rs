@@ -13,10 +13,10 @@ use super::connection::Connection;
 use super::peers::Report;
 use super::purges::{APPEND, Entries};
 use super::records::{LocalEvent, Record};
-use super::wire::{self, Raw};
 use super::{Fleet, Node};
 use crate::metrics::series;
 use crate::time::Timestamp;
+use crate::wire::{self, Raw};
 
 const KEPT_FOR: Duration = Duration::from_secs(30);
 const MAX_ENTRIES: usize = 2000;

@@ -10,9 +10,9 @@ use tokio::time::timeout;
 use super::Fleet;
 use super::client::{Fault, Size};
 use super::script::script;
-use super::wire::{self, Raw};
 use crate::cache::stable_digest;
 use crate::origin::Lease;
+use crate::wire::{self, Raw};
 
 /// A dead node's slots are freed after this long. A live node keeps renewing its own.
 const SLOT_TTL: Duration = Duration::from_secs(3);

@@ -17,7 +17,6 @@ mod records;
 mod script;
 mod secret;
 mod shared_copy;
-mod wire;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -47,6 +46,10 @@ const STARTUP_TIMEOUT: Duration = Duration::from_secs(2);
 pub trait Node: Send + Sync {
     /// Purges this node alone. It may read the whole cache.
     fn purge(&self, purge: &Purge);
+    /// The place in the log of purges that copies from an earlier run have caught up with.
+    fn cursor(&self) -> Option<Vec<u8>>;
+    /// Every purge up to `cursor` has been applied, and there is no later one yet.
+    fn followed(&self, cursor: Vec<u8>);
     fn pools(&self) -> Vec<(Arc<str>, Arc<Pool>)>;
     fn on_peer_event(&self, site: &str, event: PeerEvent);
 }
@@ -88,6 +91,9 @@ impl Fleet {
 
     /// Returns after the first attempt to join. The node stays in the fleet while `tasks` lasts.
     pub async fn start(self: &Arc<Self>, node: Arc<dyn Node>, tasks: &mut JoinSet<()>) {
+        if let Some(cursor) = node.cursor() {
+            self.resume_purges(&cursor);
+        }
         let (fleet, mut changes) = (Arc::clone(self), self.client.changes());
         tasks.spawn(async move {
             loop {

@@ -22,6 +22,7 @@ use super::{Fleet, Node};
 use crate::cache::{Key, Purge};
 use crate::metrics::series;
 use crate::time::Timestamp;
+use crate::wire;
 
 /// A purge announced on the event stream is read without waiting for this.
 const POLL: Duration = Duration::from_millis(250);
@@ -99,6 +100,19 @@ impl Fleet {
             tokio::time::sleep(PAUSE / 2).await;
         }
         is_done()
+    }
+
+    /// Goes on from where an earlier run had got to, if that was in the same fleet.
+    pub(super) fn resume_purges(&self, cursor: &[u8]) {
+        if let Some((name, position, value)) = wire::decode::<(&str, Position, Vec<u8>)>(cursor)
+            && name == self.config.name
+        {
+            *self.purges.state.write() = State {
+                history: History::beginning_at(position),
+                applied: position,
+                last: Some((position, value, Timestamp::now())),
+            };
+        }
     }
 
     /// The position in the purge log. Read it before a fetch begins.
@@ -250,7 +264,11 @@ impl Fleet {
         series(&self.metrics.fleet_purges, "received").inc_by(theirs.len() as u64);
         apply(node, theirs).await?;
         let read = self.last_read();
-        self.purges.state.write().applied = read;
+        let mut state = self.purges.state.write();
+        state.applied = read;
+        if let Some((position, value, _)) = state.last.as_ref().filter(|_| !has_more) {
+            node.followed(wire::encode(&(&self.config.name, position, value)));
+        }
         Ok(has_more)
     }
 

@@ -3,15 +3,14 @@
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use http::HeaderName;
 use pingora::http::ResponseHeader;
 use serde::{Deserialize, Serialize};
 
 use super::Position;
 use super::purges::KEPT_FOR;
-use super::wire::{self, Raw};
-use crate::cache::Entry;
+use crate::cache::{Entry, Timing};
 use crate::time::Timestamp;
+use crate::wire::{self, Raw};
 
 /// A longer age or origin time is corrupt. Rejecting it keeps sums from overflowing.
 const LONGEST: Duration = Duration::from_secs(24 * 3600);
@@ -42,11 +41,7 @@ pub struct SharedCopy {
     pub head: ResponseHeader,
     pub body: Bytes,
     pub prefetched: bool,
-    pub received: Timestamp,
-    pub date: SystemTime,
-    pub origin_time: Duration,
-    pub initial_age: Duration,
-    pub lifetime: Duration,
+    pub timing: Timing,
 }
 
 /// Returns the value and its TTL in milliseconds, or `None` for a stale copy.
@@ -75,11 +70,7 @@ pub fn write(entry: &Entry, since: Position, prefetched: bool) -> Option<(Vec<u8
 impl SharedCopy {
     pub(super) fn read(value: &[u8], ttl_left: i64) -> Option<Self> {
         let shared: Shared = wire::decode(value)?;
-        let mut head = ResponseHeader::build(shared.status, None).ok()?;
-        for (name, Raw(value)) in shared.headers {
-            head.append_header(HeaderName::try_from(name).ok()?, value)
-                .ok()?;
-        }
+        let head = wire::head(shared.status, &shared.headers)?;
         let ttl_left = Duration::from_millis(ttl_left.try_into().ok()?);
         let in_redis = shared.ttl.checked_sub(ttl_left)?;
         let age = shared.held.checked_add(in_redis)?;
@@ -91,11 +82,13 @@ impl SharedCopy {
             head,
             body: Bytes::copy_from_slice(shared.body.0),
             prefetched: shared.prefetched,
-            received: Timestamp::now() - age,
-            date: SystemTime::now().checked_sub(age)?,
-            origin_time: shared.origin_time,
-            initial_age: shared.initial_age,
-            lifetime: shared.lifetime,
+            timing: Timing {
+                received: Timestamp::now() - age,
+                date: SystemTime::now().checked_sub(age)?,
+                origin_time: shared.origin_time,
+                initial_age: shared.initial_age,
+                lifetime: shared.lifetime,
+            },
         })
     }
 }

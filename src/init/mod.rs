@@ -15,6 +15,11 @@ use crate::target::host_name;
 use applications::Application;
 use survey::Survey;
 
+const DISK_OFFER: &str = "\
+# To keep the cache through restarts, and to hold more than memory does. See docs/disk.md.
+# cache: { disk: { path: /var/cache/foresail, size: 10GiB } }
+";
+
 pub struct Draft {
     pub yaml: String,
     /// Lines for the operator. They may quote the origin.
@@ -51,6 +56,7 @@ fn filled(application: &Application, origin: &Backend, host: Option<&str>) -> St
     let line = |line: &str| {
         let (key, _) = line.split_once(':').unwrap_or_default();
         match (key, &address) {
+            ("sites", _) => format!("{DISK_OFFER}\n{line}\n"),
             // The origin may have the port that the recipes listen on.
             ("listen", _) if origin.url.port() == Some(8080) => "listen: 127.0.0.1:8090\n".into(),
             ("    backends", _) => {

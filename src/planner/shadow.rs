@@ -29,7 +29,7 @@ pub struct Shadow {
     entries: LinkedHashMap<u64, Entry>,
     used: u64,
     capacity: u64,
-    /// Copies older than this came from the fleet. They count as hits for the plain cache too.
+    /// Copies older than this came from the fleet or the disk. They count as hits for the plain cache too.
     pub started_at: Timestamp,
 }
 

@@ -81,7 +81,10 @@ impl Learner {
                 events: events.clone(),
             },
             sites: BTreeMap::new(),
-            shadow: Shadow::new(config.cache.size),
+            shadow: Shadow::new(match store.disk() {
+                Some(_) => config.cache.total_size(),
+                None => config.cache.size,
+            }),
             held: VecDeque::new(),
         };
         worker.shadow.started_at = Timestamp::now();

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use http::header::USER_AGENT;
 use http::{HeaderMap, HeaderValue};
+use tokio_util::either::Either;
 
 use crate::agent::OWN_AGENT;
 use crate::cache::rooms::Worth;
@@ -42,7 +43,8 @@ impl View {
         }
     }
 
-    fn find(&self, target: &Target, variant: &Variant) -> Option<Found> {
+    /// The copy in memory, or else what is known of the one on the disk.
+    fn find(&self, target: &Target, variant: &Variant) -> Option<Either<Found, CopyInfo>> {
         let mut last = self.last.borrow_mut();
         last.take_if(|(known, ..)| known != variant);
         let (_, headers, key) = last.get_or_insert_with(|| {
@@ -63,19 +65,28 @@ impl View {
         });
         let key = key.with_target(target.clone(), headers, &self.config);
         let now = Timestamp::now();
-        (self.store.lookup(&key, headers, Audience::Anonymous, now)).found()
+        let found = (self.store.lookup(&key, headers, Audience::Anonymous, now)).found();
+        found
+            .map(Either::Left)
+            .or_else(|| self.store.disk()?.info(&key, headers).map(Either::Right))
     }
 }
 
 impl CacheView for View {
     fn fresh_until(&self, target: &Target, variant: &Variant) -> Option<Timestamp> {
-        Some(self.find(target, variant)?.entry.freshness().fresh_until())
+        Some(match self.find(target, variant)? {
+            Either::Left(found) => found.entry.freshness().fresh_until(),
+            Either::Right(copy) => copy.fresh_until,
+        })
     }
 }
 
 impl WarmCache for View {
     fn copy(&self, target: &Target, variant: &Variant) -> Option<CopyInfo> {
-        self.find(target, variant)?.entry.info()
+        match self.find(target, variant)? {
+            Either::Left(found) => found.entry.info(),
+            Either::Right(copy) => Some(copy),
+        }
     }
 
     fn has_room(&self, size: u64, worth: Worth) -> bool {

@@ -1,5 +1,6 @@
 //! What is known about one URL: its copies, or why it has none, and what may follow it.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -7,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::advice::why_unstorable;
 use super::purge::split_url;
 use super::site::{Settings, Site};
-use crate::cache::{Found, Store};
+use crate::cache::disk::Listed;
+use crate::cache::{Found, Store, plain_host};
 use crate::model::{ClusterSummary, Evidence};
 use crate::observation::{Kind, Variant};
 use crate::planner::{Prediction, Skip};
@@ -51,6 +53,11 @@ pub struct CopyState {
     /// Prefetched, and not used yet.
     pub waiting: bool,
     pub vary: Vec<String>,
+    /// Its tiers. A proxy of the first release names neither.
+    #[serde(default)]
+    pub in_memory: bool,
+    #[serde(default)]
+    pub on_disk: bool,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -122,14 +129,43 @@ impl From<&Found> for CopyState {
                 .iter()
                 .map(ToString::to_string)
                 .collect(),
+            in_memory: true,
+            on_disk: false,
         }
     }
 }
+
+impl From<&Listed> for CopyState {
+    fn from(copy: &Listed) -> Self {
+        let (timing, now) = (copy.timing, Timestamp::now());
+        Self {
+            https: copy.key.https,
+            status: copy.status,
+            size: copy.length as usize,
+            age_seconds: timing
+                .initial_age
+                .saturating_add(now.since(timing.received))
+                .as_secs(),
+            fresh_seconds: copy.fresh_until.since(now).as_secs_f64().ceil() as u64,
+            waiting: copy.is_waiting,
+            vary: copy.vary.names().iter().map(ToString::to_string).collect(),
+            in_memory: false,
+            on_disk: true,
+        }
+    }
+}
+
+/// The copies on the disk of each URL that an explanation names, on any host.
+type OnDisk = HashMap<Target, Vec<Listed>>;
 
 pub struct Explainer {
     pub live: Settings,
     pub store: &'static Store,
     pub observer: Observer,
+}
+
+fn is_on(copy: &Listed, host: &str) -> bool {
+    plain_host(copy.key.public_host()) == plain_host(host)
 }
 
 impl Explainer {
@@ -148,12 +184,18 @@ impl Explainer {
         let last = self.observer.last_variant(site.id).await.ok_or(BUSY)?;
         let mut variant = last.as_deref().cloned().unwrap_or_default();
         let target = site.ignored.strip(&path);
+        let mut on_disk = self.on_disk(&site, vec![target.clone()]).await;
         if let Some(host) = host {
             let https = url
                 .get(..6)
                 .is_some_and(|start| start.eq_ignore_ascii_case("https:"));
             (variant.host, variant.https) = (host.as_ref().into(), https);
-        } else if let Some((https, host)) = self.likeliest_host(&site, &variant, &target) {
+        } else if let Some((https, host)) = self.likeliest_host(
+            &site,
+            &variant,
+            &target,
+            on_disk.get(&target).map_or(&[], Vec::as_slice),
+        ) {
             (variant.host, variant.https) = (host.as_ref().into(), https);
         }
         let variant = Arc::new(variant);
@@ -169,9 +211,11 @@ impl Explainer {
         // A URL that is neither linked nor fit to prefetch may be one visitor's secret.
         predictions.retain(|next| next.evidence.linked || !next.skip.is_some_and(Skip::is_ban));
         predictions.truncate(MAX_CANDIDATES);
-        let copies = self.copies(&site, &variant, &target);
+        let targets = predictions.iter().map(|next| next.target.clone());
+        on_disk.extend(self.on_disk(&site, targets.collect()).await);
+        let copies = self.copies(&site, &variant, &target, &on_disk);
         let cached = copies.iter().any(|copy| copy.fresh_seconds > 0);
-        let forecast = |prediction| self.forecast(&site, &variant, prediction);
+        let forecast = |prediction| self.forecast(&site, &variant, prediction, &on_disk);
         Ok(Explanation {
             site: site.name.to_string(),
             url: match (&*variant.host, variant.https) {
@@ -196,23 +240,60 @@ impl Explainer {
         site: &Site,
         last: &Variant,
         target: &Target,
+        on_disk: &[Listed],
     ) -> Option<(bool, Arc<str>)> {
         let knows = |host: &str| {
             self.store.hit_for_miss(&site.name, host, target).is_some()
                 || !self.store.copies(&site.name, host, target).is_empty()
+                || on_disk.iter().any(|copy| is_on(copy, host))
         };
-        let hosts = site.recent_hosts.lock().clone();
+        let mut hosts = site.recent_hosts.lock().clone();
+        for Listed { key, .. } in on_disk {
+            hosts.push_front((key.https, Arc::clone(key.public_host())));
+        }
         let known = hosts.iter().rev().find(|(_, host)| knows(host));
         let found = known.or(hosts.back().filter(|_| last.host.is_empty()));
         found.filter(|_| !knows(&last.host)).cloned()
     }
 
-    fn copies(&self, site: &Site, variant: &Variant, target: &Target) -> Vec<CopyState> {
+    async fn on_disk(&self, site: &Site, targets: Vec<Target>) -> OnDisk {
+        let (disk, site) = (self.store.disk(), Arc::clone(&site.name));
+        let list = move |target: Target| {
+            let copies =
+                disk.map(|disk| disk.list(&site, &target, Timestamp::from_micros(u64::MAX)));
+            (target, copies.unwrap_or_default())
+        };
+        let listing = tokio::task::spawn_blocking(move || targets.into_iter().map(list).collect());
+        listing.await.unwrap_or_default()
+    }
+
+    fn copies(
+        &self,
+        site: &Site,
+        variant: &Variant,
+        target: &Target,
+        on_disk: &OnDisk,
+    ) -> Vec<CopyState> {
         let copies = self.store.copies(&site.name, &variant.host, target);
         let own = copies
             .iter()
             .filter(|copy| !copy.entry.key.fragment || copy.entry.key.target == *target);
-        own.rev().map(CopyState::from).collect()
+        let on_disk = on_disk.get(target).into_iter().flatten();
+        let mut on_disk: Vec<_> = on_disk
+            .filter(|copy| is_on(copy, &variant.host) && copy.key.target == *target)
+            .collect();
+        let describe = |found: &Found| {
+            let same = on_disk.extract_if(.., |copy| copy.id == found.entry.stable_id);
+            CopyState {
+                on_disk: same.count() > 0,
+                ..found.into()
+            }
+        };
+        let in_memory: Vec<_> = own.rev().map(describe).collect();
+        in_memory
+            .into_iter()
+            .chain(on_disk.into_iter().map(CopyState::from))
+            .collect()
     }
 
     fn why_not_cached(
@@ -239,8 +320,14 @@ impl Explainer {
         }
     }
 
-    fn forecast(&self, site: &Site, variant: &Variant, prediction: Prediction) -> Forecast {
-        let copies = self.copies(site, variant, &prediction.target);
+    fn forecast(
+        &self,
+        site: &Site,
+        variant: &Variant,
+        prediction: Prediction,
+        on_disk: &OnDisk,
+    ) -> Forecast {
+        let copies = self.copies(site, variant, &prediction.target, on_disk);
         let verdict = match (prediction.skip, copies.first()) {
             (Some(Skip::Cached), Some(copy)) if copy.waiting => {
                 Reason::new("prefetched", "prefetched, and not used yet")

@@ -14,6 +14,7 @@ use tokio::time::Instant;
 use super::fleet::FleetCache;
 use super::request::Request;
 use super::upstream::Arrival;
+use crate::cache::disk::{Disk, Spilled};
 use crate::cache::{
     Audience, Entry, Exchange, Found, Policy, Purpose, Secrets, Store, Unstorable, Writer, Written,
     blockers,
@@ -92,13 +93,15 @@ impl Intake {
             audience,
             ..
         } = &*self.request;
-        site.exchange(
-            &key.target,
-            settings,
-            *audience,
-            self.writer.max_size(),
-            origin_time,
-        )
+        let in_memory = self.writer.max_size();
+        let disk = self
+            .writer
+            .disk()
+            .filter(|_| !matches!(self.purpose, Purpose::Read { .. }));
+        Exchange {
+            max_size: in_memory.max(disk.map_or(0, Disk::max_object_size)),
+            ..site.exchange(&key.target, settings, *audience, in_memory, origin_time)
+        }
     }
 
     /// What must not be in the body of a response that only `force_ttl` lets be stored.
@@ -185,6 +188,18 @@ impl Intake {
             _ => self.writer.write(data),
         };
         written.inspect_err(|reason| self.refuse(*reason, StatusCode::OK))
+    }
+
+    /// Whether a response's body is too large for memory, so that only a fill can store it.
+    pub fn is_large(&self, head: &ResponseHeader) -> bool {
+        self.writer.is_large(head)
+    }
+
+    /// Does what [`Self::write`] does, and writes a large body to the disk. Returns how much is there.
+    pub async fn write_or_spill(&mut self, data: &[u8]) -> Result<Option<Spilled>, Unstorable> {
+        self.write(data)?;
+        let spilled = self.writer.spill(data).await;
+        spilled.inspect_err(|reason| self.refuse(*reason, StatusCode::OK))
     }
 
     /// Stores the whole response. Returns `None` if the body may have been cut short.

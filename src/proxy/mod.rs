@@ -26,6 +26,7 @@ mod response;
 mod route;
 mod router;
 mod site;
+mod streams;
 mod upstream;
 
 use std::sync::Arc;
@@ -38,8 +39,7 @@ use pingora::server::configuration::ServerConf;
 pub use advice::{WarmingLimits, WarmingReading, WarmingTrend, why_unstorable};
 pub use explain::Explanation;
 pub use hit::FastHit;
-pub use phases::with_route;
-pub use purge::{PurgeOrder, split_url};
+pub use purge::{PurgeOrder, Purger, Relayed, split_url};
 pub use report::Outcome;
 pub use response::PIECE_BYTES;
 pub use router::{Dispatch, Routed};
@@ -101,6 +101,7 @@ impl Proxy {
             observer: observer.clone(),
             fleet: fleet.clone(),
             next_stranger: Arc::default(),
+            relay: Default::default(),
         };
         let router = Arc::new(router::Router {
             live: Arc::clone(&live),
@@ -166,17 +167,30 @@ impl Proxy {
         let live = Arc::new(live);
         let old = self.live.swap(Arc::clone(&live));
         old.sites.retire(&live.sites, &self.metrics);
+        self.drop_unshareable(Some(&old));
+    }
+
+    /// Drops the copies of each site whose sharing is not what it was in `old`, or on the disk.
+    pub fn drop_unshareable(&self, old: Option<&Live>) {
+        let (live, disk) = (self.live(), self.purger.store.disk());
+        let mut sites = Vec::new();
         for site in live.sites.iter() {
-            let before = old.sites.named(&site.name);
-            if before.is_some_and(|before| !site.config.shares_like(&before.config)) {
+            let sharing = site.config.sharing();
+            let before = old.and_then(|old| old.sites.named(&site.name));
+            let has_changed = before.is_some_and(|before| before.config.sharing() != sharing);
+            if has_changed {
                 log::info!(
                     "site {}: dropping its copies, since what may be shared has changed",
                     site.name
                 );
+            }
+            if has_changed || disk.is_some_and(|disk| !disk.has_site(&site.name, sharing)) {
                 self.purger
                     .purge_here(site, &Purge::everything(Arc::clone(&site.name)));
             }
+            sites.push((Arc::clone(&site.name), sharing));
         }
+        disk.inspect(|disk| disk.set_sites(sites));
     }
 
     pub fn limits(&self) -> Limits {

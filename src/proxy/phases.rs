@@ -296,7 +296,7 @@ impl ProxyHttp for Phases {
                 fallback.check(request, head.status)?;
                 fallback.drop_if_withdrawn(self.router.store, head.status);
             }
-            self.router.purger.invalidate(request, asked, head);
+            self.router.purger.invalidate(request, asked, head).await;
             let verdict = ctx
                 .storing
                 .as_mut()

@@ -2,22 +2,26 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::task::Poll;
 
 use http::header::HOST;
 use http::{StatusCode, Version};
 use pingora::http::RequestHeader;
 use pingora::{Error, ErrorType::HTTPStatus, Result};
+use tokio_util::sync::CancellationToken;
 
 use super::account::{Accounts, Sent};
 use super::fill::{self, Fill, Fills};
 use super::hints::HintServer;
-use super::hit::{FastHit, Source, send_copy, serve};
+use super::hit::{FastHit, Recall, Source, send_copy, serve};
+use super::phases::with_route;
 use super::purge::Purger;
 use super::report::{Bypass, HIT, Outcome};
 use super::request::Request;
 use super::response::{Finisher, Page, Reply};
 use super::route::{Own, Route, decide, miss};
 use super::site::Settings;
+use super::streams::{Stream, until_stopped};
 use crate::cache::{Audience, Found, Lookup, Store};
 use crate::hints::{DECLINED, RULES_TYPE};
 use crate::time::Timestamp;
@@ -58,20 +62,60 @@ impl Router {
     ) -> Result<Routed> {
         let (request, cleaned) = Request::read(&self.live.load(), head, peer, tls, default_host)?;
         let head = cleaned.as_ref().unwrap_or(head);
-        let lookup = || {
-            let (key, audience) = (&request.key, request.audience);
-            let lookup = (self.store).lookup(key, &head.headers, audience, request.arrived);
-            if let Lookup::Found(found) = &lookup {
-                self.store.touch(found);
-            }
-            lookup
+        let mut is_pending = false;
+        let lookup = || match self.in_memory(&request, head) {
+            found @ Lookup::Found(_) => found,
+            missing => match Recall::visit(self.store, &request, &head.headers).at_once() {
+                Poll::Ready(found) => found.map_or(missing, Lookup::Found),
+                Poll::Pending => {
+                    is_pending = true;
+                    missing
+                }
+            },
         };
         let route = decide(head, has_body, &request, lookup);
+        let route = if is_pending { Route::Disk } else { route };
         Ok(Routed {
             request: Arc::new(request),
             route,
             cleaned: cleaned.map(Box::new),
         })
+    }
+
+    fn in_memory(&self, request: &Request, head: &RequestHeader) -> Lookup {
+        let lookup = (self.store).lookup(
+            &request.key,
+            &head.headers,
+            request.audience,
+            request.arrived,
+        );
+        if let Lookup::Found(found) = &lookup {
+            self.store.touch(found);
+        }
+        lookup
+    }
+
+    /// Runs Pingora's handling of one request. Returns `None` if it was a stream, which `stop` ended.
+    pub async fn handle<F: Future>(
+        &self,
+        routed: Option<Routed>,
+        handling: F,
+        stop: &CancellationToken,
+    ) -> Option<F::Output> {
+        let log = |stream: Box<Stream>| {
+            let sent = Sent {
+                status: Some(stream.status),
+                bytes: 0,
+                cache_status: &[],
+            };
+            let request = &*stream.request;
+            self.accounts
+                .log(&stream.asked, request.client.peer, Some(request), &sent);
+        };
+        until_stopped(with_route(routed, handling), stop)
+            .await
+            .map_err(log)
+            .ok()
     }
 
     /// Routes a request without a body before it has a Pingora session, and answers it if it is a plain hit.
@@ -130,6 +174,16 @@ impl Router {
                             continue;
                         }
                     }
+                }
+                Route::Disk => {
+                    let (request, head) = (reply.request, reply.asked());
+                    let found = Recall::visit(self.store, request, &head.headers)
+                        .read()
+                        .await;
+                    let lookup =
+                        || found.map_or_else(|| self.in_memory(request, head), Lookup::Found);
+                    route = decide(head, false, request, lookup);
+                    continue;
                 }
                 Route::Fill(old) => {
                     let pass = Box::pin(fill::answer(&self.fills, reply, old, read)).await?;

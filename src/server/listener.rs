@@ -8,7 +8,8 @@ use std::time::Duration;
 use anyhow::anyhow;
 use prometheus::IntGauge;
 use socket2::SockRef;
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::connection::Acceptor;
@@ -28,9 +29,18 @@ fn leaves_ipv4(address: SocketAddr, all: &[SocketAddr]) -> bool {
 }
 
 /// `all` is every address that the process binds. `setting` names what the operator would change
-/// to use another.
-pub fn bind(address: SocketAddr, all: &[SocketAddr], setting: &str) -> anyhow::Result<TcpListener> {
+/// to use another. A socket that was `inherited` for the address is used as it is.
+pub fn bind(
+    address: SocketAddr,
+    all: &[SocketAddr],
+    setting: &str,
+    inherited: Option<std::net::TcpListener>,
+) -> anyhow::Result<TcpListener> {
     let listen = || -> io::Result<TcpListener> {
+        if let Some(socket) = inherited {
+            socket.set_nonblocking(true)?;
+            return TcpListener::from_std(socket);
+        }
         let socket = if address.is_ipv4() {
             TcpSocket::new_v4()?
         } else {
@@ -58,6 +68,29 @@ pub fn bind(address: SocketAddr, all: &[SocketAddr], setting: &str) -> anyhow::R
     })
 }
 
+/// The admin port. Once it has been handed over it accepts no more, and its open connections go on.
+pub struct AdminListener {
+    pub socket: TcpListener,
+    pub handed_over: CancellationToken,
+}
+
+impl axum::serve::Listener for AdminListener {
+    type Io = TcpStream;
+    type Addr = SocketAddr;
+
+    async fn accept(&mut self) -> (TcpStream, SocketAddr) {
+        let accepting = axum::serve::Listener::accept(&mut self.socket);
+        match self.handed_over.run_until_cancelled(accepting).await {
+            Some(accepted) => accepted,
+            None => std::future::pending().await,
+        }
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.socket.local_addr()
+    }
+}
+
 /// Accepts until the acceptor is told to stop.
 pub async fn serve(
     listener: TcpListener,
@@ -72,7 +105,7 @@ pub async fn serve(
             tokio::task::yield_now().await;
         }
         let accepting = tokio::task::unconstrained(listener.accept());
-        let Some(accepted) = acceptor.stop.run_until_cancelled(accepting).await else {
+        let Some(accepted) = acceptor.draining.run_until_cancelled(accepting).await else {
             return;
         };
         match accepted {

@@ -102,6 +102,7 @@ fn needing_restart(old: &Config, new: &Config) -> Vec<&'static str> {
         ("fleet", old.fleet != new.fleet),
         ("state_dir", old.state_dir != new.state_dir),
         ("save_interval", old.save_interval != new.save_interval),
+        ("cache.disk", old.cache.disk != new.cache.disk),
         ("cache.size", old.cache.size != new.cache.size),
         (
             "cache.max_object_size",

@@ -2,10 +2,11 @@
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-/// SIGHUP and SIGUSR1, which end a process that does not listen for them.
+/// SIGHUP, SIGUSR1 and SIGUSR2, which end a process that does not listen for them.
 pub struct ControlSignals {
     pub(super) reload: Signal,
     pub(super) reopen_log: Signal,
+    pub(super) upgrade: Signal,
 }
 
 impl ControlSignals {
@@ -20,6 +21,7 @@ impl ControlSignals {
         Ok(Self {
             reload: signal(SignalKind::hangup())?,
             reopen_log: signal(SignalKind::user_defined1())?,
+            upgrade: signal(SignalKind::user_defined2())?,
         })
     }
 }

@@ -44,7 +44,7 @@ impl Cache {
     pub fn new(size: Option<u64>, settings: &config::Cache) -> Self {
         let limits = config::Cache {
             size: size.unwrap_or(u64::MAX),
-            ..*settings
+            ..settings.clone()
         };
         Self {
             rooms: Rooms::new(&limits),

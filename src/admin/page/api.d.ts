@@ -48,6 +48,7 @@ interface Status extends Waits {
   prefetches_used: number;
   limit: keyof typeof LIMITS | null;
   cache: { size: number; waiting: number; weighing: number; warming: number };
+  disk: { size: number; bytes: number; copies: number; reads: number; writable: boolean } | null;
   backends: { name: string; up: boolean; workers: number; workers_estimated: boolean; idle: number; requests: number; errors: number; server_errors: number; mean_seconds: number | null }[];
   advice: { problem: string; cure: string; yaml: string | null }[];
   page_history: Point[][];
@@ -63,7 +64,7 @@ interface Cluster {
 
 interface Explanation {
   url: string;
-  copies: { https: boolean; status: number; size: number; age_seconds: number; fresh_seconds: number; waiting: boolean; vary: string[] }[];
+  copies: { https: boolean; status: number; size: number; age_seconds: number; fresh_seconds: number; waiting: boolean; vary: string[]; in_memory: boolean; on_disk: boolean }[];
   why_not_cached: Reason | null;
   why_not_prefetched: Reason | null;
   candidates: { url: string; probability: number; count: number; order: number; size: number | null; evidence: string; verdict: Reason }[];

@@ -11,6 +11,7 @@ function describeCopy(copy) {
     bytes(copy.size),
     `${seconds(copy.age_seconds)} old`,
     copy.fresh_seconds ? `fresh for ${seconds(copy.fresh_seconds)}` : "expired",
+    copy.on_disk && (copy.in_memory ? "in memory and on disk" : "on disk"),
     copy.waiting && "prefetched and not used yet",
     copy.vary.length && `varies by ${copy.vary.join(" and ")}`,
   ];

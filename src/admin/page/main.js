@@ -57,7 +57,17 @@ function drawBackends(latest) {
     row(html("span", {}, "Cache"), note(`${bytes(waiting + weighing + warming)} of ${bytes(size)}`)),
     bar(weighing / size, (waiting + warming) / size),
     note(...prose(latest.limit ? LIMITS[latest.limit] : "")),
+    ...(latest.disk ? describeDisk(latest.disk) : []),
   ]);
+}
+
+/** @param {NonNullable<Status["disk"]>} disk */
+function describeDisk({ size, bytes: taken, copies, reads, writable }) {
+  return [
+    row(html("span", {}, "Disk"), note(`${bytes(taken)} of ${bytes(size)}`)),
+    bar(taken / size),
+    writable ? facts([count(copies, "file"), count(reads, "read")]) : html("p", { class: "bad" }, "It cannot be written to. The log says why."),
+  ];
 }
 
 /** @param {Status} latest */

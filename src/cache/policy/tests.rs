@@ -17,6 +17,7 @@ fn judge(
         },
         keying: Keying::default(),
         max_size: 1000,
+        max_in_memory: 1000,
         compress: true,
         surrogate_control: default_ttl.is_some(),
         received: Timestamp::default(),

@@ -72,6 +72,7 @@ pub fn fetch_asset(
         let mut order =
             anonymous_order(site, target.clone(), &variant, Purpose::Background).ok()?;
         order.with_cookies = Some(got);
+        fills.recall(&order).borrow().await;
         order.old = match fills.lookup(&order) {
             Lookup::Found(old) if old.entry.freshness().fresh_until() <= Timestamp::now() => {
                 Some(old)
@@ -181,11 +182,23 @@ impl Prefetcher {
             return Ok(Fetched::default());
         };
         let request = Arc::clone(&order.request);
+        if matches!(purpose, Purpose::Read { afresh: false, .. }) {
+            fills.recall(&order).borrow().await;
+        }
         order.old = fills.lookup(&order).found();
+        if order.old.is_none() && !purpose.is_awaited() {
+            // The planner cannot know of a copy on the disk until the index has been loaded.
+            order.old = fills.recall(&order).read().await;
+            let until = Timestamp::now() + purpose.lead();
+            if (order.old.as_ref()).is_some_and(|old| old.entry.freshness().fresh_until() > until) {
+                return Ok(Fetched::default());
+            }
+        }
         let falls_to_us = purpose.avoids_cache() || fills.ask_fleet(&mut order).await.is_none();
         if let Purpose::Read { limit, .. } = purpose
             && !purpose.avoids_cache()
             && let Some(copy) = fills.lookup(&order).found()
+            && copy.entry.file.is_none()
             && copy.entry.freshness().fresh_until() > Timestamp::now()
         {
             return Ok(read_copy(&order, &copy, limit));

@@ -88,7 +88,12 @@ impl Buffer {
     /// Drops the bytes that every reader has passed.
     pub fn trim(&mut self) {
         let slowest = self.readers.values().copied().fold(self.end(), usize::min);
-        let passed = slowest.saturating_sub(self.start);
+        self.drop_before(slowest);
+    }
+
+    /// `place` is within the bytes that have arrived.
+    pub fn drop_before(&mut self, place: usize) {
+        let passed = place.saturating_sub(self.start);
         self.bytes.advance(passed);
         self.start += passed;
     }

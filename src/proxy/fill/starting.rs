@@ -16,6 +16,7 @@ use crate::coding::{Accepted, Coding};
 use crate::fleet;
 use crate::prefetch::Observer;
 use crate::proxy::fleet::FleetCache;
+use crate::proxy::hit::Recall;
 use crate::proxy::request::Request;
 use crate::proxy::upstream::Subrequests;
 use crate::time::Timestamp;
@@ -100,16 +101,28 @@ impl Fills {
 
     pub(super) fn lookup(&self, order: &Order) -> Lookup {
         let (key, headers, now) = (&order.request.key, &order.head.headers, Timestamp::now());
-        self.store.lookup(key, headers, Audience::Anonymous, now)
+        match self.store.lookup(key, headers, Audience::Anonymous, now) {
+            found @ Lookup::Found(_) => found,
+            missing => self.recall(order).queued().map_or(missing, Lookup::Found),
+        }
+    }
+
+    /// Looks for the order's copy on the disk.
+    pub(super) fn recall<'a>(&self, order: &'a Order) -> Recall<'a> {
+        Recall::of(
+            self.store,
+            &order.request,
+            &order.request.key,
+            &order.head.headers,
+        )
     }
 
     /// A usable copy that was stored after the request's own lookup.
     pub(super) fn newer_copy(&self, order: &Order) -> Option<Found> {
         self.lookup(order).found().filter(|Found { entry, .. }| {
-            let is_old = order
-                .old
-                .as_ref()
-                .is_some_and(|old| Arc::ptr_eq(&old.entry, entry));
+            let is_old = order.old.as_ref().is_some_and(|old| {
+                old.entry.policy.freshness.received == entry.policy.freshness.received
+            });
             let directives = directives_for(&order.request, Some(entry.policy.requested()));
             !is_old && is_usable(entry.freshness().usability(Timestamp::now(), &directives))
         })

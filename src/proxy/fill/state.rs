@@ -10,6 +10,7 @@ use pingora::http::ResponseHeader;
 use tokio::sync::watch;
 
 use super::buffer::Buffer;
+use crate::cache::disk::{BodyFile, Spilled};
 use crate::cache::{Policy, PurgeMark, Purpose, Unstorable, Written};
 use crate::proxy::report::{Report, Storage};
 use crate::proxy::upstream::{Arrival, FetchError};
@@ -38,6 +39,8 @@ pub struct State {
     /// Why the response is not being stored. From then on, the readers set the pace.
     pub unstorable: Option<Unstorable>,
     pub body: Buffer,
+    /// The start of a large body, which has left `body` for the disk.
+    pub spilled: Option<Spilled>,
     /// Whether any visitor has joined it.
     pub is_joined: bool,
     pub end: Option<End>,
@@ -166,6 +169,14 @@ pub struct Reader {
     place: usize,
 }
 
+/// Where a reader's next bytes are.
+enum Next {
+    Memory(Bytes),
+    Spilled(Spilled),
+    Stored(Arc<BodyFile>),
+    End,
+}
+
 impl Reader {
     /// A reader at the start of the body. The leader's must exist before the writer starts.
     pub fn new(fill: &Arc<Fill>) -> Self {
@@ -190,20 +201,33 @@ impl Reader {
     /// The next bytes of the body, or `None` at its end. Fails if the fetch broke off.
     pub async fn read(&mut self) -> Result<Option<Bytes>> {
         let (place, number) = (self.place, self.number);
-        let next = self
-            .fill
-            .wait(|state| match (state.body.read(place), &state.end) {
-                _ if !state.body.has_reader(number) => Some(Err(FetchError::CUT_SHORT)),
-                (Some(data), _) => Some(Ok(Some(data))),
-                (None, None) => None,
-                (None, Some(End::Stored(Written { entry, .. }))) => Some(Ok((place
-                    < entry.body.len())
-                .then(|| entry.body.slice(place..)))),
-                (None, Some(End::Complete)) => Some(Ok(None)),
-                (None, Some(End::Abandoned)) => Some(Err(FetchError::CUT_SHORT)),
-                (None, Some(End::Failed(error))) => Some(Err(error.clone())),
-            });
-        let data = next.await?;
+        let next = self.fill.wait(|state| {
+            let spilled = state
+                .spilled
+                .as_ref()
+                .filter(|spilled| place < spilled.length);
+            Some(Ok(match (state.body.read(place), spilled, &state.end) {
+                _ if !state.body.has_reader(number) => return Some(Err(FetchError::CUT_SHORT)),
+                (Some(data), ..) => Next::Memory(data),
+                (None, Some(spilled), _) => Next::Spilled(spilled.clone()),
+                (None, None, None) => return None,
+                (.., Some(End::Stored(Written { entry, .. }))) => match &entry.file {
+                    _ if place as u64 >= entry.length() => Next::End,
+                    Some(file) => Next::Stored(Arc::clone(file)),
+                    None => Next::Memory(entry.body.slice(place..)),
+                },
+                (.., Some(End::Complete)) => Next::End,
+                (.., Some(End::Abandoned)) => return Some(Err(FetchError::CUT_SHORT)),
+                (.., Some(End::Failed(error))) => return Some(Err(error.clone())),
+            }))
+        });
+        let data = match next.await? {
+            Next::Memory(data) => Ok(Some(data)),
+            Next::Spilled(spilled) => spilled.read(place).await.map(Some),
+            Next::Stored(file) => file.read(place).await.map(Some),
+            Next::End => Ok(None),
+        };
+        let data = data.map_err(|_| FetchError::CUT_SHORT)?;
         self.skip_to(place + data.as_ref().map_or(0, Bytes::len));
         Ok(data)
     }

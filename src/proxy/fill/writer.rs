@@ -246,7 +246,7 @@ impl Writer {
     ) -> Result<bool> {
         let (fill, mut received) = (Arc::clone(&self.lead.fill), 0);
         let (mut is_storing, mut pacer) = (answer.verdict.is_ok(), Pacer::default());
-        if let Some(length) = length.filter(|_| is_storing) {
+        if let Some(length) = length.filter(|_| is_storing && !self.intake.is_large(&answer.head)) {
             self.publish(|state| state.body.reserve(length as usize));
         }
         loop {
@@ -265,9 +265,17 @@ impl Writer {
                     _ => return Err(FetchError::CUT_SHORT.into()),
                 },
             };
-            if is_storing && let Err(reason) = self.intake.write(&data) {
-                is_storing = false;
-                self.publish(|state| state.unstorable = Some(reason));
+            let mut spilled = None;
+            if is_storing {
+                spilled = self
+                    .intake
+                    .write_or_spill(&data)
+                    .await
+                    .unwrap_or_else(|reason| {
+                        is_storing = false;
+                        self.publish(|state| state.unstorable = Some(reason));
+                        None
+                    });
             }
             received += data.len() as u64;
             if Some(received) == length {
@@ -276,6 +284,10 @@ impl Writer {
             self.publish(|state| {
                 announce(state, answer);
                 state.body.push(&data);
+                if let Some(spilled) = spilled {
+                    state.body.drop_before(spilled.length);
+                    state.spilled = Some(spilled);
+                }
                 if !is_storing {
                     state.body.trim();
                 }

@@ -6,8 +6,7 @@ use http::HeaderMap;
 
 use crate::cache::rooms::Room;
 use crate::cache::{
-    Audience, Exchange, Found, Freshness, Key, Policy, Purpose, Store, Usability, Writer, answers,
-    stable_id,
+    Audience, Found, Freshness, Key, Purpose, Store, Usability, Writer, answers, stable_id,
 };
 use crate::fleet::{Answer, CopyRequest, Fleet, SharedCopy};
 use crate::proxy::request::Request;
@@ -65,27 +64,12 @@ impl FleetCache {
         };
         let take = |copy: SharedCopy| {
             let (site, size) = (&request.site, copy.body.len() as u64);
-            let settings = site.config.settings_for(key.target.path());
             let max_size = self.store.max_size(Room::Weighing);
-            let exchange = Exchange {
-                received: copy.received,
-                date: copy.date,
-                ..site.exchange(
-                    &key.target,
-                    &settings,
-                    Audience::Anonymous,
-                    max_size,
-                    copy.origin_time,
-                )
-            };
-            let mut policy = Policy::of(copy.head.status, &copy.head.headers, &exchange).ok()?;
-            policy.freshness.initial_age = copy.initial_age;
-            policy.freshness.lifetime = policy.freshness.lifetime.min(copy.lifetime);
+            let policy = site.judge_again(self.store, key, &copy.head, copy.timing, max_size)?;
             let is_ours =
                 stable_id(key, headers, Audience::Anonymous, policy.vary.names()) == copy.id;
             let suits = answers(key, None, &copy.head.headers, headers);
             (is_ours && suits && is_enough(policy.freshness)).then_some(())?;
-            site.variant_headers.note_vary(policy.vary.names());
             let is_unused =
                 (copy.prefetched || !is_awaited) && 2 * size < self.store.max_size(Room::Waiting);
             let room = match purpose.map(Purpose::room) {

@@ -16,6 +16,16 @@ impl Node for FleetNode {
         }
     }
 
+    fn cursor(&self) -> Option<Vec<u8>> {
+        self.0.store.disk()?.cursor()
+    }
+
+    fn followed(&self, cursor: Vec<u8>) {
+        if let Some(disk) = self.0.store.disk() {
+            disk.followed(cursor);
+        }
+    }
+
     fn pools(&self) -> Vec<(Arc<str>, Arc<Pool>)> {
         let live = self.0.live.load();
         live.sites

@@ -14,6 +14,7 @@ use crate::cache::{Audience, Found, Key, Lookup};
 use crate::hints::{self, RulesUrl, Selection};
 use crate::observation::{Agent, Kind, Observation, Served, Variant};
 use crate::proxy::fleet::FleetCache;
+use crate::proxy::hit::Recall;
 use crate::proxy::request::{Request, Visitors, agent};
 use crate::proxy::site::HintStage;
 use crate::time::Timestamp;
@@ -182,6 +183,11 @@ impl HintServer {
     }
 
     async fn borrow(&self, request: &Request, key: &Key, headers: &HeaderMap) {
+        if request.audience == Audience::Anonymous {
+            Recall::of(self.chooser.store, request, key, headers)
+                .borrow()
+                .await;
+        }
         if let Some(fleet) = &self.fleet {
             fleet.borrow(request, key, headers).await;
         }

@@ -1,16 +1,19 @@
 //! Sends a stored copy, or the part of it that was asked for, through a Pingora session.
 
 use std::io::Read;
+use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::Method;
 use http::header::AGE;
 use pingora::http::ResponseHeader;
 use pingora::{Error, Result};
 
+use crate::cache::disk::BodyFile;
 use crate::cache::{Found, Store};
 use crate::proxy::report::Outcome;
-use crate::proxy::response::{Cut, MAX_RANGES, Reply};
+use crate::proxy::response::{Cut, MAX_RANGES, Part, Reply};
 use crate::proxy::upstream::FetchError;
 use crate::time::Timestamp;
 
@@ -63,21 +66,49 @@ pub async fn send_stored(
     found: &Found,
     mut head: ResponseHeader,
 ) -> Result<()> {
-    let body = found.entry.encoded(found.coding);
+    let (body, file) = (found.entry.encoded(found.coding), found.entry.file.as_ref());
     reply.summarize(&head);
     found.entry.describe(found.coding, &mut head)?;
     let cut = reply.cut(&mut head, MAX_RANGES)?;
     reply.finish(&mut head, None)?;
-    if body.is_none() && matches!(cut, Cut::Whole) {
+    if body.is_none() && file.is_none() && matches!(cut, Cut::Whole) {
         reply.send_head(head, false).await?;
         return send_decoded(reply, found).await;
     }
-    let mut parts = body.map(|body| cut.parts(body)).unwrap_or_default();
-    parts.retain(|part| !part.is_empty());
+    let length = body
+        .map(Bytes::len)
+        .or(file.map(|file| file.length as usize));
+    let parts = length.map(|length| cut.parts(length)).unwrap_or_default();
     reply.send_head(head, parts.is_empty()).await?;
     let count = parts.len();
     for (index, part) in parts.into_iter().enumerate() {
-        reply.send_body(part, index + 1 == count).await?;
+        let is_last = index + 1 == count;
+        match (part, body, file) {
+            (Part::Framing(text), ..) => reply.send_body(text, is_last).await?,
+            (Part::Body(range), Some(body), _) => {
+                reply.send_body(body.slice(range), is_last).await?
+            }
+            (Part::Body(range), None, Some(file)) => send_from(reply, file, range, is_last).await?,
+            (Part::Body(_), None, None) => {}
+        }
+    }
+    Ok(())
+}
+
+async fn send_from(
+    reply: &mut Reply<'_>,
+    file: &Arc<BodyFile>,
+    mut range: Range<usize>,
+    is_last: bool,
+) -> Result<()> {
+    while !range.is_empty() {
+        let mut data = file
+            .read(range.start)
+            .await
+            .map_err(|_| FetchError::CUT_SHORT)?;
+        data.truncate(range.len());
+        range.start += data.len();
+        reply.send_body(data, is_last && range.is_empty()).await?;
     }
     Ok(())
 }

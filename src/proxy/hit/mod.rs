@@ -2,6 +2,8 @@
 
 mod copy;
 mod fast_path;
+mod recall;
 
 pub use copy::{Source, send_copy, send_stored, serve};
 pub use fast_path::FastHit;
+pub use recall::Recall;

@@ -40,7 +40,7 @@ impl Storing {
     ) -> Result<Storage, Unstorable> {
         let mut verdict = self.intake.policy(head, arrival);
         let has_others = request.has_other_cookies(&asked.headers);
-        if verdict.is_ok() && request.has_unkeyed(asked, head) {
+        if verdict.is_ok() && (request.has_unkeyed(asked, head) || self.intake.is_large(head)) {
             verdict = Err(Unstorable::Unkeyed);
             // The URL is cacheable again, and the next request's fill can store it. But a form may
             // seem so only because this visitor has its cookie already.

@@ -1,6 +1,7 @@
 //! Purges: from the operator, from an application's own requests, by unsafe requests, and by sitemaps.
 
 mod dialects;
+mod relay;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use url::{Position, Url};
 
 use super::request::{Request, is_unsafe, path_and_query};
 use super::site::{Settings, Site};
+use crate::cache::disk::Receipt;
 use crate::cache::{Purge, Scope, Store};
 use crate::config::{printable, shortened};
 use crate::fleet::Fleet;
@@ -22,6 +24,8 @@ use crate::prefetch::Observer;
 use crate::target::{Target, host_name};
 use crate::time::Timestamp;
 use dialects::Wanted;
+use relay::Relay;
+pub use relay::Relayed;
 
 const STRANGER_INTERVAL: Duration = Duration::from_secs(60);
 
@@ -49,6 +53,7 @@ pub struct Purger {
     pub fleet: Option<Arc<Fleet>>,
     /// When a purge from an address that is not allowed may next be logged.
     pub next_stranger: Arc<Mutex<Timestamp>>,
+    pub relay: Relay,
 }
 
 impl Purger {
@@ -98,7 +103,12 @@ impl Purger {
                     soft: order.soft,
                 };
                 let purged = self.purge_aside(Arc::clone(&site), purge).await;
-                count += purged.map_err(|error| error.to_string())?;
+                count += purged.map_err(|error| {
+                    error
+                        .context
+                        .as_ref()
+                        .map_or_else(|| error.to_string(), ToString::to_string)
+                })?;
             }
         }
         Ok(count)
@@ -197,11 +207,17 @@ impl Purger {
     }
 
     /// Drops the copies that a successful unsafe request may have changed (RFC 9111, section 4.4).
-    pub fn invalidate(&self, request: &Request, asked: &RequestHeader, response: &ResponseHeader) {
+    /// Its response waits until that is recorded, and goes on even if it cannot be.
+    pub async fn invalidate(
+        &self,
+        request: &Request,
+        asked: &RequestHeader,
+        response: &ResponseHeader,
+    ) {
         if is_unsafe(asked) && response.status.as_u16() < 400 {
             let named = [LOCATION, CONTENT_LOCATION].map(|name| request.target_in(response, name));
             for target in named.iter().flatten().chain([&request.key.target]) {
-                let (live, key) = (self.live.load(), &request.key);
+                let (live, key) = (self.live.load_full(), &request.key);
                 let site = live.sites.choose(host_name(&key.host), target.path());
                 let site = site.unwrap_or(&request.site);
                 let purge = Purge {
@@ -210,7 +226,8 @@ impl Purger {
                     scope: Scope::Url(target.clone()),
                     soft: false,
                 };
-                self.purge(site, &purge);
+                let (_, receipt) = self.purge(site, &purge);
+                drop(Box::pin(self.confirm(&purge, &receipt)).await);
             }
         }
     }
@@ -223,11 +240,20 @@ impl Purger {
         let purger = self.clone();
         let expire = move || {
             let outdated = purger.store.entries().filter(|entry| {
-                let made = entry.policy.requested() - entry.policy.freshness.initial_age;
+                let made = entry.policy.timing().made();
                 let time = changed.get(&entry.key.target);
                 entry.key.site == site.name && time.is_some_and(|time| made < *time)
             });
-            let urls = outdated.map(|e| (Arc::clone(e.key.public_host()), e.key.target.clone()));
+            let on_disk = purger.store.disk().into_iter().flat_map(|disk| {
+                changed
+                    .iter()
+                    .flat_map(|(target, time)| disk.list(&site.name, target, *time))
+            });
+            let on_disk = on_disk.filter(|copy| copy.fresh_until > Timestamp::now());
+            let keys = outdated
+                .map(|entry| entry.key.clone())
+                .chain(on_disk.map(|copy| copy.key));
+            let urls = keys.map(|key| (Arc::clone(key.public_host()), key.target));
             for (host, target) in urls.collect::<HashSet<_>>() {
                 let purge = Purge {
                     site: Arc::clone(&site.name),
@@ -243,32 +269,70 @@ impl Purger {
 
     /// Purges on another thread, since a purge may read the whole cache.
     async fn purge_aside(&self, site: Arc<Site>, purge: Purge) -> Result<usize> {
-        let purger = self.clone();
-        let purging = tokio::task::spawn_blocking(move || purger.purge(&site, &purge));
-        purging.await.or_err(ErrorType::InternalError, "purging")
+        let (purger, own, same) = (self.clone(), Arc::clone(&site), purge.clone());
+        let purging = tokio::task::spawn_blocking(move || purger.purge(&own, &same));
+        let (in_memory, receipt) = purging.await.or_err(ErrorType::InternalError, "purging")?;
+        self.confirm(&purge, &receipt).await?;
+        // Nearly every copy in memory is on the disk too.
+        let more = receipt.covered().await.saturating_sub(in_memory);
+        site.purged.inc_by(more as u64);
+        Ok(in_memory + more)
     }
 
-    /// Returns how many of this node's copies it covered.
-    fn purge(&self, site: &Site, purge: &Purge) -> usize {
+    /// Ends when neither a crash nor the other process of an upgrade can bring back what was purged.
+    async fn confirm(&self, purge: &Purge, receipt: &Receipt) -> Result<()> {
+        let is_relayed = self.relay.pass_on(purge).await;
+        receipt.recorded(is_relayed).await.map_err(|error| {
+            let cause = format!(
+                "The purge took effect, but a restart may undo it, since neither the disk cache nor `state_dir` can record it: {error}."
+            );
+            Error::explain(HTTPStatus(503), cause)
+        })
+    }
+
+    /// Carries out the purges of the other process of an upgrade.
+    pub async fn purge_as_relayed(&self, purges: Vec<Purge>) -> std::io::Result<()> {
+        for purge in purges {
+            let (purger, site) = (
+                self.clone(),
+                self.live.load().sites.named(&purge.site).cloned(),
+            );
+            let Some(site) = site else { continue };
+            let (_, receipt) =
+                tokio::task::spawn_blocking(move || purger.purge_here(&site, &purge)).await?;
+            receipt.recorded(true).await?;
+        }
+        Ok(())
+    }
+
+    /// Returns how many of the copies in this node's memory it covered.
+    fn purge(&self, site: &Site, purge: &Purge) -> (usize, Receipt) {
         if let Some(fleet) = &self.fleet {
             fleet.purge(purge);
         }
         self.purge_here(site, purge)
     }
 
-    pub fn purge_here(&self, site: &Site, purge: &Purge) -> usize {
-        let covered = self.store.purge(purge);
+    pub fn purge_here(&self, site: &Site, purge: &Purge) -> (usize, Receipt) {
+        let (covered, receipt) = self.store.purge(purge);
         site.purged.inc_by(covered.len() as u64);
         if !covered.is_empty() {
             let copies = covered
                 .iter()
                 .map(|entry| (entry.stable_id as u64, entry.key.target.clone()));
-            self.observer.purged(site.id, copies.collect());
+            self.tell_learner(&site.name, copies.collect());
             if let Some(fleet) = &self.fleet {
                 fleet.discard(&covered);
             }
         }
-        covered.len()
+        (covered.len(), receipt)
+    }
+
+    /// `copies` are the ids and targets of what has been purged.
+    pub fn tell_learner(&self, site: &str, copies: Vec<(u64, Target)>) {
+        if let Some(site) = self.live.load().sites.named(site) {
+            self.observer.purged(site.id, copies);
+        }
     }
 }
 

@@ -26,6 +26,12 @@ pub enum Cut {
     Ranges(MultiRangeInfo),
 }
 
+pub enum Part {
+    Body(Range<usize>),
+    /// What stands between the ranges of a response that has several.
+    Framing(Bytes),
+}
+
 impl Cut {
     /// Also changes `head` to describe the cut. A request for more than `max_ranges` ranges gets
     /// the whole body, as RFC 9110 allows. With 0, ranges are not offered at all.
@@ -50,12 +56,11 @@ impl Cut {
         }
     }
 
-    /// The bytes to send of a whole `body`, in order.
-    pub fn parts(&self, body: &Bytes) -> Vec<Bytes> {
-        let slice =
-            |range: &Range<usize>| body.slice_ref(body.get(range.clone()).unwrap_or_default());
-        match self {
-            Self::Whole => vec![body.clone()],
+    /// What to send of a whole body of `total` bytes, in order. No part is empty.
+    pub fn parts(&self, total: usize) -> Vec<Part> {
+        let slice = |range: &Range<usize>| Part::Body(range.start..range.end.min(total));
+        let mut parts: Vec<Part> = match self {
+            Self::Whole => vec![slice(&(0..total))],
             Self::Nothing => Vec::new(),
             Self::Range(range) => vec![slice(range)],
             Self::Ranges(MultiRangeInfo {
@@ -67,18 +72,24 @@ impl Cut {
                 let kind = content_type
                     .as_ref()
                     .map(|kind| format!("Content-Type: {kind}\r\n"));
-                let (kind, total) = (kind.unwrap_or_default(), body.len());
+                let kind = kind.unwrap_or_default();
                 let part = |range: &Range<usize>| {
                     let (first, last) = (range.start, range.end - 1);
                     let head = format!(
                         "\r\n--{boundary}\r\n{kind}Content-Range: bytes {first}-{last}/{total}\r\n\r\n"
                     );
-                    [head.into(), slice(range)]
+                    [Part::Framing(head.into()), slice(range)]
                 };
                 let end = format!("\r\n--{boundary}--\r\n");
-                ranges.iter().flat_map(part).chain([end.into()]).collect()
+                ranges
+                    .iter()
+                    .flat_map(part)
+                    .chain([Part::Framing(end.into())])
+                    .collect()
             }
-        }
+        };
+        parts.retain(|part| !matches!(part, Part::Body(range) if range.is_empty()));
+        parts
     }
 }
 

@@ -6,7 +6,7 @@ mod own;
 mod redirect;
 mod reply;
 
-pub use cut::{Cut, MAX_RANGES, asks_for_late_range};
+pub use cut::{Cut, MAX_RANGES, Part, asks_for_late_range};
 pub use finish::Finisher;
 pub use own::{Page, has_begun, send_error};
 pub use reply::{PIECE_BYTES, Reply, hang_up};

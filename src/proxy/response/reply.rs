@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::poll_immediate;
-use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use http::{Method, Version};
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::protocols::http::HttpTask;
@@ -15,8 +15,11 @@ use pingora::{Error, ErrorType, Result};
 use super::cut::Cut;
 use super::finish::Finisher;
 use super::redirect::restore_params;
+use crate::cache::is_endless;
+use crate::fields::text;
 use crate::proxy::report::Report;
 use crate::proxy::request::Request;
+use crate::proxy::streams::{self, Stream};
 
 /// Pingora's write timeout covers a whole write, so a long body is written in pieces of this size.
 pub const PIECE_BYTES: usize = 64 << 10;
@@ -52,6 +55,13 @@ impl Reply<'_> {
             .finish(self.request, asked, self.report, sticky_cookie, head)?;
         if head.headers.contains_key(CONTENT_LENGTH) {
             return Ok(());
+        } else if text(&head.headers, CONTENT_TYPE).is_some_and(is_endless) {
+            let (request, status) = (Arc::clone(self.request), head.status.as_u16());
+            streams::note(Stream {
+                request,
+                asked: asked.clone(),
+                status,
+            });
         }
         let has_body =
             asked.method != Method::HEAD && !matches!(head.status.as_u16(), 101 | 204 | 304);

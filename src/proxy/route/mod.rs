@@ -19,6 +19,8 @@ pub enum Route {
         found: Found,
         is_stale: bool,
     },
+    /// The disk may have a copy, and the route is decided again once that is known.
+    Disk,
     /// The request starts or joins the one fetch of its copy. It keeps the copy that it could not
     /// use, for revalidation and in case the origin fails.
     Fill(Option<Found>),

@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use http::HeaderMap;
 use parking_lot::Mutex;
+use pingora::http::ResponseHeader;
 use prometheus::{Histogram, IntCounter};
 use strum::{EnumIter, IntoStaticStr};
 
 use super::variant_headers::VariantHeaders;
 use crate::cache::rooms::Room;
-use crate::cache::{Audience, Destination, Exchange, Key, Unstorable};
+use crate::cache::{Audience, Destination, Exchange, Key, Policy, Store, Timing, Unstorable};
 use crate::config;
 use crate::hints::HintUsage;
 use crate::metrics::{ByLabel, Metrics};
@@ -118,6 +119,44 @@ impl Site {
         }
     }
 
+    /// The policy for a copy that another process stored, as if the origin had just sent it. It gets
+    /// no longer a lifetime than it had.
+    pub fn judge_again(
+        &self,
+        store: &Store,
+        key: &Key,
+        head: &ResponseHeader,
+        timing: Timing,
+        max_size: u64,
+    ) -> Option<Policy> {
+        let settings = self.config.settings_for(key.target.path());
+        let exchange = Exchange {
+            received: timing.received,
+            date: timing.date,
+            max_in_memory: store.max_size(Room::Weighing),
+            ..self.exchange(
+                &key.target,
+                &settings,
+                Audience::Anonymous,
+                max_size,
+                timing.origin_time,
+            )
+        };
+        let mut policy = Policy::of(head.status, &head.headers, &exchange).ok()?;
+        policy.freshness.initial_age = timing.initial_age;
+        policy.freshness.lifetime = policy.freshness.lifetime.min(timing.lifetime);
+        self.variant_headers.note_vary(policy.vary.names());
+        Some(policy)
+    }
+
+    /// Present if the links in a response are wanted.
+    pub fn scan_options(&self, key: &Key) -> Option<scan::Options> {
+        (self.config.reads_links() && !key.fragment).then(|| scan::Options {
+            ignored: self.ignored.clone(),
+            overrules_nofollow: !self.config.prefetch.meta_nofollow,
+        })
+    }
+
     /// Remembers the host of a fetch, so that `explain` can tell what a bare path means.
     pub fn note_host(&self, key: &Key) {
         let (mut hosts, place) = (
@@ -139,16 +178,12 @@ impl Site {
         audience: Audience,
         room: Room,
     ) -> Destination {
-        let options = || scan::Options {
-            ignored: self.ignored.clone(),
-            overrules_nofollow: !self.config.prefetch.meta_nofollow,
-        };
         Destination {
             key: key.clone(),
             request: request.clone(),
             audience,
             room,
-            scan: (self.config.reads_links() && !key.fragment).then(options),
+            scan: self.scan_options(key),
         }
     }
 }

@@ -253,3 +253,28 @@ fn a_purge_that_cannot_be_read_purges_everything() {
         a.metric("fleet_faults_total{fault=unreadable}") == 2.0
     });
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_purge_while_a_node_is_down_reaches_its_disk_and_the_other_copies_stay() {
+    let (mut redis, origin) = (Redis::start(), Origin::start());
+    origin.serve("/*", Reply::page("page"));
+    let fleet = format!(
+        "fleet: {{ redis: '{redis}', secret_file: '{}', max_object_size: 1B }}",
+        secret_file()
+    );
+    let [mut a, b] = [0; 2].map(|_| {
+        Proxy::start(&format!(
+            "{fleet}\n{}",
+            crate::disk::config(&origin, "", NO_PREFETCH)
+        ))
+    });
+    await_fleet([&a, &b]);
+    drop((a.get("/purged"), a.get("/kept")));
+    a.restart_after(|| drop(b.command("purge", &["/purged"]).unwrap()));
+    eventually("it has joined", || a.metric("fleet_joined") == 1.0);
+    assert!(a.get("/kept").is_hit() && !a.get("/purged").is_hit());
+    // Without Redis, it cannot know what it has missed.
+    a.restart_after(|| redis.kill());
+    assert!(!a.get("/kept").is_hit());
+}

@@ -18,6 +18,9 @@ const FREE_PORT: &str = "127.0.0.1:0";
 pub struct Process {
     child: Child,
     home: TempDir,
+    command: Command,
+    /// The processes that have taken over from it, in order.
+    successors: Vec<Pid>,
 }
 
 impl Process {
@@ -26,19 +29,52 @@ impl Process {
     }
 
     fn run_in(home: TempDir, flags: &[&str]) -> Self {
-        let child = Command::new(env!("CARGO_BIN_EXE_foresail"))
-            .arg("run")
-            .args(flags)
+        let mut command = Command::new(env!("CARGO_BIN_EXE_foresail"));
+        command.arg("run").args(flags);
+        Self::of_in(home, command)
+    }
+
+    /// For a command that goes on to run the proxy.
+    pub fn of(command: Command) -> Self {
+        Self::of_in(TempDir::new().unwrap(), command)
+    }
+
+    fn of_in(home: TempDir, mut command: Command) -> Self {
+        command
             .current_dir(&home)
             .env("HOME", home.path())
             .env("XDG_STATE_HOME", home.path())
             .env_remove("RUST_LOG")
             .stdin(Stdio::null())
-            .stdout(Stdio::null())
-            .stderr(File::create(home.path().join("log")).unwrap())
-            .spawn()
-            .unwrap();
-        Self { child, home }
+            .stdout(Stdio::null());
+        let child = spawn(&mut command, &home);
+        Self {
+            child,
+            home,
+            command,
+            successors: Vec::new(),
+        }
+    }
+
+    /// Waits until a new process has taken over. Signals then go to that one.
+    pub fn upgrade(&mut self) {
+        self.signal(Signal::USR2);
+        let announcement = Regex::new(r"process (\d+) has taken over").unwrap();
+        let mut id = None;
+        eventually("a new process takes over", || {
+            let log = self.log();
+            let found = announcement.captures_iter(&log).nth(self.successors.len());
+            id = found.and_then(|found| Pid::from_raw(found[1].parse().unwrap()));
+            id.is_some()
+        });
+        self.successors.extend(id);
+    }
+
+    fn pid(&self) -> Pid {
+        self.successors
+            .last()
+            .copied()
+            .unwrap_or(Pid::from_child(&self.child))
     }
 
     /// Standard error so far.
@@ -52,11 +88,11 @@ impl Process {
     }
 
     pub fn id(&self) -> u32 {
-        self.child.id()
+        self.pid().as_raw_pid() as u32
     }
 
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        kill_process(self.pid(), signal).unwrap();
     }
 
     #[track_caller]
@@ -77,8 +113,17 @@ impl Process {
     }
 }
 
+/// Each run begins a new log.
+fn spawn(command: &mut Command, home: &TempDir) -> Child {
+    let log = File::create(home.path().join("log")).unwrap();
+    command.stderr(log).spawn().unwrap()
+}
+
 impl Drop for Process {
     fn drop(&mut self) {
+        self.successors
+            .last()
+            .map(|last| kill_process(*last, Signal::KILL));
         self.child.kill().ok();
         self.child.wait().ok();
         let log = self.log();
@@ -111,15 +156,45 @@ impl Proxy {
     }
 
     fn once_up(mut process: Process) -> Self {
+        let (address, admin) = Self::await_ports(&mut process);
+        Self {
+            process,
+            address,
+            admin,
+        }
+    }
+
+    pub fn restart(&mut self) {
+        self.restart_after(|| ());
+    }
+
+    /// Stops it, does something `meanwhile`, and starts it again in the same directory.
+    pub fn restart_after(&mut self, meanwhile: impl FnOnce()) {
+        self.run_again(Signal::TERM, meanwhile);
+    }
+
+    pub fn crash_and_restart(&mut self) {
+        self.run_again(Signal::KILL, || ());
+    }
+
+    fn run_again(&mut self, signal: Signal, meanwhile: impl FnOnce()) {
+        let process = &mut self.process;
+        process.signal(signal);
+        process.exit_status();
+        assert!(!process.log().contains("panicked"));
+        meanwhile();
+        process.child = spawn(&mut process.command, &process.home);
+        (self.address, self.admin) = Self::await_ports(process);
+    }
+
+    fn await_ports(process: &mut Process) -> (SocketAddr, SocketAddr) {
         eventually("the proxy is up", || {
             assert!(!process.has_exited(), "the proxy did not start");
             process.announced("admin on http://").is_some()
         });
-        Self {
-            address: process.announced("listening on http://").unwrap(),
-            admin: process.announced("admin on http://").unwrap(),
-            process,
-        }
+        ["listening on http://", "admin on http://"]
+            .map(|label| process.announced(label).unwrap())
+            .into()
     }
 
     pub fn request(&self, target: &str) -> Request<'_> {

@@ -1,7 +1,9 @@
-//! Every value in Redis: a version, a CRC-32 of the rest, and the value in postcard's encoding.
+//! Every value in Redis, on the disk or sent in an upgrade: a version, a CRC-32 of the rest, and the value in postcard's encoding.
 //!
 //! That encoding names no fields, so any change to a type that is sent needs a new version.
 
+use http::HeaderName;
+use pingora::http::ResponseHeader;
 use serde::{Deserialize, Serialize};
 
 use crate::coding::crc32;
@@ -24,6 +26,16 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
     let (sum, value) = bytes.strip_prefix(&[VERSION])?.split_first_chunk()?;
     (*sum == crc32(value).to_le_bytes()).then(|| postcard::from_bytes(value).ok())?
+}
+
+/// A response's head, from its status and fields as they were written.
+pub fn head(status: u16, fields: &[(&str, Raw)]) -> Option<ResponseHeader> {
+    let mut head = ResponseHeader::build_no_case(status, Some(fields.len())).ok()?;
+    for (name, Raw(value)) in fields {
+        head.append_header(HeaderName::try_from(*name).ok()?, *value)
+            .ok()?;
+    }
+    Some(head)
 }
 
 /// Bytes that are written in one piece. Serde would take a `Vec<u8>` a byte at a time.

@@ -1,0 +1,83 @@
+//! A purge that was acknowledged never comes back.
+
+use super::{await_written, files, start};
+use crate::harness::*;
+
+#[test]
+fn every_kind_of_purge_outlives_a_crash_and_spares_the_rest() {
+    let (origin, mut proxy) = start("", "purge_from: 127.0.0.1");
+    origin.serve("/dir/a", Reply::page("a").header("xkey", "news"));
+    let purges: [fn(&Proxy); 6] = [
+        |proxy| drop(proxy.command("purge", &["/dir/a"]).unwrap()),
+        |proxy| drop(proxy.command("purge", &["/dir/a", "--soft"]).unwrap()),
+        |proxy| drop(proxy.command("purge", &["--tag", "news"]).unwrap()),
+        |proxy| drop(proxy.command("purge", &["--prefix", "/dir"]).unwrap()),
+        |proxy| {
+            drop(
+                proxy
+                    .request("/")
+                    .method("BAN")
+                    .header("x-url", "^/d.r/")
+                    .open()
+                    .finish(),
+            )
+        },
+        |proxy| {
+            drop(
+                proxy
+                    .request("/dir/a")
+                    .method("POST")
+                    .body("edit")
+                    .open()
+                    .finish(),
+            )
+        },
+    ];
+    proxy.get("/b");
+    for (number, purge) in purges.into_iter().enumerate() {
+        assert!(
+            !proxy.get("/dir/a").is_hit() && proxy.get("/b").is_hit(),
+            "before purge {number}"
+        );
+        // The purge finds the copy on the disk alone, and may find the index still loading.
+        proxy.restart();
+        purge(&proxy);
+        proxy.crash_and_restart();
+    }
+    assert!(!proxy.get("/dir/a").is_hit());
+}
+
+#[test]
+fn a_purge_removes_the_files_and_counts_them() {
+    let (_origin, mut proxy) = start("", "");
+    (0..5).for_each(|page| drop(proxy.get(&format!("/{page}"))));
+    proxy.restart();
+    proxy.command("purge", &["--all"]).unwrap();
+    eventually("the files are gone", || files(&proxy).is_empty());
+    assert_eq!(proxy.metric("disk_copies"), 0.0);
+}
+
+#[test]
+fn a_purge_that_the_disk_cannot_record_empties_it_at_the_next_start() {
+    let (_origin, mut proxy) = start("", "");
+    proxy.get("/a");
+    await_written(&proxy, 1);
+    let [store, away] = ["store", "away"].map(|name| proxy.process.path(name));
+    proxy.restart_after(|| {
+        std::fs::rename(&store, &away).unwrap();
+        std::fs::write(&store, "not a directory").unwrap();
+    });
+    assert!(proxy.process.log().contains("without the disk cache"));
+    assert_eq!(
+        (proxy.get("/b").status, proxy.metric("disk_writable")),
+        (200, 0.0)
+    );
+    proxy.command("purge", &["/a"]).unwrap();
+    proxy.restart_after(|| {
+        std::fs::remove_file(&store).unwrap();
+        std::fs::rename(&away, &store).unwrap();
+    });
+    assert!(!proxy.get("/a").is_hit());
+    proxy.restart();
+    assert!(proxy.get("/a").is_hit());
+}
