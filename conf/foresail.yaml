@@ -35,6 +35,8 @@ cache:
   # max_object_size: 16MiB
   # The share of `size` that unused prefetches may take.
   waiting_room: 0.25
+  # A second tier, which outlives restarts. The Debian package provides this directory. See docs/disk.md.
+  # disk: { path: /var/cache/foresail, size: 10GiB }
 
 # With several nodes: the Redis through which they act as one. See docs/fleet.md.
 # fleet: { redis: "redis://127.0.0.1:6379" }
