@@ -75,8 +75,29 @@ pub(super) struct Content {
 impl Entry {
     pub(super) fn new(
         key: Key,
-        (id, stable_id): (u128, u128),
+        ids: (u128, u128),
         response: &ResponseHeader,
+        policy: Policy,
+        content: Content,
+    ) -> Result<Self> {
+        let length = content
+            .file
+            .as_ref()
+            .map_or(content.body.len(), |file| file.length as usize);
+        Self::with_stored_head(
+            key,
+            ids,
+            stored_head(response, &policy, length)?,
+            policy,
+            content,
+        )
+    }
+
+    /// `head` is that of an earlier entry.
+    pub(super) fn with_stored_head(
+        key: Key,
+        (id, stable_id): (u128, u128),
+        mut head: ResponseHeader,
         policy: Policy,
         content: Content,
     ) -> Result<Self> {
@@ -87,10 +108,6 @@ impl Entry {
             links,
             encoded_variants,
         } = content;
-        let length = file
-            .as_ref()
-            .map_or(body.len(), |file| file.length as usize);
-        let mut head = stored_head(response, &policy, length)?;
         let compressible = policy.compress
             && policy.coding.is_some()
             && is_worth_compressing(&head.headers, body.len());

@@ -9,7 +9,7 @@ use pingora::http::ResponseHeader;
 use super::disk::{Held, Recalled, StoredCopy, Wanted};
 use super::format::is_page_for_asset;
 use super::rooms::Room;
-use super::writer::{ids, scanner_for};
+use super::writer::{own_id, scanner_for};
 use super::{Entry, Found, Policy, PurgeMark, Store, Timing};
 use crate::scan;
 
@@ -142,21 +142,27 @@ impl Store {
 fn entry_of(copy: StoredCopy, wanted: &Wanted, judge: &impl Judge) -> Option<Entry> {
     let StoredCopy {
         id,
+        vary,
         head,
         timing,
         mut content,
     } = copy;
-    let policy = judge.policy(&head, timing)?;
+    // The copy was chosen by `vary`, which other settings may make another list.
+    let policy = judge
+        .policy(&head, timing)
+        .filter(|policy| policy.vary == vary)?;
     let (key, audience) = (wanted.key, wanted.audience);
-    let ids = ids(
-        key,
-        wanted.request,
-        audience,
-        &head,
-        &policy,
-        content.format,
+    let ids = (
+        own_id(
+            key,
+            wanted.request,
+            audience,
+            &head,
+            &policy,
+            content.format,
+        ),
+        id,
     );
-    (ids.1 == id).then_some(())?;
     // The site may not have wanted links when the copy was stored.
     if content.links.is_none()
         && content.file.is_none()
@@ -168,5 +174,5 @@ fn entry_of(copy: StoredCopy, wanted: &Wanted, judge: &impl Judge) -> Option<Ent
         scanner.write(&content.body);
         content.links = Some(Arc::new(scanner.finish()));
     }
-    Entry::new(key.clone(), ids, &head, policy, content).ok()
+    Entry::with_stored_head(key.clone(), ids, head, policy, content).ok()
 }

@@ -194,7 +194,10 @@ impl Writer {
             room,
             ..
         } = &self.destination;
-        let ids = ids(key, request, *audience, head, &policy, content.format);
+        let ids = (
+            own_id(key, request, *audience, head, &policy, content.format),
+            stable_id(key, request, *audience, policy.vary.names()),
+        );
         let entry = Arc::new(Entry::new(key.clone(), ids, head, policy, content)?);
         let kept = self.store.keep(self.began, &entry, *room, true);
         // The learner is told of the entry, and must not take it for a fresh copy.
@@ -217,15 +220,15 @@ pub(super) fn scanner_for(
     )
 }
 
-/// The id and the stable id of the copy that answers `request`.
-pub(super) fn ids(
+/// The id in this process of the copy that answers `request`.
+pub(super) fn own_id(
     key: &Key,
     request: &HeaderMap,
     audience: Audience,
     head: &ResponseHeader,
     policy: &Policy,
     format: Option<Format>,
-) -> (u128, u128) {
+) -> u128 {
     let shared = key
         .without_origin()
         .filter(|_| allows_any_origin(&head.headers));
@@ -233,10 +236,7 @@ pub(super) fn ids(
         shared.as_ref().unwrap_or(key),
         policy.vary.select(request, audience),
     );
-    (
-        format_id(id, format),
-        stable_id(key, request, audience, policy.vary.names()),
-    )
+    format_id(id, format)
 }
 
 impl Drop for Writer {

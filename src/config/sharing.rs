@@ -1,11 +1,11 @@
 //! The settings that decide whom a site's copies are meant for.
 
-use super::{Rule, RuleCache, Site};
+use super::{Patterns, Rule, RuleCache, Site};
 use crate::cache::stable_digest;
 
 impl Site {
     /// A digest that is equal for two sites if a copy that was stored under one could have been
-    /// stored under the other, for the same visitors. The disk cache keeps it from one release to the next.
+    /// stored under the other, for the same visitors.
     pub fn sharing(&self) -> u128 {
         // An ignored cookie never shaped a stored copy, so that list may change.
         let terms = |rule: Option<&RuleCache>| {
@@ -33,5 +33,25 @@ impl Site {
             || self.rules.iter().any(|rule| rule.cache.force_ttl.is_some());
         let denials = forces.then(|| (self.prefetch.deny.texts(), self.prefetch.allow.texts()));
         stable_digest([&*postcard::to_allocvec(&(terms(None), rules, denials)).unwrap_or_default()])
+    }
+
+    /// A digest of [`Self::sharing`], and of which URLs lead to the site's copies. A copy that is out
+    /// of reach misses its purges, so the disk must not keep it for the day that a change is undone.
+    /// The disk cache keeps this from one release to the next.
+    pub fn sharing_on_disk<'a>(&self, sites: impl Iterator<Item = &'a Self>) -> u128 {
+        let overlaps = |other: &&Self| {
+            other.name == self.name
+                || other.hosts == self.hosts
+                || other.hosts.iter().any(|host| self.fit(host).is_some())
+        };
+        let reach = |site: &'a Self| (&site.hosts, site.paths.as_ref().map(Patterns::texts));
+        let rivals: Vec<_> = sites.filter(overlaps).map(reach).collect();
+        let terms = (
+            self.sharing(),
+            rivals,
+            &self.cache.ignore_params,
+            &self.origin_host,
+        );
+        stable_digest([&*postcard::to_allocvec(&terms).unwrap_or_default()])
     }
 }

@@ -184,6 +184,9 @@ impl Proxy {
                     site.name
                 );
             }
+            let sharing = site
+                .config
+                .sharing_on_disk(live.sites.iter().map(|site| &*site.config));
             if has_changed || disk.is_some_and(|disk| !disk.has_site(&site.name, sharing)) {
                 self.purger
                     .purge_here(site, &Purge::everything(Arc::clone(&site.name)));

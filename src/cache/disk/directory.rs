@@ -91,6 +91,9 @@ impl Directory {
     /// Creates the directory if it is missing. It fails with `ResourceBusy` if another process has it,
     /// unless that process has handed it over as `inherited`.
     pub fn lock(path: &Path, inherited: Option<File>) -> io::Result<Self> {
+        if path.is_file() {
+            return Err(ErrorKind::NotADirectory.into());
+        }
         make_state_dir(path)?;
         let opened = File::open(path)?;
         let file = inherited

@@ -118,6 +118,8 @@ struct Shard {
     records: BTreeMap<Name, Record>,
     /// Every file of the shard has a record.
     is_loaded: bool,
+    /// A file could not be removed, and may have no record after all.
+    has_strays: bool,
 }
 
 /// The copy that answers a request.
@@ -168,9 +170,15 @@ impl Index {
         self.shards[shard].lock().is_loaded = true;
     }
 
+    pub fn note_stray(&self, name: Name) {
+        self.shard(name.url).has_strays = true;
+    }
+
     pub fn has_no_file(&self, url: u64) -> bool {
         let shard = self.shard(url);
-        shard.is_loaded && shard.records.range(Name::all_of(url)).next().is_none()
+        shard.is_loaded
+            && !shard.has_strays
+            && shard.records.range(Name::all_of(url)).next().is_none()
     }
 
     pub fn contains(&self, name: Name) -> bool {

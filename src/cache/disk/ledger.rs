@@ -246,6 +246,18 @@ impl Ledger {
             .collect()
     }
 
+    /// Counts a file that was stored at `position` for the first purge that covers it.
+    pub fn credit(&self, position: u64, key: &Key, response: &HeaderMap) {
+        let state = self.state.read();
+        let mut later = state
+            .unswept
+            .iter()
+            .filter(|unswept| unswept.number > position);
+        if let Some(unswept) = later.find(|unswept| unswept.purge.covers(key, response)) {
+            unswept.covered.fetch_add(1, Relaxed);
+        }
+    }
+
     /// Notes that a sweep has looked at every file that the purges up to `number` may cover.
     pub fn counted(&self, number: u64) {
         self.progress

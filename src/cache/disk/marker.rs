@@ -63,7 +63,7 @@ impl Marker {
                     .open(path)?;
                 File::open(directory)?.sync_all()?;
                 log::warn!(
-                    "the disk cache could not record a purge, so it will be emptied at the next start unless it does"
+                    "the disk cache has missed a purge; until that is recorded, a restart empties it"
                 );
             }
             *needed_until = needed_until.max(Some(version));

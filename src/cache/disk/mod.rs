@@ -97,10 +97,12 @@ impl Disk {
             reads: Semaphore::new(MAX_READS),
         }));
         let save = || {
-            disk.health
-                .note("write to", disk.ledger.save(&disk.directory))
+            let saved = disk
+                .health
+                .note("write to", disk.ledger.save(&disk.directory));
+            disk.health.set_writable(saved.is_some());
         };
-        disk.health.set_writable(save().is_some());
+        save();
         let worker = Worker::new(disk, on_purged);
         let named = |name: &str| thread::Builder::new().name(name.into());
         named("disk").spawn(move || worker.run(&queue))?;

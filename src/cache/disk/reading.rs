@@ -22,7 +22,7 @@ use crate::observation::CopyInfo;
 use crate::target::Target;
 use crate::time::Timestamp;
 
-/// A body up to this size is checked whole before it is first sent from its file, so that damage
+/// An earlier run's body up to this size is checked whole before it is first sent from its file, so that damage
 /// makes it a miss. Otherwise damage cuts the response short.
 const MAX_PRECHECKED_BYTES: u64 = 64 << 20;
 
@@ -56,6 +56,7 @@ pub enum Held {
 /// A copy from a file. The reader checks it as if the origin had just sent it.
 pub struct StoredCopy {
     pub id: u128,
+    pub vary: Vary,
     pub head: ResponseHeader,
     pub timing: Timing,
     pub(in crate::cache) content: Content,
@@ -223,6 +224,7 @@ impl Disk {
         };
         let copy = StoredCopy {
             id: trailer.id,
+            vary: trailer.vary(),
             head,
             timing: trailer.timing(),
             content,
@@ -246,7 +248,8 @@ impl Disk {
         let received = trailer.timing().received;
         // The age of a copy from the future is unknown, since the clock has been set back.
         let is_ours = trailer.store == self.ledger.store && received <= Timestamp::now();
-        (is_ours && self.ledger.can_judge(trailer.position)).then_some(())?;
+        let fits = trailer.length <= self.limits.max_object_size();
+        (is_ours && fits && self.ledger.can_judge(trailer.position)).then_some(())?;
         match self
             .ledger
             .verdict(trailer.position.max(swept), key, &head.headers)

@@ -4,7 +4,6 @@
 use std::collections::{BTreeSet, HashMap};
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::directory::{Name, SHARDS};
@@ -36,7 +35,6 @@ struct Sweep {
     /// The ledger's mark as the sweep began, and the one that it will set.
     from: u64,
     until: u64,
-    purges: Vec<Unswept>,
     /// The URLs to look at, if the purges name nothing else.
     urls: Option<BTreeSet<u64>>,
     unlisted: Vec<usize>,
@@ -117,7 +115,6 @@ impl Sweep {
         Self {
             from: disk.ledger.swept(),
             until,
-            purges,
             urls,
             unlisted: shards.clone(),
             unsynced: shards,
@@ -195,13 +192,7 @@ impl Sweep {
         let headers = &trailer.head()?.headers;
         let verdict = disk.ledger.verdict(position, &key, headers);
         if verdict != Verdict::Good {
-            let mut later = self
-                .purges
-                .iter()
-                .filter(|unswept| unswept.number > position);
-            if let Some(unswept) = later.find(|unswept| unswept.purge.covers(&key, headers)) {
-                unswept.covered.fetch_add(1, Relaxed);
-            }
+            disk.ledger.credit(position, &key, headers);
         }
         let expires = verdict == Verdict::Expired && trailer.expired.is_none();
         // The learner must not take a newer copy, which is queued, for the one that is purged.

@@ -110,6 +110,9 @@ impl Files {
             .note("remove a file from", directory.remove(name))
             .is_some();
         self.is_dirty[Name::shard_of(name.url)] = true;
+        if !is_gone {
+            index.note_stray(name);
+        }
         index.update(name, |record| match record? {
             record if record.queued.is_some() => Some(record),
             record => (!is_gone).then_some(Record {

@@ -162,6 +162,16 @@ fn a_configuration_that_forbids_a_copy_does_not_serve_it() {
     for (before, after, is_kept) in [
         (forced, "", false),
         (
+            "cache: { default_ttl: 1h }",
+            "cache: { default_ttl: 1h, ignore_params: a }",
+            false,
+        ),
+        (
+            "cache: { default_ttl: 1h }",
+            "hosts: site.test, cache: { default_ttl: 1h }",
+            false,
+        ),
+        (
             forced,
             "cache: { session_cookies: [sid, other], force_ttl: 1h }",
             false,

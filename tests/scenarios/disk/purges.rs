@@ -81,3 +81,24 @@ fn a_purge_that_the_disk_cannot_record_empties_it_at_the_next_start() {
     proxy.restart();
     assert!(proxy.get("/a").is_hit());
 }
+
+#[test]
+fn a_purge_is_recorded_for_a_file_that_can_be_neither_read_nor_removed() {
+    let (_origin, mut proxy) = start("", "");
+    proxy.get("/a");
+    await_written(&proxy, 1);
+    let (file, away) = (files(&proxy).remove(0), proxy.process.path("away"));
+    proxy.restart_after(|| {
+        std::fs::rename(&file, &away).unwrap();
+        std::fs::create_dir(&file).unwrap();
+    });
+    eventually("it has failed", || {
+        proxy.process.log().contains("cannot read")
+    });
+    proxy.command("purge", &["/a"]).unwrap();
+    proxy.restart_after(|| {
+        std::fs::remove_dir(&file).unwrap();
+        std::fs::rename(&away, &file).unwrap();
+    });
+    assert!(!proxy.get("/a").is_hit());
+}
