@@ -57,7 +57,7 @@ function drawBackends(latest) {
     row(html("span", {}, "Cache"), note(`${bytes(waiting + weighing + warming)} of ${bytes(size)}`)),
     bar(weighing / size, (waiting + warming) / size),
     note(...prose(latest.limit ? LIMITS[latest.limit] : "")),
-    ...(latest.disk ? describeDisk(latest.disk) : []),
+    ...(latest.disk ? [html("div", { id: "disk" }, ...describeDisk(latest.disk))] : []),
   ]);
 }
 
