@@ -360,8 +360,13 @@ fn kept_fastcgi_connections_do_not_add_to_a_pool() {
             }
             let proxy = php.proxy(page);
             let age = || {
-                let page = php.ask("GET /status?json HTTP/1.0\r\n\r\n").finish();
-                let page: serde_json::Value = serde_json::from_str(&page.text()).unwrap();
+                // nginx answers with an error if PHP-FPM closes a kept connection just as it is used.
+                let mut page = serde_json::Value::Null;
+                eventually("the status page is served", || {
+                    let answer = php.ask("GET /status?json HTTP/1.0\r\n\r\n").finish();
+                    page = serde_json::from_str(&answer.text()).unwrap_or_default();
+                    answer.status == 200
+                });
                 assert!(page["max active processes"].as_u64().unwrap() > 5);
                 page["start since"].as_u64().unwrap()
             };
