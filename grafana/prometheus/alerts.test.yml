@@ -157,3 +157,17 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
             exp_annotations: { summary: "a cannot reach Redis, so it misses the other nodes' purges." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'foresail_disk_capacity_bytes{instance="a"}', values: 100x15 }
+      - { series: 'foresail_disk_writable{instance="a"}', values: 1 0x14 }
+      - { series: 'foresail_disk_capacity_bytes{instance="diskless"}', values: 0x15 }
+      - { series: 'foresail_disk_writable{instance="diskless"}', values: 0x15 }
+    alert_rule_test:
+      - { alertname: ForesailDiskFailing, eval_time: 9m, exp_alerts: [] }
+      - alertname: ForesailDiskFailing
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations: { summary: "a cannot write to its disk cache. The log says why." }

@@ -47,6 +47,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot reach Redis, so it misses the other nodes' purges."
 
+      - alert: ForesailDiskFailing
+        expr: foresail_disk_writable == 0 and foresail_disk_capacity_bytes > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write to its disk cache. The log says why."
+
       - alert: ForesailReloadRefused
         expr: foresail_last_reload_ok == 0
         for: 5m
