@@ -3,8 +3,9 @@
 use std::sync::LazyLock;
 
 use aho_corasick::{AhoCorasick, MatchKind};
-use http::HeaderMap;
 use http::header::{UPGRADE_INSECURE_REQUESTS, USER_AGENT};
+use http::{HeaderMap, HeaderName};
+use memchr::memmem::Finder;
 
 use crate::fields::{SEC_CH_UA, SEC_FETCH_DEST, SEC_FETCH_MODE, text};
 
@@ -38,19 +39,19 @@ pub fn is_bot(user_agent: &[u8]) -> bool {
 /// The major version of a browser that is built on Chromium, whatever its brand. The client hint
 /// counts too, since the user agent may be disguised, and the lower of the two is taken.
 pub fn chromium_version(headers: &HeaderMap) -> Option<u32> {
-    let number_after = |name, mark: &str| {
-        let value = String::from_utf8_lossy(headers.get(name)?.as_bytes());
-        let (_, rest) = value.split_once(mark)?;
-        rest.split(|c: char| !c.is_ascii_digit())
-            .next()?
-            .parse()
-            .ok()
-    };
-    let versions = [
-        number_after(USER_AGENT, "Chrome/"),
-        number_after(SEC_CH_UA, "\"Chromium\";v=\""),
-    ];
-    versions.into_iter().flatten().min()
+    static MARKS: LazyLock<[(HeaderName, Finder); 2]> = LazyLock::new(|| {
+        [
+            (USER_AGENT, Finder::new("Chrome/")),
+            (SEC_CH_UA, Finder::new("\"Chromium\";v=\"")),
+        ]
+    });
+    let versions = MARKS.iter().filter_map(|(name, mark)| {
+        let value = headers.get(name)?.as_bytes();
+        let rest = &value[mark.find(value)? + mark.needle().len()..];
+        let digits = rest.split(|byte| !byte.is_ascii_digit()).next()?;
+        str::from_utf8(digits).ok()?.parse().ok()
+    });
+    versions.min()
 }
 
 /// The request's `Sec-Fetch-Dest`. A service worker that passes a navigation on empties it, so that

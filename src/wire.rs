@@ -2,7 +2,7 @@
 //!
 //! That encoding names no fields, so any change to a type that is sent needs a new version.
 
-use http::HeaderName;
+use http::{HeaderMap, HeaderName, HeaderValue};
 use pingora::http::ResponseHeader;
 use serde::{Deserialize, Serialize};
 
@@ -30,12 +30,18 @@ pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
 
 /// A response's head, from its status and fields as they were written.
 pub fn head(status: u16, fields: &[(&str, Raw)]) -> Option<ResponseHeader> {
-    let mut head = ResponseHeader::build_no_case(status, Some(fields.len())).ok()?;
+    let (mut parts, ()) = http::Response::new(()).into_parts();
+    parts.status = status.try_into().ok()?;
+    // The room to spare is for the fields that a response gets as it leaves.
+    parts.headers = HeaderMap::try_with_capacity(fields.len() + 4).ok()?;
     for (name, Raw(value)) in fields {
-        head.append_header(HeaderName::try_from(*name).ok()?, *value)
-            .ok()?;
+        let (name, value) = (
+            HeaderName::try_from(*name).ok()?,
+            HeaderValue::from_bytes(value).ok()?,
+        );
+        parts.headers.try_append(name, value).ok()?;
     }
-    Some(head)
+    Some(parts.into())
 }
 
 /// Bytes that are written in one piece. Serde would take a `Vec<u8>` a byte at a time.

@@ -12,8 +12,10 @@ use sfv::{BareItem, ListEntry, Parser};
 
 use crate::fields::{members, text};
 
-const CDN_CACHE_CONTROL: &str = "cdn-cache-control";
-const SURROGATE_CONTROL: &str = "surrogate-control";
+const CDN_CACHE_CONTROL: HeaderName = HeaderName::from_static("cdn-cache-control");
+const SURROGATE_CONTROL: HeaderName = HeaderName::from_static("surrogate-control");
+const EDGE_CONTROL: HeaderName = HeaderName::from_static("edge-control");
+const X_ACCEL_EXPIRES: HeaderName = HeaderName::from_static("x-accel-expires");
 const TAKE_SECONDS: [&str; 4] = [
     "max-age",
     "s-maxage",
@@ -24,9 +26,8 @@ const TAKE_SECONDS: [&str; 4] = [
 const MAX_SECONDS: u64 = 1 << 31;
 
 /// A name, and then perhaps a quoted or a bare argument.
-static DIRECTIVE: LazyLock<Option<Regex>> = LazyLock::new(|| {
-    Regex::new(r#"(?-u)([^\s,;="]+)(?:=(?:"((?:[^"\\]|\\.)*)"|([^\s,;]*)))?"#).ok()
-});
+static DIRECTIVE: LazyLock<Option<Regex>> =
+    LazyLock::new(|| Regex::new(r#"(?-u)[^\s,;="]+(?:=(?:"(?:[^"\\]|\\.)*"|[^\s,;]*))?"#).ok());
 
 /// The names and arguments, in order.
 #[derive(Default)]
@@ -38,12 +39,14 @@ impl<'a> Directives<'a> {
         let found = lines.flat_map(|line| {
             DIRECTIVE
                 .iter()
-                .flat_map(|regex| regex.captures_iter(line.as_bytes()))
+                .flat_map(|regex| regex.find_iter(line.as_bytes()))
         });
         let directives = found.filter_map(|found| {
-            let argument = found.get(2).or(found.get(3)).map(|text| text.as_bytes());
+            // Capture groups would cost several times as much as this.
+            let mut halves = found.as_bytes().splitn(2, |byte| *byte == b'=');
+            let (name, argument) = (halves.next()?, halves.next().map(unquoted));
             // In a structured field, `?0` switches a directive off.
-            (argument != Some(b"?0")).then_some((found.get(1)?.as_bytes(), argument))
+            (argument != Some(b"?0")).then_some((name, argument))
         });
         Self(directives.collect())
     }
@@ -101,10 +104,10 @@ pub fn surrogates_may_not_store(headers: &HeaderMap) -> bool {
     // A malformed field gives no lifetime, but what it forbids is still clear.
     let cdn = Directives::of(headers, CDN_CACHE_CONTROL);
     ((cdn.has("no-store") || cdn.has("private")) && !has_valid_cdn_control(headers))
-        || [SURROGATE_CONTROL, "edge-control"]
+        || [SURROGATE_CONTROL, EDGE_CONTROL]
             .into_iter()
             .any(|field| Directives::of(headers, field).has("no-store"))
-        || text(headers, "x-accel-expires") == Some("0")
+        || text(headers, X_ACCEL_EXPIRES) == Some("0")
 }
 
 /// The `max-age` of `Surrogate-Control`. One that names a device after a `;` is for another cache,
@@ -122,6 +125,13 @@ pub fn surrogate_lifetime(headers: &HeaderMap) -> Option<Duration> {
     lifetimes.min()
 }
 
+fn unquoted(argument: &[u8]) -> &[u8] {
+    match argument {
+        [b'"', inner @ .., b'"'] => inner,
+        bare => bare,
+    }
+}
+
 fn seconds(digits: &[u8]) -> Duration {
     let number = digits.iter().try_fold(0, |number: u64, byte| {
         let digit = char::from(*byte).to_digit(10)?;
@@ -132,6 +142,9 @@ fn seconds(digits: &[u8]) -> Duration {
 
 /// A field that is empty, or is not a dictionary of the right types, counts as absent.
 fn has_valid_cdn_control(headers: &HeaderMap) -> bool {
+    if !headers.contains_key(CDN_CACHE_CONTROL) {
+        return false;
+    }
     let lines = headers.get_all(CDN_CACHE_CONTROL).into_iter();
     let lines: Vec<&[u8]> = lines.map(|line| line.as_bytes()).collect();
     Parser::parse_dictionary(&lines.join(&b", "[..])).is_ok_and(|dictionary| {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use http::header::{
     ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, RANGE, VARY,
 };
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, HeaderName, StatusCode};
 use pingora::Result;
 use pingora::http::ResponseHeader;
 use strum::EnumCount;
@@ -26,7 +26,12 @@ const MIN_COMPRESSED_BYTES: usize = 512;
 /// This is time enough for the other assets of a page to be converted first.
 const CONVERTER_WAIT: Duration = Duration::from_millis(250);
 /// These headers are computed over the encoded bytes, so their body cannot be converted.
-const DIGESTS: [&str; 4] = ["content-digest", "repr-digest", "digest", "content-md5"];
+static DIGESTS: [HeaderName; 4] = [
+    HeaderName::from_static("content-digest"),
+    HeaderName::from_static("repr-digest"),
+    HeaderName::from_static("digest"),
+    HeaderName::from_static("content-md5"),
+];
 
 /// A body in the codings other than the origin's; `None` where it could not be decoded.
 #[derive(Debug, Default)]
@@ -45,7 +50,7 @@ impl EncodedVariants {
 pub fn convertible(status: StatusCode, headers: &HeaderMap, no_transform: bool) -> Option<Coding> {
     let fixed = no_transform
         || status == StatusCode::NO_CONTENT
-        || DIGESTS.iter().any(|d| headers.contains_key(*d));
+        || DIGESTS.iter().any(|d| headers.contains_key(d));
     Coding::of(headers).filter(|_| !fixed)
 }
 

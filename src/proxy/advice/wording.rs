@@ -26,7 +26,9 @@ pub fn why_unstorable(reason: Unstorable) -> &'static str {
         Unstorable::Private => "the response is marked `Cache-Control: private`",
         Unstorable::Expired => "the response is marked `no-cache`, or has expired when it arrives",
         Unstorable::Vary => "`Vary` names `*` or the visitor's address",
-        Unstorable::TooLarge => "the response is larger than `cache.max_object_size`",
+        Unstorable::TooLarge => {
+            "the response is larger than `cache.max_object_size`, and no disk cache can take it"
+        }
         Unstorable::Status => {
             "the response's status is not stored, or only with a lifetime of its own"
         }

@@ -9,16 +9,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::header::{AGE, CONNECTION, DATE, SET_COOKIE};
 use http::{StatusCode, Version};
-use pingora::http::RequestHeader;
+use pingora::http::{RequestHeader, ResponseHeader};
 
 use crate::cache::{Form, Found, Prepared, Store};
 use crate::proxy::hints::wants_rules;
 use crate::proxy::report::{Outcome, Report};
 use crate::proxy::request::Request;
 use crate::proxy::response::{Cut, Finisher, MAX_RANGES};
-
-/// Stands in for the age while a head is prepared, to show whether a header rule changes it.
-const ANY_AGE: &str = "any";
 
 /// A response that is ready to be written.
 pub struct FastHit {
@@ -97,7 +94,6 @@ fn prepared(
         return Some(prepared);
     }
     let mut head = entry.head.clone();
-    head.insert_header(AGE, ANY_AGE).ok()?;
     entry.describe(found.coding, &mut head).ok()?;
     // A plain request is never cut, but this is also what offers ranges to it.
     Cut::of(asked, &mut head, MAX_RANGES);
@@ -105,24 +101,42 @@ fn prepared(
         .finish(request, asked, report, None, &mut head)
         .ok()?;
     head.remove_header(&DATE);
-    let has_age = head.headers.get(AGE).is_some_and(|age| age == ANY_AGE)
-        && head.remove_header(&AGE).is_some();
     if head.headers.contains_key(SET_COOKIE) {
         return None;
     }
     let form = if http2 {
         Form::Fields(Box::new(head))
     } else {
-        let mut text = format!("HTTP/1.1 200 {}\r\n", head.get_reason_phrase()?).into_bytes();
-        head.insert_header(CONNECTION, "keep-alive").ok()?;
-        head.header_to_h1_wire(&mut text);
-        Form::Text(text.into())
+        head.remove_header(&CONNECTION);
+        Form::Text(http1_text(&head))
     };
     Some(entry.keep_prepared(Prepared {
         kind,
         form,
-        has_age,
+        has_age: !request.edits_response(&AGE),
     }))
+}
+
+/// The head for a connection that stays open, without the empty line.
+fn http1_text(head: &ResponseHeader) -> Box<[u8]> {
+    let reason = head.get_reason_phrase().unwrap_or_default();
+    let start = [
+        "HTTP/1.1 ",
+        head.status.as_str(),
+        " ",
+        reason,
+        "\r\nConnection: keep-alive\r\n",
+    ];
+    let fields = head
+        .headers
+        .iter()
+        .map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len());
+    let mut text = Vec::with_capacity(start.map(str::len).into_iter().chain(fields).sum());
+    start
+        .iter()
+        .for_each(|part| text.extend_from_slice(part.as_bytes()));
+    head.header_to_h1_wire(&mut text);
+    text.into()
 }
 
 /// Whether a request is a `GET` of the whole body, on a connection that stays open.

@@ -31,6 +31,12 @@ impl Request {
             })
     }
 
+    /// Whether the operator's rules set or remove a header of the response.
+    pub fn edits_response(&self, name: &HeaderName) -> bool {
+        self.edits(|headers| &headers.response)
+            .any(|(edited, _)| edited == name)
+    }
+
     /// The site's edits come first, and then those of the path's rule. A header without a value is removed.
     fn edits(
         &self,
