@@ -3,7 +3,8 @@
 
 # One address or a list. 0.0.0.0:80 takes visitors from other machines.
 listen: 127.0.0.1:8080
-# For HTTPS, a listener is { address: "0.0.0.0:443", tls: { cert: chain.pem, key: key.pem } }.
+# For HTTPS, a listener is { address: "0.0.0.0:443", acme: true }, with certificates for the sites' `hosts`
+# from Let's Encrypt. For your own, write tls: { cert: chain.pem, key: key.pem } instead. See docs/https.md.
 
 # Serves /metrics and /healthz, and takes purges and reloads.
 admin:

@@ -3,6 +3,7 @@
 //! This library exists for the `foresail` program and its benchmarks. It has no stable API.
 
 mod access_log;
+mod acme;
 mod admin;
 mod agent;
 mod cache;

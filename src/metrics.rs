@@ -86,7 +86,7 @@ declare! {
     access_log_dropped: IntCounter = "access_log_dropped_total" []
         "Lines of the access log that were lost because the disk was slow or full.",
     cache_bytes: IntGaugeVec = "cache_bytes" ["room"]
-        "Bytes in the waiting room, the weighing room and the warming room.",
+        "Bytes in each room of the cache.",
     cache_capacity: IntGauge = "cache_capacity_bytes" []
         "The bound on all rooms together.",
     disk_bytes: IntGauge = "disk_bytes" []
@@ -171,9 +171,21 @@ declare! {
     backend_idle: IntGaugeVec = "backend_idle_workers" ["site", "backend"]
         "The part of that capacity which is free.",
     queued: IntGaugeVec = "visitors_queued" ["site"]
-        "Requests waiting for a worker.",
+        "Requests waiting for a worker, other than crawlers'.",
     turned_away: IntCounterVec = "visitors_turned_away_total" ["site"]
-        "Requests for which no worker came free; they got a stale copy or a 503.",
+        "Requests, other than crawlers', for which no worker came free; they got a stale copy or a 503.",
+    crawlers_queued: IntGaugeVec = "crawlers_queued" ["site"]
+        "Crawlers' requests waiting for a worker.",
+    crawlers_turned_away: IntCounterVec = "crawlers_turned_away_total" ["site"]
+        "Crawlers' requests for which no worker could be spared; they got a stale copy or a 503.",
+    origin_seconds: CounterVec = "origin_seconds_total" ["site", "cause"]
+        "The origin's time until each response began, by whom it was for.",
+    limited: IntCounterVec = "limited_total" ["limit"]
+        "Connections and requests refused by `limits.per_address` or `limits.upload_size`.",
+    certificate_days: GaugeVec = "certificate_days_left" ["host"]
+        "Days until the certificate from ACME expires, or 0 while the host has none.",
+    certificate_failing: IntGaugeVec = "certificate_failing" ["host"]
+        "1 if the last attempt to get or renew the host's certificate failed.",
     backend_duration: HistogramVec = "backend_duration_seconds" ["site", "backend"]
         "Time from sending a request to the head of the backend's response.",
     fleet_configured: IntGauge = "fleet_configured" []

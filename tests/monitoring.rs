@@ -80,9 +80,16 @@ fn announced(log: &Path, label: &str) -> String {
 /// A proxy that warms the site at `origin`, and the address of its admin port.
 fn warmer(home: &Path, origin: &str) -> (Running, String) {
     let log = home.join("warmer.log");
+    // The site stands in for an ACME authority too. It is none, so the host gets no certificate.
+    let config = format!(
+        "listen: ['127.0.0.1:0', {{ address: '127.0.0.1:0', acme: true }}]\nadmin: {{ listen: '127.0.0.1:0' }}\n\
+         acme: {{ directory: 'https://{origin}/' }}\n\
+         sites: [{{ hosts: site.test, backends: 'http://{origin}', warm: {{ enabled: true }} }}]"
+    );
+    fs::write(home.join("warmer.yaml"), config).unwrap();
     let child = Command::new(env!("CARGO_BIN_EXE_foresail"))
-        .args(["run", "--warm", "--origin", &format!("http://{origin}")])
-        .args(["--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0"])
+        .args(["run", "--config"])
+        .arg(home.join("warmer.yaml"))
         .env("HOME", home)
         .env("XDG_STATE_HOME", home)
         .env_remove("RUST_LOG")
@@ -204,7 +211,8 @@ fn every_panel_has_data_from_the_demo_and_a_warmer() {
 #[ignore = "needs prometheus"]
 fn promtool_accepts_the_metrics_and_the_alerts_name_only_those() {
     let home = tempfile::tempdir().unwrap();
-    let (_demo, admin, _) = demo(home.path());
+    let (_demo, _, site) = demo(home.path());
+    let (_warmer, admin) = warmer(home.path(), &site);
     let metrics = get(&admin, "/metrics");
     promtool(&["check", "metrics"], &metrics);
 

@@ -171,3 +171,22 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, instance: a }
             exp_annotations: { summary: "a cannot write to its disk cache. The log says why." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'foresail_certificate_days_left{host="late"}', values: 3x70 }
+      - { series: 'foresail_certificate_failing{host="late"}', values: 1x70 }
+      - { series: 'foresail_certificate_days_left{host="short-lived"}', values: 3x70 }
+      - { series: 'foresail_certificate_failing{host="short-lived"}', values: 0 1 0x68 }
+    alert_rule_test:
+      - { alertname: ForesailCertificateFailing, eval_time: 30m, exp_alerts: [] }
+      - alertname: ForesailCertificateFailing
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: { severity: warning, host: late }
+            exp_annotations: { summary: "The certificate for late cannot be renewed. The log says why." }
+      - alertname: ForesailCertificateExpiring
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, host: late }
+            exp_annotations: { summary: "late has no certificate, or one with under a week left." }

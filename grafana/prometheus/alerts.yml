@@ -54,6 +54,21 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot write to its disk cache. The log says why."
 
+      # A renewal begins with a third of the certificate's life left, so there is time to mend it.
+      - alert: ForesailCertificateFailing
+        expr: foresail_certificate_failing == 1
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "The certificate for {{ $labels.host }} cannot be renewed. The log says why."
+
+      - alert: ForesailCertificateExpiring
+        expr: foresail_certificate_days_left < 7 and foresail_certificate_failing == 1
+        for: 15m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.host }} has no certificate, or one with under a week left."
+
       - alert: ForesailReloadRefused
         expr: foresail_last_reload_ok == 0
         for: 5m

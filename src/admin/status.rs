@@ -7,6 +7,7 @@ use super::Admin;
 use super::history::Point;
 use crate::cache::rooms::Room;
 use crate::metrics::ByLabel;
+use crate::origin::Spender;
 use crate::planner::Limit;
 use crate::prefetch::Cause;
 use crate::proxy::{HintStage, Outcome, Site};
@@ -24,6 +25,10 @@ impl Admin {
         let limit = Limit::iter().find(|limit| limits.get(*limit).get() == 1);
         let time_saved = metrics.time_saved.with_label_values(&label).get()
             - metrics.time_lost.with_label_values(&label).get();
+        let seconds = ByLabel::<Spender, _>::new(&metrics.origin_seconds, &site.name);
+        let origin_seconds: Value = Spender::iter()
+            .map(|spender| (<&str>::from(spender), seconds.get(spender).get()))
+            .collect();
         let history = self.series(&site.name, |Point { time, all, .. }| {
             (*time, all.waits, all.plain_waits)
         });
@@ -50,6 +55,8 @@ impl Admin {
             "origin_fetches": fetches.total(),
             "warm_fetches": fetches.get(Cause::Warm).get(),
             "warming": self.warming_status(site),
+            "origin_seconds": origin_seconds,
+            "crawlers_turned_away": metrics.crawlers_turned_away.with_label_values(&label).get(),
             "time_saved_seconds": time_saved,
             "prefetches": fetches.get(Cause::Prefetch).get(),
             "prefetches_used": metrics.prefetches_used.with_label_values(&label).get(),
@@ -59,6 +66,7 @@ impl Admin {
                 "waiting": self.store.bytes(Room::Waiting),
                 "weighing": self.store.bytes(Room::Weighing),
                 "warming": self.store.bytes(Room::Warming(Default::default())),
+                "crawled": self.store.bytes(Room::Crawled),
             },
             "disk": (metrics.disk_capacity.get() > 0).then(|| json!({
                 "size": metrics.disk_capacity.get(),

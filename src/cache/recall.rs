@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use pingora::http::ResponseHeader;
 
-use super::disk::{Held, Recalled, StoredCopy, Wanted};
+use super::disk::{Asker, Held, Recalled, StoredCopy, Wanted};
 use super::format::is_page_for_asset;
 use super::rooms::Room;
 use super::writer::{own_id, scanner_for};
@@ -67,14 +67,14 @@ impl Store {
             let permit = disk.reads.acquire().await.ok()?;
             let (key, request) = (wanted.key.clone(), wanted.request.clone());
             let Wanted {
-                audience, is_visit, ..
+                audience, asker, ..
             } = *wanted;
             let read = move || {
                 let wanted = Wanted {
                     key: &key,
                     request: &request,
                     audience,
-                    is_visit,
+                    asker,
                 };
                 let mut recalled = disk.read(
                     &wanted,
@@ -113,7 +113,7 @@ impl Store {
             key,
             request,
             audience,
-            is_visit,
+            asker,
         } = *wanted;
         let entry = match recalled.copy {
             Held::Queued(entry) => entry,
@@ -123,12 +123,18 @@ impl Store {
         let policy = &entry.policy;
         let suits = policy.asset || !is_page_for_asset(key, &entry.head.headers, request);
         (suits && audience.may_read(policy.asset, policy.shareable)).then_some(())?;
-        let is_popular =
-            || recalled.reuse_distance < self.capacity() || self.full_weighing_room().is_none();
-        let enters = entry.file.is_none()
-            && (must_enter || (is_visit && !recalled.is_waiting && is_popular()));
+        let is_popular = || match asker {
+            Asker::Person => {
+                recalled.reuse_distance < self.capacity() || self.full_weighing_room().is_none()
+            }
+            Asker::Crawler => self.has_spare_room(),
+            Asker::Foresail => false,
+        };
+        let enters = entry.file.is_none() && (must_enter || (!recalled.is_waiting && is_popular()));
         let room = if recalled.is_waiting {
             Room::Waiting
+        } else if asker == Asker::Crawler {
+            Room::Crawled
         } else {
             Room::Weighing
         };

@@ -9,10 +9,11 @@
 //! one of those has to be fetched for a visitor, that room was too small by so much, and gains it
 //! from the other.
 //!
-//! What warming fetches goes to a third room, which has only the space that the other two leave.
+//! What warming fetches goes to a third room, which has only the space that the other two leave. What
+//! only crawlers have asked for goes to a fourth, which has the space that is left after that.
 
 mod ghosts;
-mod warming;
+mod spare;
 
 use std::hash::Hash;
 use std::sync::Arc;
@@ -30,8 +31,8 @@ use strum::{EnumIter, IntoStaticStr};
 
 use crate::config;
 use crate::time::Timestamp;
-pub use warming::Worth;
-use warming::{Place, WarmingRoom};
+pub use spare::Worth;
+use spare::{Place, SpareRoom};
 
 /// The part of the cache that each room's ghosts stand for.
 const GHOST_SHARE: u64 = 8;
@@ -39,6 +40,8 @@ const GHOST_SHARE: u64 = 8;
 const LEAST_SHARE: u64 = 8;
 /// Warming leaves this part of the cache free, so that moka never evicts for its sake.
 const HEADROOM_SHARE: u64 = 16;
+/// The crawled room may always keep this part of the cache, which lies within the headroom.
+const CRAWLED_SHARE: u64 = 2 * HEADROOM_SHARE;
 /// The part of the cache that one call of [`Rooms::release_idle`] frees at most.
 const RELEASED_SHARE: u64 = 8;
 
@@ -48,21 +51,29 @@ pub enum Room {
     Waiting,
     Weighing,
     Warming(Worth),
+    Crawled,
 }
 
 pub struct Resident<V> {
     pub value: V,
     size: u32,
-    /// It was fetched ahead, and no visitor has used it. A change of size keeps the same flag.
+    /// It was fetched ahead or for a crawler, and no person has used it. A change of size keeps the same flag.
     waiting: Arc<AtomicBool>,
-    /// Its place in the warming room, if it entered that.
+    /// Its place in the warming room or the crawled room, if it entered one of those.
     place: Option<Place>,
+    is_crawled: bool,
     /// The minute in which a visitor last asked for it, or else in which it entered.
     used: AtomicU32,
 }
 
 impl<V> Resident<V> {
+    /// Fetched ahead, and not yet used.
     pub fn is_waiting(&self) -> bool {
+        self.is_unused() && !self.is_crawled
+    }
+
+    /// Whether a person's use would move it to the weighing room.
+    pub fn is_unused(&self) -> bool {
         self.waiting.load(Ordering::Acquire)
     }
 }
@@ -70,7 +81,8 @@ impl<V> Resident<V> {
 pub struct Rooms<K, V> {
     entries: Cache<K, Arc<Resident<V>>, foldhash::quality::RandomState>,
     waiting: Arc<Mutex<WaitingRoom<K, V>>>,
-    warming: Arc<Mutex<WarmingRoom<K, V>>>,
+    warming: Arc<Mutex<SpareRoom<K, V>>>,
+    crawled: Arc<Mutex<SpareRoom<K, V>>>,
     capacity: u64,
     /// Minutes since the epoch, as last set. A hit reads this instead of a clock.
     minute: AtomicU32,
@@ -143,16 +155,18 @@ where
             left_waiting: Ghosts::new(capacity / GHOST_SHARE),
             left_weighing: Ghosts::new(capacity / GHOST_SHARE),
         }));
-        let warming = Arc::new(Mutex::new(WarmingRoom::new()));
-        let (index, warmed) = (Arc::clone(&waiting), Arc::clone(&warming));
+        let [warming, crawled] = [(); 2].map(|()| Arc::new(Mutex::new(SpareRoom::new())));
+        let (index, spare) = (Arc::clone(&waiting), [&warming, &crawled].map(Arc::clone));
         let entries = Cache::builder()
             .max_capacity(capacity)
             .eviction_policy(EvictionPolicy::lru())
             .weigher(|_, resident: &Arc<Resident<V>>| resident.size)
             .eviction_listener(move |key: Arc<K>, resident, cause| {
-                if resident.is_waiting() {
+                if resident.is_unused() {
                     match resident.place {
-                        Some(place) => warmed.lock().remove(place),
+                        Some(_) => spare[usize::from(resident.is_crawled)]
+                            .lock()
+                            .forget(&resident),
                         None => index.lock().remove(&*key, &resident),
                     }
                 } else if cause == RemovalCause::Size {
@@ -167,6 +181,7 @@ where
             entries,
             waiting,
             warming,
+            crawled,
             capacity,
             minute: AtomicU32::new(0),
         }
@@ -195,6 +210,7 @@ where
             size: u32::try_from(size).unwrap_or(u32::MAX),
             waiting: Arc::new(AtomicBool::new(room != Room::Weighing)),
             place: None,
+            is_crawled: room == Room::Crawled,
             used: AtomicU32::new(self.minute.load(Ordering::Relaxed)),
         }
     }
@@ -208,26 +224,51 @@ where
         self.entries.get(key)
     }
 
-    /// Records a visitor's use. True for the one use that moves it out of the waiting room.
+    /// Records a visitor's use. True for the first use of what was fetched ahead.
     pub fn promote(&self, key: &K, resident: &Arc<Resident<V>>) -> bool {
         let first = resident.waiting.load(Ordering::Acquire)
             && resident.waiting.swap(false, Ordering::AcqRel);
         match resident.place {
             _ if !first => {}
-            Some(place) => self.warming.lock().remove(place),
+            Some(place) => self.spare_room(resident).lock().remove(place),
             None => self.waiting.lock().remove(key, resident),
         }
-        first
+        first && !resident.is_crawled
+    }
+
+    fn spare_room(&self, resident: &Resident<V>) -> &Mutex<SpareRoom<K, V>> {
+        if resident.is_crawled {
+            &self.crawled
+        } else {
+            &self.warming
+        }
+    }
+
+    /// Lists an entry in its spare room, if it has a place there.
+    fn index(&self, key: &K, resident: &Arc<Resident<V>>) {
+        if let Some(place) = resident.place {
+            let mut room = self.spare_room(resident).lock();
+            // This is read under the lock, so that a promotion either prevents the listing or undoes it.
+            if resident.is_unused() {
+                room.add(place, key.clone(), Arc::clone(resident));
+            }
+        }
     }
 
     /// A prefetch larger than the waiting room's first size is not kept, and nor is a warmed entry
     /// for which there is no room.
     pub fn insert(&self, key: K, value: V, size: u64, room: Room) {
-        let mut resident = self.resident(value, size, room);
         let old = self.entries.get(&key);
+        // Renewing a copy that is in use leaves it among the copies of people.
+        let is_in_use = old.as_ref().is_some_and(|old| !old.is_unused());
+        let room = if room == Room::Crawled && is_in_use {
+            Room::Weighing
+        } else {
+            room
+        };
+        let mut resident = self.newcomer(value, size, room);
         if let Room::Warming(worth) = room {
-            // Renewing a copy that is in use leaves it among the copies of visitors.
-            if old.as_ref().is_none_or(|old| old.is_waiting()) {
+            if !is_in_use {
                 resident.place = Some(self.warming.lock().next_place(worth));
             }
             if old.is_none() && !self.has_room_to_warm(size, worth) {
@@ -240,20 +281,29 @@ where
         let left = match room {
             Room::Waiting if size > waiting.first_limit => return,
             Room::Waiting => waiting.push(key.clone(), Arc::clone(&resident)),
-            Room::Weighing | Room::Warming(_) => Vec::new(),
+            Room::Weighing | Room::Warming(_) | Room::Crawled => Vec::new(),
         };
         // moka's listener takes the lock too.
         drop(waiting);
         for (old_key, old) in left {
             self.remove_unused(old_key, &old);
         }
-        self.make_room(size.saturating_sub(old.map_or(0, |old| old.size.into())));
-        if let Some(place) = resident.place {
-            (self.warming.lock()).add(place, key.clone(), Arc::clone(&resident));
-        }
+        self.make_room(
+            size.saturating_sub(old.map_or(0, |old| old.size.into())),
+            room,
+        );
+        self.index(&key, &resident);
         self.entries.insert(key, resident);
         // moka evicts in batches, which could hold many large bodies over the bound.
         self.entries.run_pending_tasks();
+    }
+
+    fn newcomer(&self, value: V, size: u64, room: Room) -> Resident<V> {
+        let place = (room == Room::Crawled).then(|| self.crawled.lock().next_in_line());
+        Resident {
+            place,
+            ..self.resident(value, size, room)
+        }
     }
 
     /// Whether a new warmed entry fits, in free space or in place of much less valuable ones.
@@ -262,15 +312,28 @@ where
         missing == 0 || self.warming.lock().can_spare(missing, worth)
     }
 
-    /// By how much `more` bytes would reach into the headroom.
+    /// By how much `more` bytes would reach into the headroom, were nothing crawled.
     fn missing(&self, more: u64) -> u64 {
+        self.excess(more).saturating_sub(self.crawled.lock().bytes)
+    }
+
+    fn excess(&self, more: u64) -> u64 {
         let wanted = self.entries.weighted_size().saturating_add(more);
         wanted.saturating_sub(self.capacity - self.capacity / HEADROOM_SHARE)
     }
 
-    /// Has the warming room give back the space for `more` bytes.
-    fn make_room(&self, more: u64) {
-        let left = self.warming.lock().give_back(self.missing(more));
+    /// Has the spare rooms give back the space for `more` bytes in `room`.
+    fn make_room(&self, more: u64, room: Room) {
+        let missing = if room == Room::Crawled {
+            0
+        } else {
+            self.missing(more)
+        };
+        let mut left = self.warming.lock().give_back(missing);
+        let mut crawled = self.crawled.lock();
+        let surplus = crawled.bytes.saturating_sub(self.capacity / CRAWLED_SHARE);
+        left.extend(crawled.give_back(self.excess(more).min(surplus)));
+        drop(crawled);
         for (key, resident) in left {
             self.remove_unused(key, &resident);
         }
@@ -283,7 +346,7 @@ where
         let used = |resident: &Resident<V>| u64::from(resident.used.load(Ordering::Relaxed));
         let mut unused: Vec<_> = (self.entries.iter())
             .filter(|(_, resident)| used(resident) + idle.as_secs() / 60 < now)
-            .filter(|(_, resident)| resident.place.is_none() || !resident.is_waiting())
+            .filter(|(_, resident)| resident.place.is_none() || !resident.is_unused())
             .filter(|(_, resident)| !is_needed(&resident.value))
             .map(|(key, resident)| (used(&resident), resident.size, key))
             .collect();
@@ -299,32 +362,56 @@ where
         self.entries.run_pending_tasks();
     }
 
-    /// Callers who race get the same entry. A new one enters the weighing room.
-    pub fn get_or_insert(&self, key: K, size: u64, value: impl FnOnce() -> V) -> Arc<Resident<V>> {
-        let new = || Arc::new(self.resident(value(), size, Room::Weighing));
-        self.entries.get(&key).unwrap_or_else(|| {
-            self.make_room(size);
-            self.entries.get_with(key, new)
-        })
+    /// Callers who race get the same entry. It is in the crawled room for as long as that is what all of them name.
+    pub fn get_or_insert(
+        &self,
+        key: K,
+        size: u64,
+        room: Room,
+        value: impl FnOnce() -> V,
+    ) -> Arc<Resident<V>> {
+        let room = if room == Room::Crawled {
+            room
+        } else {
+            Room::Weighing
+        };
+        let resident = self.entries.get(&key).unwrap_or_else(|| {
+            self.make_room(size, room);
+            self.entries.get_with_by_ref(&key, || {
+                let resident = Arc::new(self.newcomer(value(), size, room));
+                self.index(&key, &resident);
+                resident
+            })
+        });
+        if room == Room::Weighing {
+            self.promote(&key, &resident);
+        }
+        resident
     }
 
     /// Gives an entry that a visitor is asking for a new size, unless it has been replaced meanwhile.
-    /// It moves to the weighing room, and its first use still counts as such.
+    /// It leaves the waiting room but not a spare room, and its first use still counts as such.
     pub fn reweigh(&self, key: K, is_meant: impl Fn(&V) -> bool, size: u64)
     where
         V: Clone,
     {
         let old = self.entries.get(&key).map_or(0, |old| old.size);
-        self.make_room(size.saturating_sub(old.into()));
-        self.entries.entry(key).and_compute_with(|current| {
-            let old = current.map(|current| current.into_value());
-            old.filter(|old| is_meant(&old.value))
-                .map_or(Op::Nop, |old| {
-                    Op::Put(Arc::new(Resident {
-                        waiting: Arc::clone(&old.waiting),
-                        ..self.resident(old.value.clone(), size, Room::Weighing)
-                    }))
-                })
+        self.make_room(size.saturating_sub(old.into()), Room::Weighing);
+        self.entries.entry_by_ref(&key).and_compute_with(|current| {
+            let Some(old) = current
+                .map(|current| current.into_value())
+                .filter(|old| is_meant(&old.value))
+            else {
+                return Op::Nop;
+            };
+            let new = Arc::new(Resident {
+                waiting: Arc::clone(&old.waiting),
+                place: old.place,
+                is_crawled: old.is_crawled,
+                ..self.resident(old.value.clone(), size, Room::Weighing)
+            });
+            self.index(&key, &new);
+            Op::Put(new)
         });
         self.entries.run_pending_tasks();
     }
@@ -345,12 +432,20 @@ where
 
     pub fn bytes(&self, room: Room) -> u64 {
         self.entries.run_pending_tasks();
-        let (waiting, warming) = (self.waiting.lock().bytes, self.warming.lock().bytes);
+        let waiting = self.waiting.lock().bytes;
+        let [warming, crawled] = self.spare_bytes();
         match room {
             Room::Waiting => waiting,
             Room::Warming(_) => warming,
-            Room::Weighing => (self.entries.weighted_size()).saturating_sub(waiting + warming),
+            Room::Crawled => crawled,
+            Room::Weighing => {
+                (self.entries.weighted_size()).saturating_sub(waiting + warming + crawled)
+            }
         }
+    }
+
+    fn spare_bytes(&self) -> [u64; 2] {
+        [&self.warming, &self.crawled].map(|room| room.lock().bytes)
     }
 
     pub fn waiting_limit(&self) -> u64 {
@@ -361,8 +456,13 @@ where
     pub fn full_weighing_room(&self) -> Option<u64> {
         let all = self.entries.weighted_size();
         let usual = all / self.entries.entry_count().max(1);
-        let held = all.saturating_sub(self.warming.lock().bytes);
+        let held = all.saturating_sub(self.spare_bytes().iter().sum());
         (held + 4 * usual >= self.capacity).then(|| held.saturating_sub(self.waiting.lock().bytes))
+    }
+
+    /// Whether a new entry would leave all others where they are.
+    pub fn has_spare_room(&self) -> bool {
+        self.excess(0) == 0
     }
 
     fn remove_unused(&self, key: K, resident: &Arc<Resident<V>>) {

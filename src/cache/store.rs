@@ -59,6 +59,11 @@ impl Found {
     pub fn is_waiting(&self) -> bool {
         self.resident.is_waiting()
     }
+
+    /// Whether [`Store::promote`] would change anything.
+    pub fn is_unused(&self) -> bool {
+        self.resident.is_unused()
+    }
 }
 
 pub enum Lookup {
@@ -112,7 +117,7 @@ impl Store {
     /// The largest body that may enter a room.
     pub fn max_size(&self, room: Room) -> u64 {
         match room {
-            Room::Weighing | Room::Warming(_) => self.limits.max_object_size,
+            Room::Weighing | Room::Warming(_) | Room::Crawled => self.limits.max_object_size,
             Room::Waiting => self
                 .limits
                 .max_object_size
@@ -130,6 +135,11 @@ impl Store {
 
     pub fn full_weighing_room(&self) -> Option<u64> {
         self.rooms.full_weighing_room()
+    }
+
+    /// Whether another copy would push nothing out.
+    pub(super) fn has_spare_room(&self) -> bool {
+        self.rooms.has_spare_room()
     }
 
     pub fn has_room_to_warm(&self, size: u64, worth: Worth) -> bool {
@@ -233,6 +243,10 @@ impl Store {
 
     /// Records a visitor's use. True for the first use of a prefetched copy.
     pub fn promote(&self, found: &Found) -> bool {
+        // A copy can be found only through its resource, which may be in the crawled room with it.
+        if found.is_unused() && !found.is_outside {
+            self.ensure_resource(&found.entry.key, Room::Weighing);
+        }
         let is_first = self.rooms.promote(&found.entry.id, &found.resident);
         let was_waiting_on_disk =
             is_first && self.disk().is_some_and(|disk| disk.promote(&found.entry));
@@ -323,18 +337,18 @@ impl Store {
     }
 
     /// Remembers why a URL cannot be stored, or forgets it.
-    pub fn set_hit_for_miss(&self, key: &Key, reason: Option<Unstorable>) {
-        self.ensure_resource(key)
+    pub fn set_hit_for_miss(&self, key: &Key, reason: Option<Unstorable>, room: Room) {
+        self.ensure_resource(key, room)
             .set_hit_for_miss(reason, Timestamp::now());
     }
 
     /// Notes that a fetch of the URL begins.
-    pub(super) fn open(&self, key: &Key) -> PurgeMark {
-        self.ensure_resource(key);
+    pub(super) fn open(&self, key: &Key, room: Room) -> PurgeMark {
+        self.ensure_resource(key, room);
         self.purge_mark()
     }
 
-    fn ensure_resource(&self, key: &Key) -> Arc<Resource> {
+    fn ensure_resource(&self, key: &Key, room: Room) -> Arc<Resource> {
         let new = || {
             Arc::new(Resource::new(
                 self.generations.fetch_add(1, Ordering::Relaxed),
@@ -342,7 +356,7 @@ impl Store {
         };
         let resident = self
             .rooms
-            .get_or_insert(key.resource, RESOURCE_SIZE, || Slot::Resource(new()));
+            .get_or_insert(key.resource, RESOURCE_SIZE, room, || Slot::Resource(new()));
         resident.value.as_resource().unwrap_or_else(new)
     }
 
@@ -356,7 +370,7 @@ impl Store {
         is_new: bool,
     ) -> Option<Found> {
         // The resource may have been evicted during a slow fetch.
-        let resource = self.ensure_resource(&entry.key);
+        let resource = self.ensure_resource(&entry.key, room);
         let recent = self.recent.read();
         let is_newer = |held: Found| held.entry.policy.requested() > entry.policy.requested();
         if recent.covers_since(began.0, &entry.key, &entry.head.headers)

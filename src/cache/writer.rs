@@ -52,7 +52,7 @@ impl Writer {
     pub fn new(store: &'static Store, destination: Destination) -> Self {
         Self {
             store,
-            began: store.open(&destination.key),
+            began: store.open(&destination.key, destination.room),
             received: 0,
             destination,
             reserved: 0,
@@ -100,6 +100,9 @@ impl Writer {
     pub fn begin(&mut self, head: &ResponseHeader) -> Result<(), Unstorable> {
         let length = content_length(&head.headers).unwrap_or(0);
         if let Some(disk) = self.disk().filter(|_| self.is_large(head)) {
+            if self.destination.room == Room::Crawled && !disk.has_room_to_warm(length) {
+                return Err(Unstorable::NoRoom);
+            }
             self.spill = Some(Box::new(
                 Spill::new(disk, length).ok_or(Unstorable::NoRoom)?,
             ));

@@ -53,6 +53,13 @@ fn summary(config: &Config) -> Vec<String> {
             "`cache.disk.path` is a file, so the disk cache would stay off; name a directory"
         );
     }
+    if config.uses_acme() {
+        lines.push(format!(
+            "acme    {}, from {}",
+            config.acme_hosts().join(", "),
+            config.acme.directory
+        ));
+    }
     if let Some(fleet) = &config.fleet {
         let servers = joined(fleet.redis.iter());
         lines.push(format!("fleet   {}, through {servers}", fleet.name));
@@ -110,6 +117,12 @@ fn site_summary(site: &Site) -> Vec<String> {
     let stale = joined(stale);
     if !stale.is_empty() {
         lines.push(format!("  stale     {stale}"));
+    }
+    if let Some(share) = site.crawlers.max_share {
+        lines.push(format!(
+            "  crawlers  up to {:.0}% of the workers",
+            100.0 * share
+        ));
     }
     if !site.rules.is_empty() {
         lines.push(format!("  rules     {}", site.rules.len()));

@@ -115,7 +115,7 @@ async fn serve(
     let schemes: Vec<&str> = config
         .listen
         .iter()
-        .map(|l| if l.tls.is_empty() { "http" } else { "https" })
+        .map(|l| if l.is_https() { "https" } else { "http" })
         .collect();
     let inheritance = inheritance.or_from_predecessor().await;
     let inheritance = inheritance.context("cannot take over from the old process")?;

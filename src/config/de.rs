@@ -208,15 +208,29 @@ impl<'de> Deserialize<'de> for Patterns {
     }
 }
 
+pub fn agent_words<'de, D: Deserializer<'de>>(value: D) -> Result<Vec<String>, D::Error> {
+    value.deserialize_any(List(Scalar(values::parse_agent_word)))
+}
+
+pub fn optional_size<'de, D: Deserializer<'de>>(value: D) -> Result<Option<u64>, D::Error> {
+    size(value).map(Some)
+}
+
+/// Patterns without a query.
+pub fn any_paths<'de, D: Deserializer<'de>>(value: D) -> Result<Patterns, D::Error> {
+    let patterns = value.deserialize_any(List(Scalar(values::parse_path_pattern)))?;
+    Patterns::new(&patterns).map_err(Error::custom)
+}
+
 pub fn optional_paths<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Patterns>, D::Error> {
     paths(value).map(Some)
 }
 
 /// At least one pattern, none with a query.
 pub fn paths<'de, D: Deserializer<'de>>(value: D) -> Result<Patterns, D::Error> {
-    let patterns = value.deserialize_any(List(Scalar(values::parse_path_pattern)))?;
-    if patterns.is_empty() {
+    let patterns = any_paths(value)?;
+    if patterns.texts().is_empty() {
         return Err(Error::custom("needs a pattern such as \"/account/*\""));
     }
-    Patterns::new(&patterns).map_err(Error::custom)
+    Ok(patterns)
 }

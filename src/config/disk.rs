@@ -20,13 +20,9 @@ pub struct Disk {
     #[schemars(with = "String")]
     pub size: u64,
     /// The largest body that is kept. Without it, that is a quarter of `size`.
-    #[serde(default, deserialize_with = "optional_size")]
+    #[serde(default, deserialize_with = "de::optional_size")]
     #[schemars(with = "Option<String>")]
     max_object_size: Option<u64>,
-}
-
-fn optional_size<'de, D: serde::Deserializer<'de>>(value: D) -> Result<Option<u64>, D::Error> {
-    de::size(value).map(Some)
 }
 
 impl Disk {

@@ -1,10 +1,9 @@
-//! Where visitors connect, and what they may send.
+//! Where visitors connect, and where their requests are logged.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use rustls_pki_types::pem::PemObject;
 use rustls_pki_types::{CertificateDer, PrivateKeyDer};
@@ -24,10 +23,22 @@ pub struct Listener {
     #[serde(deserialize_with = "de::address")]
     #[schemars(with = "Scalar")]
     pub address: SocketAddr,
-    /// Certificates, or none for plain HTTP. The first is used if no other matches the host.
+    /// Certificates from files. The first is used if no other matches the host.
     #[serde(default, deserialize_with = "de::list")]
     #[schemars(with = "List<Certificate>")]
     pub tls: Vec<Certificate>,
+    /// Serve HTTPS, with certificates for the sites' hosts from an ACME authority.
+    #[serde(default)]
+    pub acme: bool,
+    /// Connections from `trusted_proxies` begin with a PROXY header.
+    #[serde(default)]
+    pub proxy_protocol: bool,
+}
+
+impl Listener {
+    pub fn is_https(&self) -> bool {
+        self.acme || !self.tls.is_empty()
+    }
 }
 
 impl From<SocketAddr> for Listener {
@@ -35,6 +46,8 @@ impl From<SocketAddr> for Listener {
         Self {
             address,
             tls: Vec::new(),
+            acme: false,
+            proxy_protocol: false,
         }
     }
 }
@@ -94,35 +107,6 @@ pub(super) fn read_certificates(key: &str, file: &Path) -> Result<Vec<Vec<u8>>, 
         .ok_or_else(|| {
             fail("it must hold certificates in PEM form, each from `-----BEGIN CERTIFICATE-----`")
         })
-}
-
-#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct Limits {
-    pub connections: usize,
-    /// The largest size of an HTTP/1 request line and its headers together.
-    #[serde(deserialize_with = "de::small_size")]
-    #[schemars(with = "String")]
-    pub header_size: usize,
-    /// The time allowed for a TLS handshake, and for a request's headers from their first byte.
-    #[serde(deserialize_with = "de::duration")]
-    #[schemars(with = "String")]
-    pub header_timeout: Duration,
-    /// The longest silence between requests, within an upload, or while a response is not read.
-    #[serde(deserialize_with = "de::duration")]
-    #[schemars(with = "String")]
-    pub idle_timeout: Duration,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self {
-            connections: 10_000,
-            header_size: 64 << 10,
-            header_timeout: Duration::from_secs(15),
-            idle_timeout: Duration::from_secs(60),
-        }
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]

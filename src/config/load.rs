@@ -51,7 +51,7 @@ impl Config {
             }
             *file = directory.join(&file);
         }
-        config.checked().map_err(|error| {
+        config.checked(directory).map_err(|error| {
             let line = lines.find(&error.key);
             // Only a missing `sites` has no key above it; point at the top.
             error.on_line(line.or(Some(1)))
@@ -65,6 +65,7 @@ impl Config {
         backends
             .filter_map(|backend| backend.ca_file.as_mut())
             .chain(certificates.flat_map(|files| [&mut files.cert, &mut files.key]))
+            .chain(self.acme.ca_file.as_mut())
             .chain(log.map(|log| &mut log.path))
             .chain(self.fleet.iter_mut().flat_map(super::Fleet::files))
     }
@@ -97,7 +98,12 @@ impl Config {
         })
     }
 
-    fn checked(mut self) -> Result<Self, Error> {
+    fn checked(mut self, directory: &Path) -> Result<Self, Error> {
+        self.error_pages.load("", directory)?;
+        for (index, site) in self.sites.iter_mut().enumerate() {
+            site.error_pages
+                .load(&format!("sites[{index}]."), directory)?;
+        }
         for site in self.sites.iter_mut().filter(|site| site.name.is_empty()) {
             let host = site.hosts.first().map_or("default", String::as_str);
             let path = site.paths.iter().flat_map(|paths| paths.texts()).next();
@@ -116,6 +122,7 @@ impl Config {
             self.sites[index].neighbours = others.filter_map(|other| other.paths.clone()).collect();
         }
         self.state_dir = self.state_dir.or_else(users_state_dir);
+        self.validate_acme()?;
         for site in &mut self.sites {
             site.cache.ignore_cookies.extend(site.sticky_cookie.clone());
         }

@@ -3,14 +3,18 @@
 //! A new key is a field, its default, and a row in `docs/configuration.md`. A value with a syntax
 //! of its own names a reader from `de`; a range or a tie to another key is a line in `validate`.
 
+mod acme;
 mod backend;
 mod cache_policy;
+mod crawlers;
 mod de;
 mod disk;
 mod error;
+mod error_pages;
 mod fleet;
 mod headers;
 mod hints;
+mod limits;
 mod listener;
 mod load;
 mod patterns;
@@ -34,13 +38,17 @@ use ipnet::IpNet;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+pub use acme::{Acme, Challenge};
 pub use backend::*;
 pub use cache_policy::*;
+pub use crawlers::Crawlers;
 pub use disk::Disk;
 pub use error::{Error, printable, shortened};
+pub use error_pages::ErrorPages;
 pub use fleet::*;
 pub use headers::*;
 pub use hints::*;
+pub use limits::{Limits, PerAddress, is_within};
 pub use listener::*;
 pub use load::{NO_STATE_DIR, make_state_dir};
 pub use patterns::Patterns;
@@ -68,7 +76,7 @@ pub struct Config {
     #[serde(deserialize_with = "de::duration")]
     #[schemars(with = "String")]
     pub save_interval: Duration,
-    /// The addresses whose `X-Forwarded-*` headers are trusted.
+    /// The addresses whose `X-Forwarded-*` headers and PROXY protocol are trusted.
     #[serde(deserialize_with = "de::ranges")]
     #[schemars(with = "List<String>")]
     pub trusted_proxies: Vec<IpNet>,
@@ -83,6 +91,11 @@ pub struct Config {
     pub sites: Vec<Site>,
     #[serde(deserialize_with = "de::section")]
     pub limits: Limits,
+    /// They serve every site that has none of its own for a status.
+    #[serde(deserialize_with = "de::section")]
+    pub error_pages: ErrorPages,
+    #[serde(deserialize_with = "de::section")]
+    pub acme: Acme,
     pub access_log: Option<AccessLog>,
     /// Absent for a single node.
     pub fleet: Option<Fleet>,
@@ -98,6 +111,8 @@ impl Default for Config {
         Self {
             listen: vec![SocketAddr::from((Ipv4Addr::LOCALHOST, 8080)).into()],
             limits: Limits::default(),
+            error_pages: ErrorPages::default(),
+            acme: Acme::default(),
             access_log: None,
             fleet: None,
             file: None,

@@ -9,8 +9,8 @@ use serde::Deserialize;
 
 use super::schema::List;
 use super::{
-    Backend, Headers, HealthCheck, Hints, Keying, Lifetimes, Patterns, Prefetch, Queue, RuleCache,
-    SiteCache, Timeouts, Warm, de,
+    Backend, Crawlers, ErrorPages, Headers, HealthCheck, Hints, Keying, Lifetimes, Patterns,
+    Prefetch, Queue, RuleCache, SiteCache, Timeouts, Warm, de,
 };
 use crate::target::resolved_path;
 
@@ -42,6 +42,8 @@ pub struct Site {
     pub slow_start: Duration,
     #[serde(deserialize_with = "de::section")]
     pub queue: Queue,
+    #[serde(deserialize_with = "de::section")]
+    pub crawlers: Crawlers,
     /// The cookie that keeps a visitor on one backend.
     pub sticky_cookie: Option<String>,
     /// The `Host` that backends get, instead of the visitor's.
@@ -49,6 +51,8 @@ pub struct Site {
     pub redirect_to_https: bool,
     #[serde(deserialize_with = "de::section")]
     pub headers: Headers,
+    #[serde(deserialize_with = "de::section")]
+    pub error_pages: ErrorPages,
     /// Who may purge with `PURGE`, `BAN` and the like.
     #[serde(deserialize_with = "de::ranges")]
     #[schemars(with = "List<String>")]
@@ -78,10 +82,12 @@ impl Default for Site {
             health_check: None,
             slow_start: Duration::from_secs(10),
             queue: Queue::default(),
+            crawlers: Crawlers::default(),
             sticky_cookie: None,
             origin_host: None,
             redirect_to_https: false,
             headers: Headers::default(),
+            error_pages: ErrorPages::default(),
             purge_from: Vec::new(),
             cache: SiteCache::default(),
             prefetch: Prefetch::default(),
@@ -180,6 +186,7 @@ impl Site {
             && (self.slow_start, &self.hosts, &self.origin_host)
                 == (other.slow_start, &other.hosts, &other.origin_host)
             && self.warms() == other.warms()
+            && self.crawlers.max_share == other.crawlers.max_share
     }
 
     /// Hints come from the model and are paid from its budget, so they need prefetching.

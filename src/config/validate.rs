@@ -10,7 +10,7 @@ use rustls_pki_types::ServerName;
 use url::{Host, Url};
 
 use super::error::quoted;
-use super::{Admin, Backend, Cache, Config, Error, Limits, Patterns, Prefetch, Site, values};
+use super::{Admin, Backend, Cache, Config, Error, Patterns, Prefetch, Site, values};
 
 use crate::target::resolved_path;
 
@@ -26,7 +26,7 @@ pub fn require(holds: bool, key: impl Into<String>, cure: impl Into<String>) -> 
     }
 }
 
-fn above_zero(holds: bool, key: &str, example: &str) -> Result<(), Error> {
+pub fn above_zero(holds: bool, key: &str, example: &str) -> Result<(), Error> {
     require(holds, key, format!("must be above zero, such as {example}"))
 }
 
@@ -46,7 +46,7 @@ pub fn config(config: &Config) -> Result<(), Error> {
     )?;
     above_zero(!config.save_interval.is_zero(), "save_interval", "5m")?;
     cache(&config.cache)?;
-    limits(&config.limits)?;
+    config.limits.validate()?;
     if let Some(fleet) = &config.fleet {
         fleet.validate()?;
     }
@@ -92,6 +92,11 @@ fn addresses(config: &Config) -> Result<(), Error> {
             };
             certificate.load().map_err(|error| under_key(&key, error))?;
         }
+        require(
+            !listener.proxy_protocol || !config.trusted_proxies.is_empty(),
+            format!("{key}.proxy_protocol"),
+            "is accepted only from `trusted_proxies`, which is empty; list the load balancer's addresses there",
+        )?;
         let mut before = config.listen[..index].iter().map(|l| l.address);
         if let Some(earlier) = before.find(|earlier| overlap(*earlier, address)) {
             let cure = format!("{address} is already covered by {earlier}; keep one");
@@ -149,22 +154,6 @@ fn cache(cache: &Cache) -> Result<(), Error> {
         "cache.max_waiting_room",
         "must be at least `cache.waiting_room` and below 1, such as 0.5",
     )
-}
-
-fn limits(limits: &Limits) -> Result<(), Error> {
-    require(
-        limits.connections > 0,
-        "limits.connections",
-        "must be at least 1",
-    )?;
-    require(
-        (1 << 10..=512 << 10).contains(&limits.header_size),
-        "limits.header_size",
-        "must be from 1KiB to 512KiB",
-    )?;
-    let (header, idle) = (limits.header_timeout, limits.idle_timeout);
-    above_zero(!header.is_zero(), "limits.header_timeout", "30s")?;
-    above_zero(!idle.is_zero(), "limits.idle_timeout", "30s")
 }
 
 fn is_share(value: f64) -> bool {
@@ -259,6 +248,7 @@ fn site(site: &Site, config: &Config) -> Result<(), Error> {
         let checked = site.cache.validate(Some(&rule.cache));
         checked.map_err(|error| under_key(&format!("rules[{index}].cache"), error))?;
     }
+    (site.crawlers.validate()).map_err(|error| under_key("crawlers", error))?;
     (site.warm.validate()).map_err(|error| under_key("warm", error))?;
     prefetch(&site.prefetch).map_err(|error| under_key("prefetch", error))
 }

@@ -222,6 +222,17 @@ pub(super) fn parse_sitemap(text: &str) -> Result<String, String> {
     ))
 }
 
+/// Gives the word in lower case.
+pub(super) fn parse_agent_word(text: &str) -> Result<String, String> {
+    if text.trim().is_empty() || text.contains('*') {
+        return Err(format!(
+            "{} is not part of a user agent; write a word from it, such as okhttp, without `*`",
+            quoted(text)
+        ));
+    }
+    Ok(text.trim().to_ascii_lowercase())
+}
+
 /// The name of a cookie or a query parameter.
 pub(super) fn parse_name(text: &str) -> Result<String, String> {
     let stem = text.strip_suffix('*').unwrap_or(text);

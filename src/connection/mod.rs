@@ -3,6 +3,8 @@
 mod fast_path;
 mod framing;
 mod lent;
+mod opening;
+mod proxy_protocol;
 mod socket;
 mod tls;
 
@@ -22,13 +24,12 @@ use pingora::server::ShutdownWatch;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, timeout};
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFuture};
 
 use framing::Framing;
 use lent::Lent;
 use socket::Socket;
-pub use tls::Certificates;
+pub use tls::{Certificates, Tls};
 
 use crate::config::Limits;
 use crate::proxy::{Dispatch, Proxy, Routed};
@@ -42,7 +43,9 @@ const LINGER: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub struct Acceptor {
     pub proxy: Arc<Proxy>,
-    pub tls: Option<TlsAcceptor>,
+    pub tls: Option<Tls>,
+    /// Trusted proxies begin each connection with a PROXY header.
+    pub proxy_protocol: bool,
     /// No connection is accepted any more, and each response is the last on its own. A token is
     /// cheaper to wait on, and Pingora takes only a watch.
     pub draining: CancellationToken,
@@ -64,29 +67,23 @@ enum Next {
 }
 
 impl Acceptor {
-    /// Serves a connection until it ends. One that is not `admitted` is told to come back later.
-    pub async fn serve(&self, stream: TcpStream, peer: SocketAddr, admitted: bool) {
-        if !admitted && self.tls.is_some() {
-            return;
-        }
+    /// Serves a connection until it ends. One for which there is no room is told to come back later.
+    pub async fn serve(&self, stream: TcpStream, peer: SocketAddr, has_room: bool) {
         let limits = self.proxy.limits();
         let (stop, draining) = (self.stop.child_token(), self.draining.child_token());
+        // This future is boxed, or every idle connection would hold room for a handshake.
         let opening = timeout(
             limits.header_timeout,
-            Socket::open(stream, peer, self.tls.as_ref()),
+            Box::pin(self.open(stream, peer, has_room, &limits)),
         );
-        let Some(Ok(Ok(mut socket))) = stop.run_until_cancelled(opening).await else {
+        let Some(Ok(Some(opened))) = stop.run_until_cancelled(opening).await else {
             return;
         };
-        if !admitted {
-            return self
-                .refuse(
-                    socket,
-                    StatusCode::SERVICE_UNAVAILABLE,
-                    "There are too many connections.",
-                )
-                .await;
+        let (mut socket, _counted) = (opened.socket, opened.counted);
+        if let Some((status, why)) = opened.refusal {
+            return self.refuse(socket, status, why).await;
         }
+        let (peer, is_secure) = (socket.peer, socket.tls.is_some());
         let timer = pin!(tokio::time::sleep(limits.header_timeout));
         let stopped = pin!(stop.cancelled());
         let mut alarms = Alarms { timer, stopped };
@@ -99,7 +96,7 @@ impl Acceptor {
                     let plain = plain.filter(|_| !draining.is_cancelled());
                     let dispatch = plain
                         .as_ref()
-                        .map(|(head, _)| router.dispatch(head, peer.ip(), self.tls.is_some()));
+                        .map(|(head, _)| router.dispatch(head, peer.ip(), is_secure));
                     let reusable = match (plain, dispatch) {
                         (Some((head, length)), Some(Dispatch::Fast(hit))) => {
                             socket.take_request(framing, length);
@@ -130,7 +127,7 @@ impl Acceptor {
                     let streams = Arc::new(fast_path::Streams {
                         proxy: Arc::clone(&self.proxy),
                         peer: peer.ip(),
-                        tls: self.tls.is_some(),
+                        tls: is_secure,
                         options,
                         stop: stop.clone(),
                     });
@@ -168,15 +165,9 @@ impl Acceptor {
     }
 
     async fn refuse(&self, mut socket: Box<Socket>, status: StatusCode, why: &str) {
-        self.proxy.count_refusal();
-        let body = format!("{status}\n{why}\n");
-        let response = format!(
-            "HTTP/1.1 {status}\r\nContent-Type: text/plain; charset=utf-8\r\nCache-Control: no-store\r\n\
-             Content-Length: {}\r\nConnection: close\r\n\r\n{body}",
-            body.len()
-        );
+        let response = self.proxy.refuse(status, why);
         let farewell = async {
-            socket.io.write_all(response.as_bytes()).await?;
+            socket.io.write_all(&response).await?;
             socket.linger().await;
             std::io::Result::Ok(())
         };

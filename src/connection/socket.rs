@@ -57,6 +57,7 @@ impl Socket {
         stream: TcpStream,
         peer: SocketAddr,
         tls: Option<&TlsAcceptor>,
+        is_secure: bool,
     ) -> io::Result<Box<Self>> {
         stream.set_nodelay(true)?;
         let descriptor = stream.as_raw_fd();
@@ -77,8 +78,8 @@ impl Socket {
             is_releasing: false,
             descriptor,
             digest: Arc::new(digest),
-            // The digest is empty, since it serves only to show that the connection has TLS.
-            tls: tls.map(|_| Arc::new(SslDigest::new("", "", None, None, Vec::new()))),
+            // The digest is empty, since it serves only to show that the visitor uses TLS.
+            tls: is_secure.then(|| Arc::new(SslDigest::new("", "", None, None, Vec::new()))),
         }))
     }
 

@@ -11,9 +11,23 @@ use tokio_rustls::rustls::crypto::ring;
 use tokio_rustls::rustls::server::{ClientHello, ResolvesServerCert};
 use tokio_rustls::rustls::sign::CertifiedKey;
 
+use crate::acme::{CHALLENGE_PROTOCOL, Issued};
 use crate::config::{self, Certificate};
 
 const WATCH_EVERY: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub struct Tls {
+    pub usual: TlsAcceptor,
+    /// For a connection that is to be refused, which is done in HTTP/1.1.
+    pub http1_only: TlsAcceptor,
+}
+
+#[derive(Debug)]
+struct Resolver {
+    files: Arc<Certificates>,
+    acme: Option<Arc<Issued>>,
+}
 
 #[derive(Debug)]
 pub struct Certificates(ArcSwap<Loaded>);
@@ -58,15 +72,32 @@ impl Certificates {
         self.0.store(Arc::new(loaded));
     }
 
-    pub fn acceptor(self: &Arc<Self>) -> anyhow::Result<TlsAcceptor> {
+    /// With `acme`, the listener also has the certificates from ACME, and answers its challenges.
+    pub fn acceptors(self: &Arc<Self>, acme: Option<Arc<Issued>>) -> anyhow::Result<Tls> {
         let builder = ServerConfig::builder_with_provider(Arc::clone(config::crypto_provider()?));
         let builder = builder
             .with_safe_default_protocol_versions()?
             .with_no_client_auth();
-        let mut config = builder.with_cert_resolver(Arc::clone(self) as _);
-        config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
+        let challenge = acme.as_ref().map(|_| CHALLENGE_PROTOCOL);
+        let mut config = builder.with_cert_resolver(Arc::new(Resolver {
+            files: Arc::clone(self),
+            acme,
+        }));
         config.ticketer = ring::Ticketer::new()?;
-        Ok(Arc::new(config).into())
+        let offering = |protocols: &[&[u8]]| {
+            let mut config = config.clone();
+            config.alpn_protocols = protocols
+                .iter()
+                .copied()
+                .chain(challenge)
+                .map(Vec::from)
+                .collect();
+            Arc::new(config).into()
+        };
+        Ok(Tls {
+            usual: offering(&[b"h2", b"http/1.1", b"http/1.0"]),
+            http1_only: offering(&[b"http/1.1", b"http/1.0"]),
+        })
     }
 
     /// `refused` is the state of the files that last failed to load, which is reported only once.
@@ -96,10 +127,21 @@ fn modified(files: &[Certificate]) -> Vec<Option<SystemTime>> {
         .collect()
 }
 
-impl ResolvesServerCert for Certificates {
-    /// Chooses the first certificate that is valid for the name, or else the first of all.
+impl ResolvesServerCert for Resolver {
+    /// Chooses the name's certificate from ACME, or the first file that is valid for it, or else the first of all.
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let keys = &self.0.load().keys;
+        if let Some(acme) = &self.acme {
+            let host = hello.server_name().unwrap_or_default();
+            if hello
+                .alpn()
+                .is_some_and(|mut offered| offered.any(|protocol| protocol == CHALLENGE_PROTOCOL))
+            {
+                return acme.challenges.certificate(host);
+            } else if let Some(issued) = acme.of(host) {
+                return Some(issued);
+            }
+        }
+        let keys = &self.files.0.load().keys;
         let name = hello
             .server_name()
             .and_then(|name| ServerName::try_from(name).ok());
@@ -111,6 +153,7 @@ impl ResolvesServerCert for Certificates {
             leaf.zip(name.as_ref())
                 .is_some_and(|(leaf, name)| leaf.verify_is_valid_for_subject_name(name).is_ok())
         };
-        keys.iter().find(fits).or(keys.first()).cloned()
+        let file = keys.iter().find(fits).or(keys.first()).cloned();
+        file.or_else(|| self.acme.as_ref()?.first())
     }
 }

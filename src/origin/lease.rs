@@ -6,11 +6,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
 use pingora::http::ResponseHeader;
+use strum::{EnumIter, IntoStaticStr};
 
-use super::Pool;
 use super::backend::Backend;
 use super::load::Load;
 use super::queueing::Sent;
+use super::{Pool, Priority};
 use crate::time::Timestamp;
 
 /// The weight of each request in the service time.
@@ -26,13 +27,43 @@ pub enum Failure {
     Broken,
 }
 
+/// For whom the origin spends its time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Spender {
+    People,
+    Crawlers,
+    Prefetch,
+    Warm,
+}
+
+impl From<Priority> for Spender {
+    fn from(priority: Priority) -> Self {
+        match priority {
+            Priority::Crawler => Self::Crawlers,
+            _ => Self::People,
+        }
+    }
+}
+
+impl Spender {
+    /// The count of a backend's requests that its requests are part of, besides `in_flight`.
+    fn count(self, load: &mut Load) -> Option<&mut u32> {
+        match self {
+            Self::People => None,
+            Self::Crawlers => Some(&mut load.crawlers),
+            Self::Prefetch | Self::Warm => Some(&mut load.prefetches),
+        }
+    }
+}
+
 /// The worker is free again when this is dropped.
 pub struct Lease {
     pool: Arc<Pool>,
     pub index: usize,
     sent: Sent,
     answered: AtomicBool,
-    pub(super) is_prefetch: bool,
+    pub spender: Spender,
 }
 
 impl Lease {
@@ -41,6 +72,7 @@ impl Lease {
         index: usize,
         ticket: u64,
         page: u64,
+        spender: Spender,
         load: &mut Load,
         now: Timestamp,
     ) -> Self {
@@ -49,6 +81,10 @@ impl Lease {
         }
         load.unanswered += 1;
         load.in_flight += 1;
+        spender
+            .count(load)
+            .into_iter()
+            .for_each(|count| *count += 1);
         load.estimate.queueing.began(now, ticket);
         pool.backends[index].metrics.in_flight.inc();
         let answered = AtomicBool::new(false);
@@ -62,7 +98,7 @@ impl Lease {
                 concurrency: load.in_flight + load.peers.in_flight,
             },
             answered,
-            is_prefetch: false,
+            spender,
         }
     }
 
@@ -106,6 +142,7 @@ impl Lease {
         let backend = self.backend();
         backend.unwatch(self.sent.ticket);
         backend.metrics.duration.observe(latency.as_secs_f64());
+        self.spend(latency);
         if head.status.is_server_error() {
             backend.metrics.server_errors.inc();
         }
@@ -132,6 +169,9 @@ impl Lease {
     pub fn failed(&self, failure: Failure, cause: &str) {
         let now = Timestamp::now();
         self.backend().metrics.errors.inc();
+        if !self.answered.load(Ordering::Acquire) {
+            self.spend(now.since(self.sent.at));
+        }
         log::debug!("backend {} failed a request: {cause}", self.backend().name);
         self.pool.update_health(self.index, cause, |state| {
             state.pause.count(now, true);
@@ -143,11 +183,19 @@ impl Lease {
         });
     }
 
+    fn spend(&self, time: Duration) {
+        self.pool
+            .seconds
+            .get(self.spender)
+            .inc_by(time.as_secs_f64());
+    }
+
     /// The visitor has left, but the backend does not know: its worker stays taken for as long as
     /// a request usually lasts.
     pub fn abandon(self: Arc<Self>) {
         self.backend().unwatch(self.sent.ticket);
         let usual_end = self.sent.at + self.pool.state.lock().service_time;
+        self.spend(usual_end.max(Timestamp::now()).since(self.sent.at));
         tokio::spawn(async move {
             tokio::time::sleep(usual_end.since(Timestamp::now())).await;
             drop(self);
@@ -169,7 +217,10 @@ impl Drop for Lease {
             load.estimate
                 .queueing
                 .ended(Timestamp::now(), self.sent.ticket);
-            load.prefetches -= u32::from(self.is_prefetch);
+            self.spender
+                .count(load)
+                .into_iter()
+                .for_each(|count| *count -= 1);
             load.unanswered -= u32::from(!answered);
             if answered {
                 // Time spent in the backend's own queue is not service.

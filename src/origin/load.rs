@@ -21,6 +21,8 @@ pub struct Load {
     pub in_flight: u32,
     /// The prefetches among them.
     pub prefetches: u32,
+    /// The crawlers' requests among them.
+    pub crawlers: u32,
     pub peers: BackendPeers,
     pub health: Health,
     pub estimate: Estimate,
@@ -147,6 +149,16 @@ impl Load {
         let share = |workers: u32| (workers / (self.peers.reporting + 1)).max(1);
         self.known()
             .is_none_or(|workers| self.taken() < workers || self.in_flight < share(workers))
+    }
+
+    /// A crawler leaves a busy backend its last known worker, and keeps within `max_share`. That share
+    /// is divided among the fleet's nodes, and is never less than one worker.
+    pub fn admits_crawler(&self, max_share: Option<f64>) -> bool {
+        let busy = self.taken() + self.others;
+        let most = |share| (f64::from(self.workers()) * share) as u32 / (self.peers.reporting + 1);
+        self.known()
+            .is_none_or(|workers| busy == 0 || busy + 1 < workers)
+            && max_share.is_none_or(|share| self.crawlers.min(self.in_flight) < most(share).max(1))
     }
 
     /// A backend that has work keeps its last idle worker for visitors. Nodes that are missing are

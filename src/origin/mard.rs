@@ -52,13 +52,18 @@ pub struct Choice {
 
 impl Choice {
     /// `None` while the visitor has to wait. With every backend down, they are tried regardless.
-    pub fn for_visitor(&self, loads: &[Load], now: Timestamp) -> Option<usize> {
+    pub fn for_visitor(
+        &self,
+        loads: &[Load],
+        now: Timestamp,
+        admits: impl Fn(&Load) -> bool,
+    ) -> Option<usize> {
         let is_up = |index: &usize| loads[*index].health.is_up();
         if let Some(pinned) = self.pinned.filter(|i| is_up(i) && self.order.contains(i)) {
-            return loads[pinned].admits_visitor().then_some(pinned);
+            return admits(&loads[pinned]).then_some(pinned);
         }
         let all_down = !self.order.iter().any(is_up);
-        let is_open = |i: &usize| (all_down || is_up(i)) && loads[*i].admits_visitor();
+        let is_open = |i: &usize| (all_down || is_up(i)) && admits(&loads[*i]);
         let open = || self.order.iter().copied().filter(is_open);
         let is_ready =
             |index: &usize| loads[*index].idle(now) > 0 && self.roll < loads[*index].share(now);

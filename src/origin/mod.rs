@@ -20,10 +20,11 @@ mod status_watch;
 use pingora::{Error, ErrorType};
 
 pub use endpoint::Endpoint;
-pub use lease::{Failure, Lease};
+pub use lease::{Failure, Lease, Spender};
 pub use peer_load::{PeerLoad, Usage};
 pub use pool::{LeaseError, LeaseRequest, Pool};
 pub use probe::exchange;
+pub use queue::{Line, Priority};
 
 /// A backend's failure in plain words, safe to print.
 pub fn describe(error: &Error) -> String {

@@ -1,23 +1,24 @@
-//! Leases out the backends' workers: to visitors first, in a queue if need be, then to prefetches.
+//! Leases out the backends' workers: to people first and then to crawlers, in a queue if need be,
+//! and last to prefetches.
 
 use std::hash::BuildHasher;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use prometheus::{IntCounter, IntGauge};
+use prometheus::{Counter, IntCounter, IntGauge};
+use strum::IntoEnumIterator;
 use tokio::sync::oneshot;
 
 use super::backend::Backend;
 use super::load::Load;
 use super::pause::Pause;
-use super::queue::Queue;
-use super::{Lease, mard};
+use super::queue::{Line, Priority, Queue};
+use super::{Lease, Spender, mard};
 use crate::cluster::ClusterMap;
 use crate::config;
-use crate::metrics::Metrics;
+use crate::metrics::{ByLabel, Metrics};
 use crate::observation::OriginLoad;
 use crate::target::Target;
 use crate::time::Timestamp;
@@ -29,6 +30,9 @@ pub struct Pool {
     clusters: ArcSwap<ClusterMap>,
     queued: IntGauge,
     turned_away: IntCounter,
+    crawlers_queued: IntGauge,
+    crawlers_turned_away: IntCounter,
+    pub(super) seconds: ByLabel<Spender, Counter>,
 }
 
 pub(super) struct State {
@@ -46,7 +50,9 @@ pub(super) struct State {
 /// What a visitor's request needs.
 pub struct LeaseRequest<'a> {
     pub target: &'a Target,
-    pub address: IpAddr,
+    pub line: Line,
+    /// If not, it fails unless a worker is free now.
+    pub may_wait: bool,
     /// The backends that have already failed it.
     pub failed: &'a [usize],
     /// The backend that a sticky cookie names.
@@ -105,6 +111,11 @@ impl Pool {
             }),
             clusters: ArcSwap::default(),
             queued: metrics.queued.with_label_values(&[&site.name]),
+            crawlers_queued: metrics.crawlers_queued.with_label_values(&[&site.name]),
+            crawlers_turned_away: metrics
+                .crawlers_turned_away
+                .with_label_values(&[&site.name]),
+            seconds: ByLabel::new(&metrics.origin_seconds, &site.name),
             turned_away: metrics.turned_away.with_label_values(&[&site.name]),
         });
         pool.publish();
@@ -138,17 +149,30 @@ impl Pool {
             pinned: ask.pinned,
             roll: fastrand::f64(),
         };
-        let page = page_of(ask.target);
-        let (grant, granted) = oneshot::channel();
-        let ticket = {
+        let (page, Line { priority, .. }) = (page_of(ask.target), ask.line);
+        let is_crawler = priority == Priority::Crawler;
+        let turned_away = || {
+            if is_crawler {
+                &self.crawlers_turned_away
+            } else {
+                &self.turned_away
+            }
+            .inc();
+            Err(LeaseError::Overloaded)
+        };
+        let (ticket, granted) = {
             let (mut state, now) = (self.state.lock(), Timestamp::now());
-            state.visitor_requests += 1;
+            state.visitor_requests += u64::from(!is_crawler);
             // This does not jump the queue: a waiter that could use a free worker would have it.
-            if let Some(index) = choice.for_visitor(&state.loads, now) {
-                return Ok(self.take(&mut state, index, page, now));
+            if let Some(index) =
+                choice.for_visitor(&state.loads, now, |load| self.admits(priority, load))
+            {
+                return Ok(self.take(&mut state, index, page, priority.into(), now));
+            } else if !ask.may_wait {
+                return turned_away();
             }
             state.tickets += 1;
-            let ticket = state.tickets;
+            let (ticket, (grant, granted)) = (state.tickets, oneshot::channel());
             let waiter = Waiter {
                 ticket,
                 page,
@@ -156,34 +180,42 @@ impl Pool {
                 grant,
             };
             // Dropping a rejected waiter closes its channel, which wakes it.
-            drop(state.queue.push(ask.address, waiter));
-            self.queued.set(state.queue.len() as i64);
-            ticket
+            drop(state.queue.push(ask.line, waiter));
+            self.publish_queue(&state);
+            (ticket, granted)
         };
         // The request leaves the queue when it times out, and also if its caller stops waiting.
         let leaving = scopeguard::guard((), |()| {
             let is_ours = |waiter: &Waiter| waiter.ticket == ticket;
-            self.update(|state| drop(state.queue.leave(ask.address, is_ours)));
+            self.update(|state| drop(state.queue.leave(ask.line, is_ours)));
         });
         if let Ok(Ok(lease)) = tokio::time::timeout(self.site.queue.timeout, granted).await {
             scopeguard::ScopeGuard::into_inner(leaving);
             return Ok(lease);
         }
-        self.turned_away.inc();
-        Err(LeaseError::Overloaded)
+        turned_away()
     }
 
-    /// A worker that visitors can spare, for a prefetch.
-    pub fn lease_spare(self: &Arc<Self>, target: &Target) -> Option<Lease> {
+    fn admits(&self, priority: Priority, load: &Load) -> bool {
+        match priority {
+            Priority::Crawler => load.admits_crawler(self.site.crawlers.max_share),
+            _ => load.admits_visitor(),
+        }
+    }
+
+    fn publish_queue(&self, state: &State) {
+        self.queued.set(state.queue.people() as i64);
+        self.crawlers_queued.set(state.queue.crawlers() as i64);
+    }
+
+    /// A worker that visitors can spare, for one of Foresail's own fetches.
+    pub fn lease_spare(self: &Arc<Self>, target: &Target, spender: Spender) -> Option<Lease> {
         let (order, now) = (self.preference(target), Timestamp::now());
         let mut state = self.state.lock();
         let index = order
             .into_iter()
             .find(|&index| state.can_prefetch_on(index, now))?;
-        let mut lease = self.take(&mut state, index, page_of(target), now);
-        lease.is_prefetch = true;
-        state.loads[index].prefetches += 1;
-        Some(lease)
+        Some(self.take(&mut state, index, page_of(target), spender, now))
     }
 
     /// Whether a backend's workers are configured or reported, and not merely estimated.
@@ -228,18 +260,28 @@ impl Pool {
 
     /// Makes a change that may free workers, and gives those to whoever is waiting.
     pub(super) fn update<T>(self: &Arc<Self>, change: impl FnOnce(&mut State) -> T) -> T {
-        let (mut guard, now) = (self.state.lock(), Timestamp::now());
+        let mut guard = self.state.lock();
         let state = &mut *guard;
+        let was_empty = state.queue.len() == 0;
         let result = change(state);
-        let mut grants = Vec::new();
-        while state.loads.iter().any(Load::admits_visitor)
-            && let Some((waiter, index)) = state
-                .queue
-                .serve(|w| w.choice.for_visitor(&state.loads, now))
-        {
-            grants.push((waiter.grant, self.take(state, index, waiter.page, now)));
+        if was_empty {
+            return result;
         }
-        self.queued.set(state.queue.len() as i64);
+        let (mut grants, now) = (Vec::new(), Timestamp::now());
+        for priority in Priority::iter().rev() {
+            let admits = |load: &Load| self.admits(priority, load);
+            while state.loads.iter().any(admits)
+                && let Some((waiter, index)) = state.queue.serve(priority, |w| {
+                    w.choice.for_visitor(&state.loads, now, admits)
+                })
+            {
+                grants.push((
+                    waiter.grant,
+                    self.take(state, index, waiter.page, priority.into(), now),
+                ));
+            }
+        }
+        self.publish_queue(state);
         // Unlock first: a lease whose waiter has left is dropped here, and that takes the lock.
         drop(guard);
         grants
@@ -279,13 +321,23 @@ impl Pool {
         mard::preference(affinity, weights)
     }
 
-    fn take(self: &Arc<Self>, state: &mut State, index: usize, page: u64, now: Timestamp) -> Lease {
+    fn take(
+        self: &Arc<Self>,
+        state: &mut State,
+        index: usize,
+        page: u64,
+        spender: Spender,
+        now: Timestamp,
+    ) -> Lease {
         state.tickets += 1;
+        // A crawler that is turned away never was a load on the origin.
+        state.visitor_requests += u64::from(spender == Spender::Crawlers);
         Lease::new(
             self,
             index,
             state.tickets,
             page,
+            spender,
             &mut state.loads[index],
             now,
         )
@@ -298,6 +350,6 @@ fn page_of(target: &Target) -> u64 {
 
 impl State {
     fn can_prefetch_on(&self, index: usize, now: Timestamp) -> bool {
-        self.queue.len() == 0 && !self.pause.holds(now) && self.loads[index].admits_prefetch(now)
+        self.queue.people() == 0 && !self.pause.holds(now) && self.loads[index].admits_prefetch(now)
     }
 }

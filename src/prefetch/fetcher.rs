@@ -15,7 +15,7 @@ use crate::config;
 use crate::fields::text;
 use crate::metrics::ByLabel;
 use crate::observation::{Kind, Prefetched, Variant};
-use crate::origin::{Lease, Pool};
+use crate::origin::{Lease, Pool, Spender};
 use crate::planner::Plan;
 use crate::target::Target;
 use crate::time::Timestamp;
@@ -108,7 +108,10 @@ impl Fetcher {
 
     /// A file that has not been read yet is read only if a worker is idle.
     pub async fn robots_if_idle(&self, variant: &Variant, pool: &Arc<Pool>) -> Rules {
-        let lease = || pool.lease_spare(&"/robots.txt".into()).map(Arc::new);
+        let lease = || {
+            pool.lease_spare(&"/robots.txt".into(), Spender::Prefetch)
+                .map(Arc::new)
+        };
         self.robots(variant, lease).await
     }
 

@@ -26,7 +26,7 @@ use crate::fleet::{Fleet, LocalEvent};
 use crate::metrics::{ByLabel, GaugeGuard, Metrics};
 use crate::model::snapshot::Merge;
 use crate::observation::{Agent, Kind, Observation, Prefetched, Variant};
-use crate::origin::Pool;
+use crate::origin::{Pool, Spender};
 use crate::planner::{Plan, Planner, Shadow};
 use crate::target::{Target, host_name};
 use crate::time::Timestamp;
@@ -154,7 +154,12 @@ impl Site {
 
     /// Starts a prefetch. Returns false if no worker was idle after all.
     pub fn launch(&mut self, plan: Plan) -> bool {
-        let Some(lease) = self.pool.lease_spare(&plan.target) else {
+        let spender = if plan.is_warming() {
+            Spender::Warm
+        } else {
+            Spender::Prefetch
+        };
+        let Some(lease) = self.pool.lease_spare(&plan.target, spender) else {
             self.finish(plan, Prefetched::NotSent);
             return false;
         };

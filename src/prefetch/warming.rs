@@ -10,6 +10,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::site::Site;
 use crate::fleet::Members;
 use crate::metrics::Metrics;
+use crate::origin::Spender;
 use crate::origin::{Lease, mard};
 use crate::planner::Progress;
 use crate::target::Target;
@@ -130,7 +131,7 @@ impl Site {
             && now >= self.warming.next_read
             && let Some(mut warming) = self.planner.warming()
             && warming.may_read(now)
-            && let Some(lease) = self.pool.lease_spare(target)
+            && let Some(lease) = self.pool.lease_spare(target, Spender::Warm)
             && let Some((_, reply)) = self.warming.wanted.take()
             && reply.send(lease).is_ok()
         {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use http::{HeaderMap, Method};
 use pingora::http::RequestHeader;
 
+use super::admission::Admission;
 use super::advice::Circumstances;
 use super::report::{Bypass, Forward, Outcome, Report};
 use super::request::{Request, Visitors, agent};
@@ -27,6 +28,7 @@ pub struct Accounts {
     pub metrics: Arc<Metrics>,
     pub observer: Observer,
     pub visitors: Arc<Visitors>,
+    pub admission: Arc<Admission>,
 }
 
 /// What a visitor was sent.
@@ -150,6 +152,10 @@ impl Accounts {
             report.response.as_ref()?,
             self.visitors.of(request, headers, now),
         );
+        if !request.is_crawler {
+            self.admission
+                .note(request, headers, visitor, response.kind);
+        }
         // These neither earn nor spend budget, so a busy learner may see only a sample of them.
         let is_routine = served == Served::Hit || report.outcome == Outcome::Uncacheable;
         if is_routine && !self.observer.samples(visitor) {

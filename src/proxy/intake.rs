@@ -55,7 +55,7 @@ impl Intake {
             &request.key,
             &asked.headers,
             request.audience,
-            purpose.room(),
+            request.room(purpose),
         );
         Self {
             store,
@@ -236,7 +236,8 @@ impl Intake {
     }
 
     pub fn set_hit_for_miss(&self, reason: Option<Unstorable>) {
-        self.store.set_hit_for_miss(&self.request.key, reason);
+        self.store
+            .set_hit_for_miss(&self.request.key, reason, self.request.room(self.purpose));
     }
 
     /// Lets the other nodes go on, with the copy if there is one.

@@ -10,6 +10,7 @@
 //! given what it needs here, and imports only the stages that it calls.
 
 mod account;
+mod admission;
 mod advice;
 mod explain;
 mod fill;
@@ -32,10 +33,12 @@ mod upstream;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use http::StatusCode;
 use pingora::connectors::http::v1::Connector;
 use pingora::proxy::HttpProxy;
 use pingora::server::configuration::ServerConf;
 
+pub use admission::{Counted, Limit};
 pub use advice::{WarmingLimits, WarmingReading, WarmingTrend, why_unstorable};
 pub use explain::Explanation;
 pub use hit::FastHit;
@@ -45,6 +48,7 @@ pub use response::PIECE_BYTES;
 pub use router::{Dispatch, Routed};
 pub use site::{HintStage, Live, Site};
 
+use crate::acme::Challenges;
 use crate::cache::{Purge, Store};
 use crate::config::Limits;
 use crate::fleet::Fleet;
@@ -76,6 +80,7 @@ impl Proxy {
         metrics: Arc<Metrics>,
         observer: Observer,
         fleet: Option<Arc<Fleet>>,
+        challenges: Arc<Challenges>,
     ) -> pingora::Result<Arc<Self>> {
         let live = Arc::new(ArcSwap::from_pointee(live));
         let visitors = Arc::new(request::Visitors::new(
@@ -103,6 +108,11 @@ impl Proxy {
             next_stranger: Arc::default(),
             relay: Default::default(),
         };
+        let admission = Arc::new(admission::Admission::new(
+            Arc::clone(&live),
+            Arc::clone(&visitors),
+            &metrics,
+        ));
         let router = Arc::new(router::Router {
             live: Arc::clone(&live),
             store,
@@ -113,6 +123,8 @@ impl Proxy {
                 fleet: fleet_cache,
             },
             purger: purger.clone(),
+            admission: Arc::clone(&admission),
+            challenges,
             finisher: response::Finisher { hints: chooser },
             accounts: Arc::new(account::Accounts {
                 live: Arc::clone(&live),
@@ -120,6 +132,7 @@ impl Proxy {
                 metrics: Arc::clone(&metrics),
                 observer: observer.clone(),
                 visitors,
+                admission,
             }),
         });
         let conf = ServerConf {
@@ -196,11 +209,14 @@ impl Proxy {
         disk.inspect(|disk| disk.set_sites(sites));
     }
 
-    pub fn limits(&self) -> Limits {
-        self.live.load().limits
+    pub fn limits(&self) -> Arc<Limits> {
+        Arc::clone(&self.live.load().limits)
     }
 
-    pub fn count_refusal(&self) {
+    /// Counts a refusal that comes before any request is read, and returns the response to send.
+    pub fn refuse(&self, status: StatusCode, why: &str) -> Vec<u8> {
         self.metrics.refused.inc();
+        let page = response::Page::error(status, why, None, &[&self.live.load().error_pages]);
+        page.map(response::Page::into_farewell).unwrap_or_default()
     }
 }

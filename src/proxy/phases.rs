@@ -19,15 +19,17 @@ use pingora::upstreams::peer::HttpPeer;
 use pingora::{Error, ErrorType::InternalError, OkOrErr, Result};
 
 use super::account::Sent;
+use super::admission::Limit;
 use super::fill::{Fill, fetch_asset};
 use super::pass::{Fallback, Storing, Upload, await_worker, tunnel};
 use super::report::{Bypass, CACHE_STATUS, Forward, Outcome, Report};
 use super::request::{Request, is_websocket, peer};
-use super::response::{Reply, send_error};
+use super::response::{Reply, TOO_LARGE, is_limit, send_error};
 use super::route::may_store_passed;
 use super::router::{Routed, Router};
 use super::upstream::{Attempts, Subrequest, fix_ignored_vary, is_resendable, prepare_request};
 use crate::cache::Purpose;
+use crate::config::Limits;
 use crate::metrics::GaugeGuard;
 use crate::time::Timestamp;
 
@@ -105,6 +107,19 @@ impl Phases {
         )
     }
 
+    async fn send_error(&self, session: &mut Session, error: &Error, ctx: &Context) -> Option<u16> {
+        if error.etype() == &TOO_LARGE {
+            self.router.admission.count_refusal(Limit::UploadSize);
+        }
+        let live = self.router.live.load_full();
+        let of_site = ctx
+            .request
+            .as_ref()
+            .map(|request| &request.site.config.error_pages);
+        let pages: Vec<_> = of_site.into_iter().chain([&live.error_pages]).collect();
+        send_error(session, error, ctx.report.retry_after, &pages).await
+    }
+
     /// Returns whether an expired copy was sent in place of `error`.
     async fn fall_back(&self, session: &mut Session, error: &Error, ctx: &mut Context) -> bool {
         let (Some(fallback), Some(request)) = (&ctx.fallback, &ctx.request) else {
@@ -138,7 +153,11 @@ impl ProxyHttp for Phases {
             return Ok(false);
         }
         let router = &self.router;
-        let patience = router.live.load().limits.idle_timeout;
+        let Limits {
+            idle_timeout: patience,
+            upload_size,
+            ..
+        } = *router.live.load().limits;
         session.set_read_timeout(Some(patience));
         session.set_write_timeout(Some(patience));
         let is_old = session.req_header().version == Version::HTTP_10;
@@ -187,7 +206,13 @@ impl ProxyHttp for Phases {
         if may_store_passed(reply.asked(), reason, request) {
             ctx.storing = Some(Box::new(Storing::new(router.store, request, reply.asked())));
         }
-        ctx.upload = Upload::begin(session, &request.site.config.timeouts, patience).await?;
+        ctx.upload = Upload::begin(
+            session,
+            &request.site.config.timeouts,
+            patience,
+            upload_size,
+        )
+        .await?;
         if ctx.upload.is_some() {
             attempts.avoid_idle_connections();
         }
@@ -268,7 +293,7 @@ impl ProxyHttp for Phases {
         ctx: &mut Context,
     ) -> Result<()> {
         if let Some(upload) = &mut ctx.upload {
-            upload.pass(piece, end);
+            upload.pass(piece, end)?;
         }
         if end {
             ctx.attempts()?.upload_ended();
@@ -379,8 +404,13 @@ impl ProxyHttp for Phases {
             subrequest.failed(error);
         } else if self.fall_back(session, error, ctx).await {
             ctx.storing = None;
-        } else if let Some(code) = send_error(session, error).await {
-            (error_code, ctx.report.outcome) = (code, Outcome::Error);
+        } else if let Some(code) = self.send_error(session, error, ctx).await {
+            error_code = code;
+            ctx.report.outcome = if is_limit(error) {
+                Outcome::Limited
+            } else {
+                Outcome::Error
+            };
         } else if ctx.report.outcome == Outcome::Error {
             ctx.report.outcome = Outcome::Abandoned;
         }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::StatusCode;
 use pingora::http::ResponseHeader;
@@ -40,6 +41,8 @@ pub enum Outcome {
     Hinted,
     /// A request on a hint that was refused, which is no error.
     Declined,
+    /// A crawler found the origin full, or the request was past a limit of the operator's. Neither is an error.
+    Limited,
     /// The visitor left before the response began, which is no error.
     Abandoned,
     #[default]
@@ -127,6 +130,8 @@ pub struct Report {
     pub storage: Option<Storage>,
     pub unstorable: Option<Unstorable>,
     pub response: Option<Summary>,
+    /// How long a visitor who is turned away should wait, if that is known.
+    pub retry_after: Option<Duration>,
     /// The copy that was served or stored.
     pub entry: Option<Arc<Entry>>,
 }
@@ -149,6 +154,7 @@ impl Outcome {
             | Self::Own
             | Self::Hinted
             | Self::Declined
+            | Self::Limited
             | Self::Abandoned
             | Self::Error => None,
         }
@@ -192,7 +198,11 @@ impl Report {
             Outcome::Revalidated | Outcome::Miss | Outcome::Uncacheable | Outcome::Bypass => {
                 self.forwarded().into()
             }
-            Outcome::Own | Outcome::Declined | Outcome::Abandoned | Outcome::Error => OWN.into(),
+            Outcome::Own
+            | Outcome::Declined
+            | Outcome::Limited
+            | Outcome::Abandoned
+            | Outcome::Error => OWN.into(),
         }
     }
 

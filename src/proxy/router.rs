@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Duration;
 
 use http::header::HOST;
 use http::{StatusCode, Version};
@@ -11,17 +12,20 @@ use pingora::{Error, ErrorType::HTTPStatus, Result};
 use tokio_util::sync::CancellationToken;
 
 use super::account::{Accounts, Sent};
-use super::fill::{self, Fill, Fills};
+use super::admission::Admission;
+use super::fill::{self, Fill, Fills, stands_in};
 use super::hints::HintServer;
 use super::hit::{FastHit, Recall, Source, send_copy, serve};
 use super::phases::with_route;
 use super::purge::Purger;
 use super::report::{Bypass, HIT, Outcome};
 use super::request::Request;
-use super::response::{Finisher, Page, Reply};
+use super::response::{Finisher, Page, Reply, TOO_FAST};
 use super::route::{Own, Route, decide, miss};
 use super::site::Settings;
 use super::streams::{Stream, until_stopped};
+use super::upstream::FetchError;
+use crate::acme::Challenges;
 use crate::cache::{Audience, Found, Lookup, Store};
 use crate::hints::{DECLINED, RULES_TYPE};
 use crate::time::Timestamp;
@@ -32,6 +36,8 @@ pub struct Router {
     pub(super) fills: Fills,
     pub(super) hints: HintServer,
     pub(super) purger: Purger,
+    pub admission: Arc<Admission>,
+    pub(super) challenges: Arc<Challenges>,
     pub(super) finisher: Finisher,
     pub(super) accounts: Arc<Accounts>,
 }
@@ -73,7 +79,10 @@ impl Router {
                 }
             },
         };
-        let route = decide(head, has_body, &request, lookup);
+        let route = match self.challenges.text(request.key.target.as_str()) {
+            Some(answer) => Route::Own(Own::Challenge(answer)),
+            None => decide(head, has_body, &request, lookup),
+        };
         let route = if is_pending { Route::Disk } else { route };
         Ok(Routed {
             request: Arc::new(request),
@@ -89,7 +98,9 @@ impl Router {
             request.audience,
             request.arrived,
         );
-        if let Lookup::Found(found) = &lookup {
+        if let Lookup::Found(found) = &lookup
+            && !request.is_crawler
+        {
             self.store.touch(found);
         }
         lookup
@@ -185,6 +196,12 @@ impl Router {
                     route = decide(head, false, request, lookup);
                     continue;
                 }
+                // Every request that is about to need the origin is admitted here, once.
+                Route::Fill(old) | Route::Pass(_, old)
+                    if let Err(wait) = self.admission.admit(reply.request, reply.asked()) =>
+                {
+                    Box::pin(self.hold_back(reply, old, wait)).await
+                }
                 Route::Fill(old) => {
                     let pass = Box::pin(fill::answer(&self.fills, reply, old, read)).await?;
                     return Ok(pass.map(|reason| (reason, None)));
@@ -194,6 +211,23 @@ impl Router {
             }
             .map(|()| None);
         }
+    }
+
+    /// Answers a request that is over its address's rate, with its expired copy if that is allowed.
+    async fn hold_back(
+        &self,
+        reply: &mut Reply<'_>,
+        old: Option<Found>,
+        wait: Duration,
+    ) -> Result<()> {
+        if let Some(old) =
+            old.filter(|old| stands_in(old, reply.request, Err(&FetchError::OVERLOADED)))
+            && let Some(old) = self.store.negotiate(old, &reply.asked().headers).await
+        {
+            return send_copy(reply, &old, Outcome::Stale).await;
+        }
+        reply.report.retry_after = Some(wait);
+        Err(Error::new_down(TOO_FAST))
     }
 
     fn renew(&self, reply: &Reply<'_>, stale: &Found) -> Result<()> {
@@ -217,6 +251,10 @@ impl Router {
             }
             Own::HttpsRedirect => (
                 Page::https_redirect(request, asked, self.live.load().https_port),
+                Outcome::Own,
+            ),
+            Own::Challenge(answer) => (
+                Page::new(StatusCode::OK, "text/plain", answer.into()),
                 Outcome::Own,
             ),
             Own::Rules => match self.hints.rules(request, asked).await {

@@ -23,6 +23,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::acme::{Issued, Renewer, Wanted};
 use crate::admin::Admin;
 use crate::cache::Store;
 use crate::config::Config;
@@ -85,16 +86,22 @@ pub async fn start(config: Config, mut inheritance: Inheritance) -> anyhow::Resu
         let listener = bind(wanted.address, "`listen` or --listen")?;
         listen.push(listener.local_addr()?);
         listeners.push(listener);
-        let loaded = (!wanted.tls.is_empty())
+        let loaded = wanted
+            .is_https()
             .then(|| Certificates::load(&wanted.tls))
             .transpose()?;
         certificates.push(loaded.map(Certificates::watch));
     }
     let admin_listener = bind(config.admin.listen, "`admin.listen` or --admin")?;
     let admin = admin_listener.local_addr()?;
-    let acceptors = certificates
-        .iter()
-        .map(|loaded| loaded.as_ref().map(Certificates::acceptor).transpose());
+    let issued = Arc::new(Issued::default());
+    let acceptors = (certificates.iter().zip(&config.listen)).map(|(loaded, wanted)| {
+        let acme = wanted.acme.then(|| Arc::clone(&issued));
+        loaded
+            .as_ref()
+            .map(|loaded| loaded.acceptors(acme))
+            .transpose()
+    });
     let acceptors: Vec<_> = acceptors.collect::<Result<_, _>>()?;
     offer.directory = disk::lock(&config, inheritance.directory.take())?;
     let first_https = certificates.iter().position(Option::is_some);
@@ -110,7 +117,15 @@ pub async fn start(config: Config, mut inheritance: Inheritance) -> anyhow::Resu
     let bound: Vec<_> = listen.iter().copied().zip(has_tls).collect();
     let sites = live.sites.for_learner(&bound);
     let fleet = Fleet::new(&config, &metrics)?;
-    let proxy = Proxy::assemble(live, store, Arc::clone(&metrics), observer, fleet.clone()).await?;
+    let proxy = Proxy::assemble(
+        live,
+        store,
+        Arc::clone(&metrics),
+        observer,
+        fleet.clone(),
+        Arc::clone(&issued.challenges),
+    )
+    .await?;
     inheritance.await_turn().await?;
     disk::attach(&config, offer.directory.as_ref(), store, &proxy, &metrics)?;
     let mut services = JoinSet::new();
@@ -131,10 +146,21 @@ pub async fn start(config: Config, mut inheritance: Inheritance) -> anyhow::Resu
     let [handed_over, closing, draining, stop] = std::array::from_fn(|_| CancellationToken::new());
     let connections = TaskTracker::new();
     let (stopping, watch) = watch::channel(false);
-    for (listener, tls) in listeners.into_iter().zip(acceptors) {
+    let acme = Wanted::of(&config, &config).map(|wanted| {
+        let renewer = Renewer::new(wanted.clone(), issued, Arc::clone(&metrics));
+        let (acme, changes) = watch::channel(wanted);
+        // After an upgrade the authority's checks reach the new process, which renews in its turn.
+        let renewing = draining
+            .clone()
+            .run_until_cancelled_owned(renewer.run(changes));
+        services.spawn(async { _ = renewing.await });
+        acme
+    });
+    for ((listener, tls), wanted) in listeners.into_iter().zip(acceptors).zip(&config.listen) {
         let acceptor = Acceptor {
             proxy: Arc::clone(&proxy),
             tls,
+            proxy_protocol: wanted.proxy_protocol,
             draining: draining.clone(),
             stop: stop.clone(),
             stopping: watch.clone(),
@@ -153,6 +179,7 @@ pub async fn start(config: Config, mut inheritance: Inheritance) -> anyhow::Resu
         learner: learner.reconfigure(),
         token: Arc::clone(&token),
         certificates,
+        acme,
         https_port,
         bound,
         one_at_a_time: Default::default(),

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use anyhow::Context;
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
+use crate::acme::Wanted;
 use crate::config::{Config, Listener};
 use crate::connection::Certificates;
 use crate::metrics::Metrics;
@@ -22,6 +24,8 @@ pub struct Reloader {
     pub token: Arc<ArcSwapOption<String>>,
     /// In the order of `started.listen`.
     pub certificates: Vec<Option<Arc<Certificates>>>,
+    /// Present if a listener gets its certificates from ACME.
+    pub acme: Option<watch::Sender<Wanted>>,
     pub https_port: Option<u16>,
     /// The listeners' addresses, each with whether it has TLS.
     pub bound: Vec<(SocketAddr, bool)>,
@@ -69,8 +73,9 @@ impl Reloader {
         for (index, (listener, running)) in started.enumerate() {
             // Listeners are matched by position first, since port 0 may be given more than once.
             let mut listeners = config.listen.get(index).into_iter().chain(&config.listen);
-            let wanted =
-                listeners.find(|new| new.address == listener.address && !new.tls.is_empty());
+            let wanted = listeners.find(|new| new.address == listener.address && new.is_https());
+            // A listener that began without ACME needs its files until a restart.
+            let wanted = wanted.filter(|new| listener.acme || !new.tls.is_empty());
             if let (Some(running), Some(wanted)) = (running, wanted) {
                 certificates.push((running, Certificates::load(&wanted.tls)?));
             }
@@ -84,12 +89,22 @@ impl Reloader {
         certificates
             .into_iter()
             .for_each(|(running, loaded)| running.replace(loaded));
+        if let Some((acme, wanted)) = self.acme.as_ref().zip(Wanted::of(&config, &self.started)) {
+            acme.send_replace(wanted);
+        }
         Ok(needing_restart(&self.started, &config))
     }
 }
 
 fn needing_restart(old: &Config, new: &Config) -> Vec<&'static str> {
-    let port = |listener: &Listener| (listener.address, listener.tls.is_empty());
+    let port = |listener: &Listener| {
+        (
+            listener.address,
+            listener.is_https(),
+            listener.acme,
+            listener.proxy_protocol,
+        )
+    };
     let ports = |config: &Config| config.listen.iter().map(port).collect::<Vec<_>>();
     let changes = [
         ("listen", ports(old) != ports(new)),

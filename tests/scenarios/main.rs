@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod abuse;
+mod acme;
 mod advice;
 mod balancing;
 mod cache_keys;
@@ -10,7 +11,9 @@ mod cache_status;
 mod caching;
 mod compression;
 mod corners;
+mod crawlers;
 mod disk;
+mod error_pages;
 mod explain;
 mod fast_path;
 mod fleet;
@@ -20,6 +23,7 @@ mod health;
 mod hints;
 mod init;
 mod lifecycle;
+mod limits;
 mod metrics;
 mod operating;
 mod personal;
@@ -28,6 +32,7 @@ mod prefetch_restraint;
 mod prefetch_safety;
 mod prefetching;
 mod protocols;
+mod proxy_protocol;
 mod proxying;
 mod purge_dialects;
 mod purging;

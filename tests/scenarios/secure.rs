@@ -2,14 +2,6 @@
 
 use std::fs;
 use std::net::SocketAddr;
-use std::sync::Arc;
-
-use rustls_pki_types::pem::PemObject;
-use rustls_pki_types::{CertificateDer, ServerName};
-use tokio::net::TcpStream;
-use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::crypto::CryptoProvider;
-use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
 use crate::harness::*;
 
@@ -40,39 +32,7 @@ fn get(
     url: &str,
     fields: &[(&str, &str)],
 ) -> anyhow::Result<(u16, String)> {
-    let mut roots = RootCertStore::empty();
-    roots.add(CertificateDer::from_pem_file(&authority.file)?)?;
-    pingora::tls::install_default_crypto_provider();
-    let mut config =
-        ClientConfig::builder_with_provider(CryptoProvider::get_default().unwrap().clone())
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
-    config.alpn_protocols = vec![b"h2".into()];
-    let request = fields
-        .iter()
-        .fold(http::Request::get(url), |request, (name, value)| {
-            request.header(*name, *value)
-        })
-        .body(())?;
-    let name = ServerName::try_from(request.uri().host().unwrap().to_owned())?;
-    tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?
-        .block_on(async {
-            let stream = TlsConnector::from(Arc::new(config))
-                .connect(name, TcpStream::connect(address).await?)
-                .await?;
-            assert_eq!(stream.get_ref().1.alpn_protocol(), Some(&b"h2"[..]));
-            let (mut client, connection) = h2::client::handshake(stream).await?;
-            tokio::spawn(connection);
-            let (head, mut body) = client.send_request(request, true)?.0.await?.into_parts();
-            let mut text = Vec::new();
-            while let Some(data) = body.data().await {
-                text.extend(data?);
-            }
-            Ok((head.status.as_u16(), String::from_utf8(text)?))
-        })
+    get_securely(address, &authority.file, url, fields).map(|(status, text, _)| (status, text))
 }
 
 #[test]

@@ -47,7 +47,9 @@ interface Status extends Waits {
   prefetches: number;
   prefetches_used: number;
   limit: keyof typeof LIMITS | null;
-  cache: { size: number; waiting: number; weighing: number; warming: number };
+  cache: { size: number; waiting: number; weighing: number; warming: number; crawled: number };
+  origin_seconds: Record<"people" | "crawlers" | "prefetch" | "warm", number>;
+  crawlers_turned_away: number;
   disk: { size: number; bytes: number; copies: number; reads: number; writable: boolean } | null;
   backends: { name: string; up: boolean; workers: number; workers_estimated: boolean; idle: number; requests: number; errors: number; server_errors: number; mean_seconds: number | null }[];
   advice: { problem: string; cure: string; yaml: string | null }[];

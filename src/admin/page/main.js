@@ -52,13 +52,25 @@ function drawBackends(latest) {
     const health = html("span", { class: up ? "good" : "bad" }, up ? "● up" : "● down");
     return html("li", {}, row(html("span", { class: "url" }, name), health), bar(up ? 1 - idle / workers : 0), facts(details));
   }));
-  const { size, waiting, weighing, warming } = latest.cache;
+  fill("origin-time", describeOriginTime(latest));
+  const { size, waiting, weighing, warming, crawled } = latest.cache;
   fill("cache", [
-    row(html("span", {}, "Cache"), note(`${bytes(waiting + weighing + warming)} of ${bytes(size)}`)),
-    bar(weighing / size, (waiting + warming) / size),
+    row(html("span", {}, "Cache"), note(`${bytes(waiting + weighing + warming + crawled)} of ${bytes(size)}`)),
+    bar(weighing / size, (waiting + warming + crawled) / size),
     note(...prose(latest.limit ? LIMITS[latest.limit] : "")),
     ...(latest.disk ? [html("div", { id: "disk" }, ...describeDisk(latest.disk))] : []),
   ]);
+}
+
+/** @param {Status} latest */
+function describeOriginTime({ origin_seconds: { people, crawlers, prefetch, warm }, crawlers_turned_away: turnedAway }) {
+  const total = people + crawlers + prefetch + warm;
+  const shares = Object.entries({ people, crawlers, prefetching: prefetch, warming: warm }).map(([name, time]) => `${shareOf(time, total)} ${name}`);
+  return [
+    row(html("span", {}, "Origin's time"), note(seconds(total))),
+    bar(people / total, crawlers / total, prefetch / total, warm / total),
+    facts([...(total ? shares : ["None so far"]), turnedAway && `${count(turnedAway, "crawler request")} turned away`]),
+  ];
 }
 
 /** @param {NonNullable<Status["disk"]>} disk */

@@ -231,10 +231,11 @@ impl Index {
     pub fn insert(&self, name: Name, mut record: Record, room: Room) -> Option<Name> {
         let now = self.clock.fetch_add(record.size, Relaxed) + record.size;
         self.update(name, |old| {
-            // Warming is no use of a copy, so it leaves that as it was.
+            // Neither warming nor crawling is a use of a copy, so they leave that as it was.
             (record.used, record.is_waiting) = match (room, old.filter(|old| !old.is_removed)) {
-                (Room::Warming(_), Some(old)) => (old.used, old.is_waiting),
+                (Room::Warming(_) | Room::Crawled, Some(old)) => (old.used, old.is_waiting),
                 (Room::Warming(_), None) => (0, true),
+                (Room::Crawled, None) => (0, false),
                 (room, _) => (now, room == Room::Waiting),
             };
             Some(record)

@@ -43,12 +43,12 @@ use index::{Index, Record};
 use ledger::Ledger;
 pub use ledger::Receipt;
 pub use marker::Marker;
-pub use reading::{Held, Listed, Recalled, StoredCopy, Wanted};
+pub use reading::{Asker, Held, Listed, Recalled, StoredCopy, Wanted};
 use worker::{Job, Worker};
 
 /// The copies that wait to be written may hold this much memory. Further ones are skipped.
 const MAX_QUEUED_BYTES: u64 = 48 << 20;
-/// Warming leaves this part of the disk free, so that it never pushes a visitor's copy out.
+/// Warming and crawlers leave this part of the disk free, so that they never push a person's copy out.
 const HEADROOM_SHARE: u64 = 16;
 /// A slow disk can hold up this many threads with reads.
 const MAX_READS: usize = 32;
@@ -127,9 +127,11 @@ impl Disk {
     /// Queues a copy for writing, and returns whether it did. No purge may run meanwhile.
     pub(super) fn offer(&self, entry: &Arc<Entry>, room: Room) -> bool {
         let (name, weight) = (Name::of(entry), entry.weight());
-        let is_warmed = matches!(room, Room::Warming(_));
+        let takes_spare_room = matches!(room, Room::Warming(_) | Room::Crawled);
         let is_wanted = entry.length() <= self.max_object_size()
-            && (!is_warmed || self.index.contains(name) || self.has_room_to_warm(entry.length()));
+            && (!takes_spare_room
+                || self.index.contains(name)
+                || self.has_room_to_warm(entry.length()));
         let is_behind = self.queued_bytes.load(Relaxed) > MAX_QUEUED_BYTES;
         if !is_wanted || is_behind {
             if is_wanted {

@@ -30,8 +30,15 @@ pub struct Wanted<'a> {
     pub key: &'a Key,
     pub request: &'a HeaderMap,
     pub audience: Audience,
-    /// A visitor asks, which counts as a use.
-    pub is_visit: bool,
+    pub asker: Asker,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Asker {
+    /// Only a person's request counts as a use.
+    Person,
+    Crawler,
+    Foresail,
 }
 
 pub struct Recalled {
@@ -284,14 +291,14 @@ impl Disk {
         copy: Held,
         expired: Option<Timestamp>,
     ) -> Recalled {
-        if wanted.is_visit {
+        if wanted.asker != Asker::Foresail {
             self.health.count(Event::Read);
         }
         Recalled {
             copy,
             expired,
             is_waiting: choice.record.is_waiting,
-            reuse_distance: if wanted.is_visit {
+            reuse_distance: if wanted.asker == Asker::Person {
                 self.index.read(choice)
             } else {
                 u64::MAX

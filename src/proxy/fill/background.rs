@@ -15,6 +15,7 @@ use super::table::Role;
 use super::writer::Order;
 use crate::cache::{Found, Lookup, Purpose, Unstorable};
 use crate::observation::{Kind, Variant};
+use crate::origin::Spender;
 use crate::prefetch::{FetchRequest, Fetched, Pipeline, request_headers};
 use crate::proxy::purge::Purger;
 use crate::proxy::request::{Client, Request, keep_keyed_cookies, remove_where, set_target};
@@ -91,7 +92,10 @@ pub fn fetch_asset(
                         .await
             }
         };
-        order.lease = Some(Arc::new(is_safe.then(|| site.pool.lease_spare(target))??));
+        order.lease =
+            Some(Arc::new(is_safe.then(|| {
+                site.pool.lease_spare(target, Spender::Prefetch)
+            })??));
         fetch_once(&fills, order).await;
         Some(())
     });
@@ -101,12 +105,12 @@ pub fn fetch_asset(
 /// If the fetch stores nothing, the URL is marked hit-for-miss, so that each further request does
 /// not cause another attempt.
 async fn fetch_once(fills: &Fills, order: Order) {
-    let key = order.request.key.clone();
+    let (key, room) = (order.request.key.clone(), order.request.room(order.purpose));
     if let Some(fill) = run_unless_needless(fills, order).await
         && fill.state.borrow().written().is_none()
     {
         let reason = fill.state.borrow().unstorable.unwrap_or(Unstorable::Status);
-        fills.store.set_hit_for_miss(&key, Some(reason));
+        fills.store.set_hit_for_miss(&key, Some(reason), room);
     }
 }
 
@@ -235,9 +239,10 @@ impl Prefetcher {
         // On a host with several sites, `robots.txt` and the sitemaps may be another one's.
         let owner = live.sites.choose(host_name(&variant.host), target.path());
         let (site, lease) = match owner.filter(|_| !site.config.serves(target.path())) {
-            Some(owner) if owner.id != site.id => {
-                (owner, owner.pool.lease_spare(&target).map(Arc::new))
-            }
+            Some(owner) if owner.id != site.id => (
+                owner,
+                owner.pool.lease_spare(&target, lease.spender).map(Arc::new),
+            ),
             _ => (site, Some(lease)),
         };
         Ok(Order {

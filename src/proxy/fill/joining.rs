@@ -16,7 +16,7 @@ use super::writer::Order;
 use crate::cache::{RequestDirectives, is_navigation};
 use crate::origin::Lease;
 use crate::proxy::response::hang_up;
-use crate::proxy::upstream::lease;
+use crate::proxy::upstream::{FetchError, lease};
 use crate::time::Timestamp;
 
 /// A page that has not begun in time is far more often slow than a long poll, and a crowd would
@@ -43,6 +43,7 @@ pub async fn join(
 ) -> Result<Joined> {
     // As a reader, the joiner keeps the fill in the queue if its leader leaves.
     let waiting = Reader::new(fill);
+    fill.raise_to(order.request.line().priority);
     tokio::select! {
         biased;
         () = fill.until(State::is_answered) => drop(waiting),
@@ -60,7 +61,9 @@ async fn take_answer(fills: &Fills, fill: &Arc<Fill>, order: &Order) -> Joined {
         .as_ref()
         .map_or(StatusCode::OK, |answer| answer.head.status);
     let stands_in = |old| stands_in(old, &order.request, error.as_ref().map_or(Ok(status), Err));
-    if order.old.as_ref().is_some_and(stands_in) {
+    if error.as_ref().is_some_and(FetchError::is_for_crawler) && !order.request.is_crawler {
+        return Joined::LooksAgain;
+    } else if order.old.as_ref().is_some_and(stands_in) {
         return Joined::Stale;
     } else if error.is_some() {
         return Joined::Released(None);
@@ -85,7 +88,7 @@ async fn take_answer(fills: &Fills, fill: &Arc<Fill>, order: &Order) -> Joined {
         drop(tokio::time::timeout(deadline.since(Timestamp::now()), fill.closed()).await);
         return Joined::LooksAgain;
     }
-    match fill.join() {
+    match fill.join(!order.request.is_crawler) {
         Some((reader, is_first)) => Joined::Streams(answer, reader, is_first),
         None => Joined::LooksAgain,
     }

@@ -167,6 +167,7 @@ impl Fills {
             order.head.headers.clone(),
             order.purpose,
             self.store.purge_mark(),
+            order.request.line().priority,
         )
     }
 }

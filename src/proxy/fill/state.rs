@@ -12,6 +12,7 @@ use tokio::sync::watch;
 use super::buffer::Buffer;
 use crate::cache::disk::{BodyFile, Spilled};
 use crate::cache::{Policy, PurgeMark, Purpose, Unstorable, Written};
+use crate::origin::Priority;
 use crate::proxy::report::{Report, Storage};
 use crate::proxy::upstream::{Arrival, FetchError};
 use crate::time::Timestamp;
@@ -31,6 +32,8 @@ pub struct Fill {
 pub struct State {
     /// Whether it found no free worker, and is waiting for one. It gives up if its readers all leave.
     pub is_queued: bool,
+    /// The highest priority among those who have waited for it.
+    pub priority: Priority,
     /// When it got a worker.
     pub sent: Option<Timestamp>,
     /// Interim responses, which only the leader gets.
@@ -41,7 +44,7 @@ pub struct State {
     pub body: Buffer,
     /// The start of a large body, which has left `body` for the disk.
     pub spilled: Option<Spilled>,
-    /// Whether any visitor has joined it.
+    /// Whether any visitor but a crawler has joined it.
     pub is_joined: bool,
     pub end: Option<End>,
 }
@@ -102,13 +105,21 @@ impl State {
 }
 
 impl Fill {
-    pub(super) fn new(headers: HeaderMap, purpose: Purpose, began: PurgeMark) -> Arc<Self> {
+    pub(super) fn new(
+        headers: HeaderMap,
+        purpose: Purpose,
+        began: PurgeMark,
+        priority: Priority,
+    ) -> Arc<Self> {
         Arc::new(Self {
             headers,
             purpose,
             began,
             waiting_views: AtomicU32::new(0),
-            state: watch::Sender::default(),
+            state: watch::Sender::new(State {
+                priority,
+                ..State::default()
+            }),
         })
     }
 
@@ -128,17 +139,25 @@ impl Fill {
         self.wait(|state| holds(state).then_some(())).await;
     }
 
-    /// Adds a reader of the whole body, unless it is too late. Also says whether it is the first.
-    pub(super) fn join(self: &Arc<Self>) -> Option<(Reader, bool)> {
+    /// Adds a reader of the whole body, unless it is too late. Also says whether it is the first person.
+    pub(super) fn join(self: &Arc<Self>, is_person: bool) -> Option<(Reader, bool)> {
         // No byte is dropped while the fill is open, nor later before this reader has had it.
         let (reader, mut is_first) = (Reader::new(self), None);
         self.state.send_if_modified(|state| {
             if state.is_open() {
-                is_first = Some(!std::mem::replace(&mut state.is_joined, true));
+                is_first = Some(is_person && !std::mem::replace(&mut state.is_joined, true));
             }
             false
         });
         Some((reader, is_first?))
+    }
+
+    pub(super) fn raise_to(&self, priority: Priority) {
+        self.state.send_if_modified(|state| {
+            let is_higher = priority > state.priority;
+            state.priority = state.priority.max(priority);
+            is_higher
+        });
     }
 
     pub fn is_open(&self) -> bool {

@@ -228,9 +228,11 @@ impl Visitor<'_, '_> {
             return send_stored(self.reply, old, head).await;
         }
         if was_whole_refused && answer.head.status == StatusCode::PARTIAL_CONTENT {
-            self.fills
-                .store
-                .set_hit_for_miss(key, Some(Unstorable::Status));
+            self.fills.store.set_hit_for_miss(
+                key,
+                Some(Unstorable::Status),
+                request.room(Purpose::Visitor),
+            );
         } else if answer.is_part_of_storable && reader.fill.headers.contains_key(RANGE) {
             fetch_whole(self.fills, self.order(old, false)?);
         }

@@ -14,17 +14,19 @@ use pingora::{Error, ErrorType, Result};
 use tokio::time::{sleep_until, timeout};
 
 use super::pacing::Pacer;
-use super::stale::covers;
+use super::stale::{covers, stands_in};
 use super::state::{Answer, End, State};
 use super::table::Lead;
 use crate::cache::{Found, MAX_SEARCHED_BYTES, Purpose, Store, Unstorable, content_range};
 use crate::fields::content_length;
 use crate::fleet::Claim;
-use crate::origin::Lease;
+use crate::origin::{Lease, Line, Priority};
 use crate::proxy::fleet::FleetCache;
 use crate::proxy::intake::{Intake, LONGEST_OPEN_BODY};
 use crate::proxy::request::Request;
-use crate::proxy::upstream::{Arrival, Attempts, FetchError, Part, Response, Subrequests, lease};
+use crate::proxy::upstream::{
+    Arrival, Attempts, FetchError, Part, Response, Subrequests, lease_in,
+};
 use crate::time::Timestamp;
 
 /// Further interim responses are dropped.
@@ -139,22 +141,41 @@ impl Writer {
         Ok(())
     }
 
-    /// Returns `None` if the visitors who wanted the fill have all left while it was queued.
+    /// Returns `None` if the visitors who wanted the fill have all left while it was queued. If one
+    /// of a higher priority joins it, it queues again at that priority.
     async fn take_worker(&mut self) -> Result<Option<Arc<Lease>>> {
         if let Some(given) = self.order.lease.take() {
             return Ok(Some(given));
         }
-        let deserted = async {
-            self.publish(|state| state.is_queued = true);
-            self.lead
-                .fill
-                .until(|state| !state.body.has_readers())
-                .await;
-        };
-        tokio::select! {
-            biased;
-            lease = lease(&self.order.request, &[]) => lease.map(Some),
-            () = deserted, if self.order.purpose == Purpose::Visitor => Ok(None),
+        let (
+            fill,
+            Order {
+                request,
+                purpose,
+                old,
+                ..
+            },
+        ) = (&self.lead.fill, &self.order);
+        let is_awaited = *purpose == Purpose::Visitor;
+        let has_stand_in = |old: &Found| stands_in(old, request, Err(&FetchError::OVERLOADED));
+        loop {
+            let priority = fill.state.borrow().priority;
+            // A crawler does not queue for what a stale copy can answer.
+            let may_wait = priority > Priority::Crawler
+                || (is_awaited && !old.as_ref().is_some_and(has_stand_in));
+            let is_deserted = |state: &State| is_awaited && !state.body.has_readers();
+            let changed = async {
+                self.publish(|state| state.is_queued = is_awaited);
+                fill.until(|state| is_deserted(state) || state.priority > priority)
+                    .await;
+            };
+            tokio::select! {
+                biased;
+                lease = lease_in(Line { priority, ..request.line() }, may_wait, request, &[]) => return lease.map(Some),
+                () = changed => if is_deserted(&fill.state.borrow()) {
+                    return Ok(None);
+                }
+            }
         }
     }
 
@@ -326,7 +347,7 @@ impl Writer {
                 state.end = Some(End::Complete);
                 return;
             };
-            // A prefetch that a visitor has joined is in use already.
+            // What a person has joined is in use already, even if it began as a prefetch or a crawler's.
             if let Some(kept) = written.kept.as_ref().filter(|_| state.is_joined) {
                 self.store.promote(kept);
             }

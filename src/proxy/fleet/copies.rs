@@ -72,8 +72,8 @@ impl FleetCache {
             (is_ours && suits && is_enough(policy.freshness)).then_some(())?;
             let is_unused =
                 (copy.prefetched || !is_awaited) && 2 * size < self.store.max_size(Room::Waiting);
-            let room = match purpose.map(Purpose::room) {
-                Some(room @ Room::Warming(_)) => room,
+            let room = match purpose.map(|purpose| request.room(purpose)) {
+                Some(room @ (Room::Warming(_) | Room::Crawled)) => room,
                 _ if is_unused => Room::Waiting,
                 _ => Room::Weighing,
             };

@@ -41,14 +41,15 @@ impl Source {
     }
 }
 
-/// Serves a fresh copy. A `GET` counts as a use, which promotes a prefetched copy.
+/// Serves a fresh copy. A person's `GET` counts as a use, which promotes a prefetched copy.
 pub async fn serve(
     reply: &mut Reply<'_>,
     store: &Store,
     found: &Found,
     source: Source,
 ) -> Result<()> {
-    let is_first_use = reply.asked().method == Method::GET && store.promote(found);
+    let is_first_use =
+        reply.asked().method == Method::GET && !reply.request.is_crawler && store.promote(found);
     send_copy(reply, found, source.outcome(is_first_use)).await
 }
 

@@ -39,7 +39,9 @@ impl FastHit {
     ) -> Option<(Self, Report)> {
         let hints = &request.site.config.hints;
         // `Link` hints change from one response to the next, and a first use must promote the copy.
-        let is_routine = !(hints.link_prefetch || hints.link_preload || found.is_waiting());
+        let is_routine = !(hints.link_prefetch
+            || hints.link_preload
+            || (found.is_unused() && !request.is_crawler));
         if !(is_routine && found.entry.head.status == StatusCode::OK && is_plain(asked)) {
             return None;
         }

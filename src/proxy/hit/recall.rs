@@ -5,7 +5,7 @@ use std::task::Poll;
 use http::HeaderMap;
 use pingora::http::ResponseHeader;
 
-use crate::cache::disk::Wanted;
+use crate::cache::disk::{Asker, Wanted};
 use crate::cache::{Found, Judge, Key, Policy, Store, Timing};
 use crate::proxy::request::Request;
 use crate::scan;
@@ -20,7 +20,11 @@ impl<'a> Recall<'a> {
     /// For a visitor's own request.
     pub fn visit(store: &'static Store, request: &'a Request, headers: &'a HeaderMap) -> Self {
         let mut recall = Self::of(store, request, &request.key, headers);
-        recall.wanted.is_visit = true;
+        recall.wanted.asker = if request.is_crawler {
+            Asker::Crawler
+        } else {
+            Asker::Person
+        };
         recall
     }
 
@@ -35,7 +39,7 @@ impl<'a> Recall<'a> {
             key,
             request: headers,
             audience: request.audience,
-            is_visit: false,
+            asker: Asker::Foresail,
         };
         Self {
             store,

@@ -26,6 +26,7 @@ use crate::cache::is_endless;
 use crate::config::Timeouts;
 use crate::fields::{content_length, essence, members, text};
 use crate::proxy::request::is_unsafe;
+use crate::proxy::response::TOO_LARGE;
 use crate::proxy::upstream::template_session;
 
 /// The size of Pingora's retry buffer, which is also the most that it reads at once.
@@ -46,6 +47,9 @@ pub struct Upload {
     /// Whether the current attempt has been given `start`.
     has_started: bool,
     was_read_ahead: bool,
+    max_size: Option<u64>,
+    /// The bytes that the current attempt has been given.
+    passed: u64,
     /// Whether sending the body may have to wait for the visitor or for the backend.
     may_stall: bool,
     watchdog: Option<Watchdog>,
@@ -57,6 +61,7 @@ impl Upload {
         session: &mut Session,
         timeouts: &Timeouts,
         idle_timeout: Duration,
+        max_size: Option<u64>,
     ) -> Result<Option<Box<Self>>> {
         if is_unsafe(session.req_header()) {
             // The sender of a beacon or a webhook may hang up without waiting for the answer.
@@ -70,15 +75,25 @@ impl Upload {
             _room: None,
             has_started: false,
             was_read_ahead: false,
+            max_size,
+            passed: 0,
             may_stall: false,
             watchdog: None,
         });
+        upload.check_size(content_length(&session.req_header().headers).unwrap_or(0))?;
         if !session.is_body_done() && upload.makes_room(&session.req_header().headers) {
             let read = upload.read_ahead(session, idle_timeout).await;
             read.map_err(|error| error.into_down())?;
         }
         upload.may_stall = !session.is_body_done() || !upload.start.is_empty();
         Ok(Some(upload))
+    }
+
+    fn check_size(&self, bytes: u64) -> Result<()> {
+        match self.max_size {
+            Some(most) if bytes > most => Err(Error::new_down(TOO_LARGE)),
+            _ => Ok(()),
+        }
     }
 
     /// Whether the body is one to read ahead, and there is room for it.
@@ -113,6 +128,7 @@ impl Upload {
                 None => break,
             }
         }
+        self.check_size(body.len() as u64)?;
         let buffered = session.get_retry_buffer().map_or(0, |end| end.len());
         self.start = Bytes::copy_from_slice(&body[..body.len().saturating_sub(buffered)]);
         self.was_read_ahead = true;
@@ -134,7 +150,7 @@ impl Upload {
         peer: &HttpPeer,
         connection: RawFd,
     ) -> Result<()> {
-        self.has_started = false;
+        (self.has_started, self.passed) = (false, 0);
         let closed = session.watch_h2_stream_close().and_then(at_once);
         if closed.is_some() && is_unsafe(session.req_header()) {
             self.go_on_alone(session).await?;
@@ -188,7 +204,7 @@ impl Upload {
     }
 
     /// Takes in each piece of the body on its way to the backend.
-    pub fn pass(&mut self, piece: &mut Option<Bytes>, is_last: bool) {
+    pub fn pass(&mut self, piece: &mut Option<Bytes>, is_last: bool) -> Result<()> {
         if !std::mem::replace(&mut self.has_started, true) && !self.start.is_empty() {
             let rest = piece.take().unwrap_or_default();
             *piece = Some([&self.start[..], &rest].concat().into());
@@ -198,6 +214,8 @@ impl Upload {
         if let Some(watchdog) = &self.watchdog {
             watchdog.read_from_visitor(is_last);
         }
+        self.passed += piece.as_ref().map_or(0, Bytes::len) as u64;
+        self.check_size(self.passed)
     }
 
     /// Takes in each head that the backend sends.

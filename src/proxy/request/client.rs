@@ -10,6 +10,7 @@ use pingora::http::RequestHeader;
 
 use super::head::remove_where;
 use crate::cache::is_keyed_forwarding;
+use crate::config::is_within;
 use crate::fields::{is_ordinary, members};
 
 const FOR: &str = "x-forwarded-for";
@@ -40,7 +41,7 @@ impl Client {
         trusted: &[IpNet],
     ) -> (Self, Option<RequestHeader>) {
         let peer = peer.to_canonical();
-        let trusts = |address: &IpAddr| trusted.iter().any(|range| range.contains(address));
+        let trusts = |address: &IpAddr| is_within(trusted, *address);
         let mut client = Self {
             peer,
             address: peer,

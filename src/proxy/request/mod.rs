@@ -2,6 +2,7 @@
 
 mod client;
 mod cookies;
+mod crawler;
 mod edits;
 mod head;
 mod reading;

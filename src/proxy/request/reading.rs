@@ -18,12 +18,14 @@ use super::cookies::keep_keyed_cookies;
 use super::head::{is_purge, path_and_query, remove_where, set_target};
 use crate::agent::destination;
 use crate::cache::cookies::Role;
-use crate::cache::{Audience, Key, RequestDirectives, is_same_origin, varies_by};
+use crate::cache::rooms::Room;
+use crate::cache::{Audience, Key, Purpose, RequestDirectives, is_same_origin, varies_by};
 use crate::config::{Keying, PathSettings};
 use crate::fields::{cookie_pairs, text};
 use crate::hints::is_tagged;
 use crate::metrics::GaugeGuard;
 use crate::observation::{Kind, Variant, VisitorId};
+use crate::origin::{Line, Priority};
 use crate::proxy::report::Summary;
 use crate::proxy::site::{Live, Site};
 use crate::target::{MAX_TARGET_BYTES, Target};
@@ -43,6 +45,9 @@ pub struct Request {
     pub pinned: Option<usize>,
     /// A browser sent it on one of Foresail's hints.
     pub hinted: bool,
+    pub is_crawler: bool,
+    /// Where it waits for a worker. It is set once the request is known to need the origin.
+    pub line: OnceLock<Line>,
     /// Counts a visitor's request for as long as any fetch on its behalf lasts.
     pub in_flight: OnceLock<GaugeGuard>,
 }
@@ -75,13 +80,14 @@ impl Request {
         }
         let (client, cleaned) = Client::identify(head, peer, tls, &live.trusted_proxies);
         let target = site.ignored.strip(path_and_query(head));
-        let request = Self::new(
+        let mut request = Self::new(
             site,
             client,
             authority.as_str().into(),
             target,
             cleaned.as_ref().unwrap_or(head),
         );
+        request.is_crawler = request.crawls(head);
         Ok((request, cleaned))
     }
 
@@ -120,7 +126,30 @@ impl Request {
             }),
             hinted: site.config.gives_hints() && is_tagged(&head.headers),
             site: Arc::clone(site),
+            is_crawler: false,
+            line: OnceLock::new(),
             in_flight: OnceLock::new(),
+        }
+    }
+
+    pub fn line(&self) -> Line {
+        let priority = if self.is_crawler {
+            Priority::Crawler
+        } else {
+            Priority::Real
+        };
+        self.line.get().copied().unwrap_or(Line {
+            priority,
+            address: self.client.address,
+        })
+    }
+
+    /// The room that a response enters if it is fetched on this request's behalf.
+    pub fn room(&self, purpose: Purpose) -> Room {
+        if self.is_crawler {
+            Room::Crawled
+        } else {
+            purpose.room()
         }
     }
 

@@ -60,6 +60,12 @@ impl Visitors {
         self.identify(request.client.address, user_agent(headers), now)
     }
 
+    /// Names all who share an address.
+    pub fn at(&self, address: IpAddr, now: Timestamp) -> VisitorId {
+        // No user agent has a line feed in it.
+        self.identify(address, b"\n", now)
+    }
+
     fn identify(&self, address: IpAddr, user_agent: &[u8], now: Timestamp) -> VisitorId {
         let key = self.key.load();
         if now >= key.until {

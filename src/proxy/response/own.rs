@@ -1,25 +1,18 @@
 //! The responses that Foresail makes itself: redirects, short answers and error pages.
 
-use std::time::Duration;
-
 use bytes::Bytes;
-use filedescriptor::FileDescriptor;
-use http::header::{CACHE_CONTROL, CONTENT_TYPE, LOCATION, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
-use http::{Method, StatusCode, Version};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, LOCATION, X_CONTENT_TYPE_OPTIONS};
+use http::{Method, StatusCode};
+use pingora::Result;
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::proxy::Session;
-use pingora::{Error, ErrorSource, ErrorType, Result};
-use socket2::SockRef;
 
 use crate::proxy::report::{CACHE_STATUS, OWN};
 use crate::proxy::request::{Request, path_and_query};
-use crate::proxy::upstream::{OVERLOADED, timed_out};
 use crate::target::host_name;
 
-const RETRY_AFTER_SECONDS: &str = "5";
-
 pub struct Page {
-    head: ResponseHeader,
+    pub(super) head: ResponseHeader,
     body: Bytes,
 }
 
@@ -61,48 +54,12 @@ impl Page {
         Ok(page)
     }
 
-    /// The page that tells a visitor of `error`, or `None` if the error is that they have gone.
-    fn of_error(error: &Error) -> Option<Self> {
-        let (code, message) = match (error.esource(), error.etype()) {
-            (_, ErrorType::HTTPStatus(code)) => {
-                (*code, error.context.as_ref().map_or("", |c| c.as_str()))
-            }
-            (_, &OVERLOADED) => (503, "The site is busy. Please try again in a moment."),
-            (ErrorSource::Upstream, _) if timed_out(error) => {
-                (504, "The site took too long to answer.")
-            }
-            (ErrorSource::Upstream, _) => (
-                502,
-                "The site cannot be reached. Please try again in a moment.",
-            ),
-            (ErrorSource::Downstream, ErrorType::ReadTimedout) => {
-                (408, "The request took too long to arrive.")
-            }
-            (
-                ErrorSource::Downstream,
-                ErrorType::ReadError
-                | ErrorType::WriteError
-                | ErrorType::WriteTimedout
-                | ErrorType::ConnectionClosed
-                | ErrorType::H2Error,
-            ) => return None,
-            (ErrorSource::Downstream, _) => (400, "The request is malformed."),
-            (ErrorSource::Internal | ErrorSource::Unset, _) => {
-                log::error!(
-                    "cannot answer a request: {}",
-                    error.to_string().escape_debug()
-                );
-                (500, "The proxy failed.")
-            }
-        };
-        let status = StatusCode::from_u16(code).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        let mut page = Self::text(status, message).ok()?;
-        if status == StatusCode::SERVICE_UNAVAILABLE {
-            page.head
-                .insert_header(RETRY_AFTER, RETRY_AFTER_SECONDS)
-                .ok()?;
-        }
-        Some(page)
+    /// The whole response in HTTP/1.1, for a connection that has no session and is about to close.
+    pub fn into_farewell(self) -> Vec<u8> {
+        let mut text =
+            format!("HTTP/1.1 {}\r\nConnection: close\r\n", self.head.status).into_bytes();
+        self.head.header_to_h1_wire(&mut text);
+        [&text[..], b"\r\n", &self.body].concat()
     }
 
     pub async fn send(self, session: &mut Session) -> Result<()> {
@@ -117,36 +74,5 @@ impl Page {
             session.finish_body().await
         };
         write.await.map_err(|error| error.into_down())
-    }
-}
-
-/// Answers with an error page, unless the response has begun. Returns the page's status, or
-/// `None` if the visitor has gone.
-pub async fn send_error(session: &mut Session, error: &Error) -> Option<u16> {
-    let page = Page::of_error(error)?;
-    let code = page.head.status.as_u16();
-    if !has_begun(session) {
-        session.set_keepalive(None);
-        // Failing to write it means that the visitor has gone.
-        drop(page.send(session).await);
-    } else if session.req_header().version == Version::HTTP_10 {
-        reset_on_close(session);
-    }
-    Some(code)
-}
-
-/// Whether the head of the final response has been sent.
-pub fn has_begun(session: &Session) -> bool {
-    let written = session.response_written();
-    written.is_some_and(|head| !head.status.is_informational() || head.status == 101)
-}
-
-/// An HTTP/1.0 client would take an orderly close for the body's end.
-fn reset_on_close(session: &Session) {
-    if let Some(socket) = session
-        .stream()
-        .and_then(|stream| FileDescriptor::dup(&stream.id()).ok())
-    {
-        drop(SockRef::from(&socket).set_linger(Some(Duration::ZERO)));
     }
 }

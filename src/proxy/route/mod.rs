@@ -6,12 +6,10 @@ use pingora::http::RequestHeader;
 
 use super::report::Bypass;
 use super::request::{Request, is_purge};
+use crate::acme::CHALLENGE_PATH;
 use crate::cache::{Audience, Found, Lookup, Usability};
 pub use bypass::may_store_passed;
 use bypass::{reason_not_to_share, reason_to_bypass};
-
-/// Certificate authorities check this path before a site has a certificate.
-const ACME_CHALLENGES: &str = "/.well-known/acme-challenge/";
 
 pub enum Route {
     /// A copy answers the request. A stale one is also renewed in the background.
@@ -34,6 +32,8 @@ pub enum Route {
 pub enum Own {
     Purge,
     HttpsRedirect,
+    /// The answer to an ACME authority's challenge.
+    Challenge(String),
     /// A request under the path that is reserved for hints.
     Rules,
     /// A browser acts on a hint, and gets a public copy or a refusal.
@@ -111,12 +111,13 @@ fn is_renewable(found: &Found, request: &Request) -> bool {
     }
 }
 
+/// Certificate authorities check their path before a site has a certificate.
 fn needs_https(request: &Request) -> bool {
     let path = request.key.target.path();
     request.settings.redirect_to_https
         && !request.client.https
         && path.starts_with('/')
-        && !path.starts_with(ACME_CHALLENGES)
+        && !path.starts_with(CHALLENGE_PATH)
 }
 
 fn is_reserved(request: &Request) -> bool {

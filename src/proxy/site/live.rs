@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use super::sites::Sites;
 use crate::access_log::AccessLog;
-use crate::config::{Config, Limits};
+use crate::config::{Config, ErrorPages, Limits};
 use crate::metrics::Metrics;
 
 /// The settings now in force. A request keeps the site that it began with.
@@ -17,7 +17,8 @@ pub struct Live {
     pub sites: Sites,
     pub access_log: Option<Arc<AccessLog>>,
     pub trusted_proxies: Vec<IpNet>,
-    pub limits: Limits,
+    pub limits: Arc<Limits>,
+    pub error_pages: ErrorPages,
     /// The port of the first listener with TLS.
     pub https_port: Option<u16>,
 }
@@ -45,7 +46,8 @@ impl Live {
             sites: Sites::new(config, metrics, old.map(|old| &old.sites))?,
             access_log,
             trusted_proxies: config.trusted_proxies.clone(),
-            limits: config.limits,
+            limits: Arc::new(config.limits.clone()),
+            error_pages: config.error_pages.clone(),
             https_port,
         })
     }

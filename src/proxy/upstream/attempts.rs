@@ -13,13 +13,13 @@ use pingora::proxy::Session;
 use pingora::upstreams::peer::HttpPeer;
 use pingora::{Error, ErrorSource, ErrorType, Result, RetryType};
 
-use super::failure::{OVERLOADED, timed_out};
+use super::failure::{NONE_TO_SPARE, OVERLOADED, timed_out};
 use super::messages::accept_response;
 use super::own_name::replace_own_name;
 use crate::cache::{Purpose, is_endless};
 use crate::fields::text;
 use crate::observation::Kind;
-use crate::origin::{Failure, Lease, LeaseError, LeaseRequest, describe};
+use crate::origin::{Failure, Lease, LeaseError, LeaseRequest, Line, Priority, describe};
 use crate::proxy::request::{Request, is_unsafe};
 
 /// A request that breaks one backend may break them all, so it gets only one more attempt.
@@ -65,15 +65,29 @@ pub fn is_resendable(session: &Session) -> bool {
 
 /// Waits in the site's queue for a worker of a backend that has not `failed`.
 pub async fn lease(request: &Request, failed: &[usize]) -> Result<Arc<Lease>> {
+    lease_in(request.line(), true, request, failed).await
+}
+
+/// The same in another line than the request's own, or without waiting.
+pub async fn lease_in(
+    line: Line,
+    may_wait: bool,
+    request: &Request,
+    failed: &[usize],
+) -> Result<Arc<Lease>> {
     let ask = LeaseRequest {
         target: &request.key.target,
-        address: request.client.address,
+        line,
+        may_wait,
         failed,
         pinned: request.pinned,
     };
     match request.site.pool.lease(ask).await {
         Ok(lease) => Ok(Arc::new(lease)),
         Err(LeaseError::Exhausted) => Err(Error::new_up(ErrorType::ConnectNoRoute)),
+        Err(LeaseError::Overloaded) if line.priority == Priority::Crawler => {
+            Err(Error::new_up(NONE_TO_SPARE))
+        }
         Err(LeaseError::Overloaded) => Err(Error::new_up(OVERLOADED)),
     }
 }

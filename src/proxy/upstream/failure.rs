@@ -5,6 +5,9 @@ use pingora::{Error, ErrorSource, ErrorType};
 /// No worker came free for a visitor.
 pub const OVERLOADED: ErrorType = ErrorType::Custom("Overloaded");
 
+/// No worker could be spared for a crawler.
+pub const NONE_TO_SPARE: ErrorType = ErrorType::Custom("NoneToSpare");
+
 pub fn timed_out(error: &Error) -> bool {
     use ErrorType::{ConnectTimedout, ReadTimedout, TLSHandshakeTimedout, WriteTimedout};
     matches!(
@@ -26,6 +29,16 @@ impl FetchError {
         kind: ErrorType::ConnectionClosed,
         source: ErrorSource::Upstream,
     };
+
+    pub const OVERLOADED: Self = Self {
+        kind: OVERLOADED,
+        source: ErrorSource::Upstream,
+    };
+
+    /// Whether the fetch was turned away only because it was a crawler's.
+    pub fn is_for_crawler(&self) -> bool {
+        self.kind == NONE_TO_SPARE
+    }
 
     pub fn is_the_origins(&self) -> bool {
         self.source == ErrorSource::Upstream

@@ -10,6 +10,7 @@ mod listed_site;
 mod metrics;
 mod nginx;
 mod origin;
+mod program;
 mod proxy;
 mod reply;
 mod tls;
@@ -22,9 +23,10 @@ pub use client::{Exchange, Response};
 pub use http2::{Protocol, Protocols};
 pub use nginx::Nginx;
 pub use origin::Origin;
+pub use program::{Program, free_address};
 pub use proxy::{Process, Proxy};
 pub use reply::{Gate, Reply};
-pub use tls::{Authority, Identity};
+pub use tls::{Authority, Identity, get_securely};
 
 /// How long anything may take before a scenario fails: ample on a loaded machine.
 const PATIENCE: Duration = Duration::from_secs(20);

@@ -1,14 +1,18 @@
-//! A certificate authority made for one scenario, and the certificates that it signs.
+//! A certificate authority made for one scenario, the certificates that it signs, and a client that checks them.
 
 use std::fs;
-use std::path::PathBuf;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls_pki_types::pem::PemObject;
-use rustls_pki_types::{CertificateDer, PrivateKeyDer};
+use rustls_pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use tempfile::TempDir;
-use tokio_rustls::rustls::ServerConfig;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::crypto::CryptoProvider;
+use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 pub struct Authority {
     /// Its own certificate, in PEM form.
@@ -63,6 +67,49 @@ impl Identity {
             .with_single_cert(chain, PrivateKeyDer::from_pem_file(&self.key).unwrap())
             .unwrap()
     }
+}
+
+/// The status and body of one HTTP/2 request, and the server's certificate, with `url`'s host checked against `root`.
+pub fn get_securely(
+    address: SocketAddr,
+    root: &Path,
+    url: &str,
+    fields: &[(&str, &str)],
+) -> anyhow::Result<(u16, String, Vec<u8>)> {
+    let mut roots = RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_file(root)?)?;
+    pingora::tls::install_default_crypto_provider();
+    let mut config =
+        ClientConfig::builder_with_provider(CryptoProvider::get_default().unwrap().clone())
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+    config.alpn_protocols = vec![b"h2".into()];
+    let request = fields
+        .iter()
+        .fold(http::Request::get(url), |request, (name, value)| {
+            request.header(*name, *value)
+        })
+        .body(())?;
+    let name = ServerName::try_from(request.uri().host().unwrap().to_owned())?;
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(async {
+            let stream = TlsConnector::from(Arc::new(config))
+                .connect(name, TcpStream::connect(address).await?)
+                .await?;
+            assert_eq!(stream.get_ref().1.alpn_protocol(), Some(&b"h2"[..]));
+            let certificate = stream.get_ref().1.peer_certificates().unwrap()[0].to_vec();
+            let (mut client, connection) = h2::client::handshake(stream).await?;
+            tokio::spawn(connection);
+            let (head, mut body) = client.send_request(request, true)?.0.await?.into_parts();
+            let mut text = Vec::new();
+            while let Some(data) = body.data().await {
+                text.extend(data?);
+            }
+            Ok((head.status.as_u16(), String::from_utf8(text)?, certificate))
+        })
 }
 
 fn write(folder: &TempDir, name: &str, pem: &str) -> PathBuf {

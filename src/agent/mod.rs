@@ -1,13 +1,15 @@
 //! What a request's headers tell of the program that sent it.
 
+mod bots;
+
 use std::sync::LazyLock;
 
-use aho_corasick::{AhoCorasick, MatchKind};
 use http::header::{UPGRADE_INSECURE_REQUESTS, USER_AGENT};
 use http::{HeaderMap, HeaderName};
 use memchr::memmem::Finder;
 
 use crate::fields::{SEC_CH_UA, SEC_FETCH_DEST, SEC_FETCH_MODE, text};
+pub use bots::{is_bot, is_health_checker};
 
 /// The user agent of Foresail's own fetches.
 pub const OWN_AGENT: &str = concat!(
@@ -15,26 +17,6 @@ pub const OWN_AGENT: &str = concat!(
     env!("CARGO_PKG_VERSION"),
     ")"
 );
-
-const BOT_WORDS: &[&str] = &[
-    "bot", "spider", "crawl", "slurp", "serf", "curl", "wget", "python", "feed", "monitor",
-    "internal",
-];
-
-/// A missing or empty user agent counts as a person's.
-pub fn is_bot(user_agent: &[u8]) -> bool {
-    // The input is lower-cased, because a case-insensitive search cannot use SIMD.
-    static WORDS: LazyLock<Option<AhoCorasick>> = LazyLock::new(|| {
-        let mut builder = AhoCorasick::builder();
-        builder
-            .match_kind(MatchKind::LeftmostFirst)
-            .build(BOT_WORDS)
-            .ok()
-    });
-    WORDS
-        .as_ref()
-        .is_some_and(|words| words.is_match(&user_agent.to_ascii_lowercase()))
-}
 
 /// The major version of a browser that is built on Chromium, whatever its brand. The client hint
 /// counts too, since the user agent may be disguised, and the lower of the two is taken.
@@ -72,17 +54,4 @@ pub fn destination(headers: &HeaderMap) -> Option<&str> {
     } else {
         destination
     })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn programs_are_bots_in_any_case_and_browsers_are_not() {
-        assert!(is_bot(b"Mozilla/5.0 (compatible; GoogleBot/2.1)"));
-        assert!(is_bot(b"curl/8.5.0"));
-        assert!(!is_bot(b"Mozilla/5.0 (X11; Linux x86_64) Firefox/140.0"));
-        assert!(!is_bot(b""));
-    }
 }

@@ -1,4 +1,4 @@
-//! The index of the entries that only warming has asked for. They take the space that is left over,
+//! The index of the entries that only warming, or only crawlers, have asked for. They take the space that is left over,
 //! and are the first to give it back, the least valuable first.
 
 use std::collections::BTreeMap;
@@ -26,13 +26,13 @@ impl Worth {
 /// An entry's place in the index. Among equals, the newest leaves first.
 pub type Place = (Worth, std::cmp::Reverse<u64>);
 
-pub struct WarmingRoom<K, V> {
+pub struct SpareRoom<K, V> {
     entries: BTreeMap<Place, (K, Arc<Resident<V>>)>,
     added: u64,
     pub bytes: u64,
 }
 
-impl<K, V> WarmingRoom<K, V> {
+impl<K, V> SpareRoom<K, V> {
     pub fn new() -> Self {
         Self {
             entries: BTreeMap::new(),
@@ -46,7 +46,26 @@ impl<K, V> WarmingRoom<K, V> {
         (worth, std::cmp::Reverse(self.added))
     }
 
+    /// A place that makes an entry the last to leave, in a room where all have such places.
+    pub fn next_in_line(&mut self) -> Place {
+        self.added += 1;
+        (Worth::default(), std::cmp::Reverse(u64::MAX - self.added))
+    }
+
+    /// Removes an entry, unless the same with another size has taken its place.
+    pub fn forget(&mut self, resident: &Arc<Resident<V>>) {
+        let is_listed = |place: &Place| {
+            self.entries
+                .get(place)
+                .is_some_and(|(_, listed)| Arc::ptr_eq(listed, resident))
+        };
+        if let Some(place) = resident.place.filter(is_listed) {
+            self.remove(place);
+        }
+    }
+
     pub fn add(&mut self, place: Place, key: K, resident: Arc<Resident<V>>) {
+        self.remove(place);
         self.bytes += u64::from(resident.size);
         self.entries.insert(place, (key, resident));
     }
