@@ -198,7 +198,13 @@ fn a_prefetch_ends_as_used_or_wasted() {
 
 #[test]
 fn the_reference_lists_exactly_the_metrics_that_are_declared() {
-    let (_origin, proxy) = start();
+    // Certificates have metrics only where one is wanted. The origin is no authority, so none comes.
+    let origin = Origin::start();
+    let proxy = Proxy::start(&format!(
+        "listen: ['127.0.0.1:0', {{ address: '127.0.0.1:0', acme: true }}]\nacme: {{ directory: 'https://{}/' }}\n\
+         sites: [{{ hosts: site.test, backends: '{origin}' }}]",
+        origin.address
+    ));
     let text = proxy.metrics().0;
     let row = |family: &str| {
         let mut lines = family.lines();
