@@ -1,5 +1,6 @@
 //! The access log. Requests format their own line and never wait for the disk.
 
+use std::cell::RefCell;
 use std::fs::OpenOptions;
 use std::io::{self, BufWriter, Write};
 use std::net::IpAddr;
@@ -14,10 +15,13 @@ use pingora::http::RequestHeader;
 use prometheus::IntCounter;
 
 use crate::config::{self, LogFormat};
+use crate::time::EachSecond;
 
 const MAX_WAITING_LINES: usize = 16_384;
 /// Longer header values are cut, which bounds the memory of the waiting lines.
 const MAX_VALUE_BYTES: usize = 1024;
+/// What a combined line takes besides its URL, referrer and user agent.
+const USUAL_FIXED_BYTES: usize = 112;
 /// Lines gather for this long, so that the writer is not woken for each.
 const GATHER: Duration = Duration::from_millis(20);
 
@@ -80,12 +84,12 @@ impl AccessLog {
 
     pub fn record(&self, line: &Line<'_>) {
         // The line gives the time at which the request arrived, by which readers order a log.
-        let time = jiff::Timestamp::try_from(SystemTime::now() - line.duration).unwrap_or_default();
+        let time = SystemTime::now() - line.duration;
         let text = match self.config.format {
             LogFormat::Combined => line.combined(time),
-            LogFormat::Json => line.json(time),
+            LogFormat::Json => line.json(time).into(),
         };
-        if self.messages.try_send(Message::Line(text.into())).is_err() {
+        if self.messages.try_send(Message::Line(text)).is_err() {
             self.dropped.inc();
         }
     }
@@ -134,22 +138,47 @@ impl Line<'_> {
         &value[..value.len().min(MAX_VALUE_BYTES)]
     }
 
-    fn combined(&self, time: jiff::Timestamp) -> String {
-        let (address, status, bytes) = (self.address, self.status, self.bytes);
-        let (method, version) = (&self.head.method, self.head.version);
-        let time = time.strftime("%d/%b/%Y:%H:%M:%S +0000");
-        let target = escaped(self.head.raw_path());
-        let [referrer, agent] = [REFERER, USER_AGENT].map(|name| escaped(self.header(name)));
-        format!(
-            "{address} - - [{time}] \"{method} {target} {version:?}\" {status} {bytes} \"{referrer}\" \"{agent}\"\n"
-        )
+    fn combined(&self, time: SystemTime) -> Vec<u8> {
+        thread_local! {
+            static TIME: RefCell<EachSecond> = RefCell::default();
+        }
+        let (target, referrer, agent) = (
+            self.head.raw_path(),
+            self.header(REFERER),
+            self.header(USER_AGENT),
+        );
+        let mut line =
+            Vec::with_capacity(USUAL_FIXED_BYTES + target.len() + referrer.len() + agent.len());
+        let format = |time| {
+            timestamp(time)
+                .strftime(" - - [%d/%b/%Y:%H:%M:%S +0000] \"")
+                .to_string()
+        };
+        let mut digits = itoa::Buffer::new();
+        // Writing to a `Vec` cannot fail.
+        drop(write!(line, "{}", self.address));
+        TIME.with_borrow_mut(|kept| line.extend(kept.at(time, format).as_bytes()));
+        line.extend(self.head.method.as_str().as_bytes());
+        line.push(b' ');
+        escape(target, &mut line);
+        drop(write!(line, " {:?}\" ", self.head.version));
+        for number in [self.status.into(), self.bytes] {
+            line.extend(digits.format(number).as_bytes());
+            line.push(b' ');
+        }
+        for (value, after) in [(referrer, b' '), (agent, b'\n')] {
+            line.push(b'"');
+            escape(value, &mut line);
+            line.extend([b'"', after]);
+        }
+        line
     }
 
     /// The fields have the names of nginx's variables, which log readers know.
-    fn json(&self, time: jiff::Timestamp) -> String {
+    fn json(&self, time: SystemTime) -> String {
         let text = String::from_utf8_lossy;
         let line = serde_json::json!({
-            "time": format!("{time:.3}"),
+            "time": format!("{:.3}", timestamp(time)),
             "remote_addr": self.address,
             "scheme": if self.https { "https" } else { "http" },
             "host": self.host,
@@ -168,13 +197,23 @@ impl Line<'_> {
 }
 
 /// As in nginx, quotes, backslashes and all but printable ASCII become `\xHH`.
-fn escaped(value: &[u8]) -> String {
-    let mut text = String::from(if value.is_empty() { "-" } else { "" });
+fn escape(value: &[u8], line: &mut Vec<u8>) {
+    let is_plain = |byte: u8| matches!(byte, b' '..=b'~') & (byte != b'"') & (byte != b'\\');
+    if value.is_empty() {
+        return line.push(b'-');
+    }
+    // Without an early exit, the compiler checks many bytes at once.
+    if value.iter().fold(true, |all, byte| all & is_plain(*byte)) {
+        return line.extend(value);
+    }
     for &byte in value {
-        match byte {
-            b' '..=b'~' if byte != b'"' && byte != b'\\' => text.push(byte.into()),
-            _ => text.push_str(&format!("\\x{byte:02X}")),
+        match is_plain(byte) {
+            true => line.push(byte),
+            false => line.extend(format!("\\x{byte:02X}").as_bytes()),
         }
     }
-    text
+}
+
+fn timestamp(time: SystemTime) -> jiff::Timestamp {
+    time.try_into().unwrap_or_default()
 }

@@ -1,10 +1,11 @@
 //! HTTP header fields.
 
 use std::cell::RefCell;
-use std::io::{self, Write};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use http::header::{AsHeaderName, COOKIE, HeaderMap, HeaderName};
+
+use crate::time::EachSecond;
 
 // Every hit looks these up, and a name given as text would be parsed each time.
 pub const SEC_FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
@@ -86,22 +87,13 @@ fn split(
         .filter(|member| !member.is_empty())
 }
 
-/// Writes the `Date` line of a response that leaves now.
-pub fn write_date(out: &mut impl Write) -> io::Result<()> {
+/// Gives `look` the `Date` line of a response that leaves now.
+pub fn with_date(look: impl FnOnce(&[u8])) {
     thread_local! {
-        static LINE: RefCell<(u64, String)> = RefCell::default();
+        static LINE: RefCell<EachSecond> = RefCell::default();
     }
-    let now = SystemTime::now();
-    let second = now
-        .duration_since(UNIX_EPOCH)
-        .map_or(0, |since| since.as_secs());
-    LINE.with_borrow_mut(|line| {
-        if line.0 != second {
-            let date = httpdate::fmt_http_date(now);
-            *line = (second, format!("Date: {date}\r\n"));
-        }
-        out.write_all(line.1.as_bytes())
-    })
+    let line = |now| format!("Date: {}\r\n", httpdate::fmt_http_date(now));
+    LINE.with_borrow_mut(|kept| look(kept.at(SystemTime::now(), line).as_bytes()));
 }
 
 #[cfg(test)]

@@ -53,8 +53,13 @@ pub fn host_name(host: &str) -> &str {
 }
 
 /// A path as an origin is likely to read it: needless escapes undone, and `//`, `.` and `..` gone.
-pub fn resolved_path(path: &str) -> String {
+pub fn resolved_path(path: &str) -> Cow<'_, str> {
     const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'?').add(b'#');
+    let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"%?#\\".contains(byte);
+    let is_odd = |pair: &[u8]| matches!(pair, b"//" | b"/.") || !is_plain(&pair[1]);
+    if path.starts_with('/') && !path.as_bytes().windows(2).any(is_odd) {
+        return path.into();
+    }
     let decoded: Vec<u8> = percent_decode_str(path).collect();
     let mut segments = Vec::new();
     let mut directory = false;
@@ -66,7 +71,7 @@ pub fn resolved_path(path: &str) -> String {
             segments.push(format!("/{}", percent_encode(segment, ESCAPED)));
         }
     }
-    segments.concat() + if directory { "/" } else { "" }
+    (segments.concat() + if directory { "/" } else { "" }).into()
 }
 
 /// Path and query exactly as a browser sends them. Cheap to clone.

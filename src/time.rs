@@ -61,3 +61,19 @@ impl Sub<Duration> for Timestamp {
         Self(self.0.saturating_sub(micros(duration)))
     }
 }
+
+/// A time as text, which is formatted again only when the second changes.
+#[derive(Default)]
+pub struct EachSecond(u64, String);
+
+impl EachSecond {
+    pub fn at(&mut self, time: SystemTime, format: impl FnOnce(SystemTime) -> String) -> &str {
+        let second = time
+            .duration_since(UNIX_EPOCH)
+            .map_or(0, |since| since.as_secs());
+        if self.0 != second {
+            *self = Self(second, format(time));
+        }
+        &self.1
+    }
+}

@@ -25,6 +25,8 @@ use crate::fields::{essence, members, text};
 const MIN_COMPRESSED_BYTES: usize = 512;
 /// This is time enough for the other assets of a page to be converted first.
 const CONVERTER_WAIT: Duration = Duration::from_millis(250);
+/// A thread this nice still gets a tenth of a core that another keeps busy.
+const LOW_PRIORITY: i32 = 10;
 /// These headers are computed over the encoded bytes, so their body cannot be converted.
 static DIGESTS: [HeaderName; 4] = [
     HeaderName::from_static("content-digest"),
@@ -174,8 +176,13 @@ impl Store {
                 entry.body.clone(),
                 self.max_size(Room::Weighing),
             );
+            let is_small = body.len() as u64 <= SMALL_BODY_BYTES;
             let convert = move || coding.encode(own.decode(&body, limit)?);
-            let converted = tokio::task::spawn_blocking(convert).await.ok()?.ok()?;
+            let converted = match is_small {
+                true => tokio::task::spawn_blocking(convert).await.ok(),
+                false => at_low_priority(convert).await,
+            };
+            let converted = converted?.ok()?;
             Some(self.memory.track(converted.into_boxed_slice().into()))
         };
         entry.encoded_variants.0[coding as usize]
@@ -183,6 +190,24 @@ impl Store {
             .await;
         self.reweigh(entry);
     }
+}
+
+/// Runs work that nobody waits for on a thread that gives way to the request threads. The thread is
+/// a new one, since a priority cannot be raised again.
+async fn at_low_priority<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Option<T> {
+    let (done, result) = tokio::sync::oneshot::channel();
+    let run = move || {
+        // On Linux this affects the calling thread alone. If it fails, the work is still done.
+        rustix::process::nice(LOW_PRIORITY).ok();
+        done.send(work()).ok();
+    };
+    std::thread::Builder::new()
+        .name("converter".into())
+        .spawn(run)
+        .ok()?;
+    result.await.ok()
 }
 
 /// Tells caches further on that the body depends on `Accept-Encoding`.

@@ -55,10 +55,10 @@ pub struct Entry {
 }
 
 /// A page's `Link` hints, as they were last worked out.
-#[derive(Clone, Debug, Default)]
+#[derive(Debug, Default)]
 pub struct Suggested {
-    pub pages: Vec<Target>,
-    pub preload: Option<String>,
+    pub pages: Option<Arc<[Target]>>,
+    pub preload: Option<HeaderValue>,
     pub until: Timestamp,
 }
 

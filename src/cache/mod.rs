@@ -41,7 +41,7 @@ pub use freshness::{Freshness, RequestDirectives, Timing, Usability};
 pub use key::{Key, is_keyed_forwarding, is_same_origin, plain_host};
 pub use keyed::{can_be_ignored, can_be_keyed, fixed_value};
 pub use policy::{Exchange, Policy, Unstorable, content_range, is_endless, is_partial};
-pub use prepared::{Form, Prepared};
+pub use prepared::{Form, HeadKind, Prepared};
 pub use purge::{Purge, Scope};
 pub use purge_list::PurgeList;
 pub use purpose::Purpose;

@@ -2,17 +2,24 @@
 
 use std::sync::Arc;
 
-use pingora::http::ResponseHeader;
+use http::response::Parts;
 
 use super::Entry;
 use crate::coding::Coding;
 
-/// This covers the codings of one protocol, and fits in an entry's assumed overhead.
-const MAX_PREPARED: usize = 4;
+/// This covers browsers' hits and 304s with and without hints, and two kinds more.
+const MAX_PREPARED: usize = 6;
 
-/// All that a head depends on: the site's settings by their serial number, the coding, whether
-/// hints are wanted, and whether it is for HTTP/2.
-pub type HeadKind = (usize, Option<Coding>, bool, bool);
+/// All that a head depends on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HeadKind {
+    /// The serial number of the site's settings.
+    pub serial: usize,
+    pub coding: Option<Coding>,
+    pub wants_rules: bool,
+    pub is_http2: bool,
+    pub is_not_modified: bool,
+}
 
 /// A head without the fields that change with time.
 #[derive(Debug)]
@@ -20,13 +27,15 @@ pub struct Prepared {
     pub kind: HeadKind,
     pub form: Form,
     pub has_age: bool,
+    /// It is a page's, to which `Link` hints are added as it is sent.
+    pub has_links: bool,
 }
 
 #[derive(Debug)]
 pub enum Form {
     /// The head in HTTP/1.1, up to but not including the empty line.
     Text(Box<[u8]>),
-    Fields(Box<ResponseHeader>),
+    Fields(Box<Parts>),
 }
 
 impl Entry {

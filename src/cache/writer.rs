@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::HeaderMap;
+use http::header::CONTENT_ENCODING;
 use pingora::http::ResponseHeader;
 use pingora::{ErrorType, OrErr, Result};
 
@@ -16,6 +17,10 @@ use super::{Audience, Entry, Format, Found, Key, Policy, PurgeMark, Store, Unsto
 use crate::fields::content_length;
 use crate::scan::{self, Scanner};
 use crate::time::Timestamp;
+
+const SCANNED_SLICE_BYTES: usize = 8 << 10;
+/// Markup seldom shrinks more than this.
+const USUAL_COMPRESSION: usize = 16;
 
 /// The request that a response answers, and where the response goes.
 pub struct Destination {
@@ -43,6 +48,7 @@ pub struct Writer {
     /// The bytes of the body that count against the store's bound on arriving bodies.
     reserved: u64,
     scanner: Option<Box<Scanner>>,
+    is_compressed: bool,
     /// Present while a body that is too large for memory goes to the disk.
     spill: Option<Box<Spill>>,
 }
@@ -57,6 +63,7 @@ impl Writer {
             destination,
             reserved: 0,
             scanner: None,
+            is_compressed: false,
             spill: None,
         }
     }
@@ -108,8 +115,18 @@ impl Writer {
             ));
         }
         self.reserve(length)?;
+        self.is_compressed = head.headers.contains_key(CONTENT_ENCODING);
         self.scanner = self.scanner_for(head);
         Ok(())
+    }
+
+    /// How many bytes [`Self::write`] takes in about a tenth of a millisecond.
+    pub fn slice_bytes(&self) -> usize {
+        match self.scanner {
+            None => usize::MAX,
+            Some(_) if self.is_compressed => SCANNED_SLICE_BYTES / USUAL_COMPRESSION,
+            Some(_) => SCANNED_SLICE_BYTES,
+        }
     }
 
     /// Makes room for more of the body, and scans it. The caller keeps the bytes.

@@ -244,7 +244,9 @@ impl Site {
     /// The first rule that matches wins, however the path is spelled.
     pub fn settings_for(&self, path: &str) -> PathSettings {
         let resolved = LazyCell::new(|| resolved_path(path));
-        let matches = |rule: &Rule| rule.path.matches(path) || rule.path.matches(&resolved);
+        let matches = |rule: &Rule| {
+            rule.path.matches(path) || (**resolved != *path && rule.path.matches(&resolved))
+        };
         let place = self.rules.iter().position(matches);
         let rule = place.map(|place| &self.rules[place]);
         let ruled = |switch: fn(&Rule) -> Option<bool>, or| rule.and_then(switch).unwrap_or(or);

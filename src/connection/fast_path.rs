@@ -1,18 +1,20 @@
 //! Reads requests for the fast path, and writes its hits, in HTTP/1.1 and HTTP/2.
 
-use std::io::{self, IoSlice, Write};
+use std::io::{self, IoSlice};
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use http::header::{AGE, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::header::{AGE, CONTENT_LENGTH, LINK, TRANSFER_ENCODING};
+use http::response::Parts;
 use http::{HeaderName, HeaderValue};
 use pingora::apps::{HttpServerApp, HttpServerOptions, ReusedHttpStream};
 use pingora::http::RequestHeader;
-use pingora::protocols::http::ServerSession;
 use pingora::protocols::http::v2::server::{H2Options, default_h2_options};
+use pingora::protocols::http::{HttpTask, ServerSession};
 use pingora::server::ShutdownWatch;
+use smallvec::SmallVec;
 use socket2::SockRef;
 use tokio::io::{AsyncWriteExt, Interest};
 use tokio_util::either::Either;
@@ -20,7 +22,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::socket::{Socket, Transport};
 use crate::cache::Form;
-use crate::fields::{SEC_FETCH_DEST, write_date};
+use crate::fields::{SEC_FETCH_DEST, with_date};
 use crate::proxy::{Dispatch, FastHit, PIECE_BYTES, Proxy};
 
 /// What an HTTP/2 stream may upload in a round trip. The protocol's own 64 KiB is far too slow.
@@ -83,13 +85,21 @@ pub async fn write(socket: &mut Socket, hit: &FastHit, patience: Duration) -> io
     let Form::Text(fixed) = &hit.prepared.form else {
         return Err(io::ErrorKind::InvalidInput.into());
     };
-    let mut end = io::Cursor::new([0; 80]);
-    write_date(&mut end)?;
-    match hit.age {
-        Some(age) => write!(end, "Age: {age}\r\n\r\n")?,
-        None => Write::write_all(&mut end, b"\r\n")?,
+    let (mut end, mut digits) = (SmallVec::<[u8; 256]>::new(), itoa::Buffer::new());
+    with_date(|date| end.extend_from_slice(date));
+    let age = hit.age.map(|age| ("Age: ", digits.format(age).as_bytes()));
+    let links = hit
+        .links
+        .iter()
+        .flatten()
+        .map(|value| ("link: ", value.as_bytes()));
+    for (name, value) in age.into_iter().chain(links) {
+        [name.as_bytes(), value, b"\r\n"]
+            .into_iter()
+            .for_each(|part| end.extend_from_slice(part));
     }
-    let head = [fixed, &end.get_ref()[..end.position() as usize]];
+    end.extend_from_slice(b"\r\n");
+    let head = [fixed, &end[..]];
     let (Either::Left(stream), file) = (&socket.io, &hit.file) else {
         return write_all(&mut socket.io, [head[0], head[1], &hit.body], patience).await;
     };
@@ -185,13 +195,17 @@ impl HttpServerApp for Streams {
         let Form::Fields(head) = &hit.prepared.form else {
             return None;
         };
-        let mut head = head.clone();
-        if let Some(age) = hit.age {
-            head.insert_header(AGE, age).ok()?;
+        let mut head = Parts::clone(head);
+        head.headers.extend(hit.age.map(|age| (AGE, age.into())));
+        for value in hit.links.iter().flatten() {
+            head.headers.append(LINK, value.clone());
         }
         session.set_write_timeout(self.options.h2_idle_timeout);
         let write = async {
-            session.write_response_header(head).await?;
+            let head = HttpTask::Header(Box::new(head.into()), hit.body.is_empty());
+            if session.response_duplex_vec(vec![head]).await? {
+                return Ok(());
+            }
             let mut rest = hit.body.clone();
             while rest.len() > PIECE_BYTES {
                 session

@@ -1,5 +1,6 @@
 //! `Link` headers.
 
+use http::HeaderValue;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::stays_on_host;
@@ -17,12 +18,12 @@ pub struct Preload {
     pub fonts: Vec<Target>,
 }
 
-pub fn prefetch_links<'a>(pages: impl Iterator<Item = &'a Target>) -> Option<String> {
+pub fn prefetch_links<'a>(pages: impl Iterator<Item = &'a Target>) -> Option<HeaderValue> {
     header(pages.map(|page| (page, "rel=prefetch")))
 }
 
 /// Fonts are always fetched in CORS mode, and a preload in any other would be fetched again.
-pub fn preload_links(preload: &Preload) -> Option<String> {
+pub fn preload_links(preload: &Preload) -> Option<HeaderValue> {
     let styles = preload.styles.iter().take(MAX_STYLES);
     let fonts = preload.fonts.iter().take(MAX_FONTS);
     let styles = styles.map(|style| (style, "rel=preload; as=style"));
@@ -30,19 +31,23 @@ pub fn preload_links(preload: &Preload) -> Option<String> {
     header(styles.chain(fonts))
 }
 
-fn header<'a>(links: impl Iterator<Item = (&'a Target, &'a str)>) -> Option<String> {
+fn header<'a>(links: impl Iterator<Item = (&'a Target, &'a str)>) -> Option<HeaderValue> {
     // A browser escapes these itself, so the URL that it asks for stays the same.
     const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>');
     let mut value = String::new();
     for (target, parameters) in links.filter(|(target, _)| stays_on_host(target)) {
-        let separator = if value.is_empty() { "" } else { ", " };
-        let url = utf8_percent_encode(target.as_str(), ESCAPED);
-        let link = format!("{separator}<{url}>; {parameters}");
-        if value.len() + link.len() <= MAX_BYTES {
-            value += &link;
+        let before = value.len();
+        value += if before == 0 { "<" } else { ", <" };
+        value.extend(utf8_percent_encode(target.as_str(), ESCAPED));
+        value.extend([">; ", parameters]);
+        if value.len() > MAX_BYTES {
+            value.truncate(before);
         }
     }
-    Some(value).filter(|value| !value.is_empty())
+    Some(value)
+        .filter(|value| !value.is_empty())?
+        .try_into()
+        .ok()
 }
 
 #[cfg(test)]
@@ -59,6 +64,6 @@ mod tests {
         ]
         .map(Target::from);
         let expected = "</a%3E;%20rel=x,%20%3C%22b%0D%0A>; rel=prefetch, </c>; rel=prefetch";
-        assert_eq!(prefetch_links(pages.iter()).as_deref(), Some(expected));
+        assert_eq!(prefetch_links(pages.iter()).unwrap(), expected);
     }
 }

@@ -5,6 +5,7 @@
 mod count;
 mod demand;
 mod dry_run;
+mod filtered;
 mod graph;
 mod index;
 mod job;

@@ -6,14 +6,88 @@ use foldhash::HashSet;
 use slotmap::SecondaryMap;
 
 use super::predictor::{Table, Trainer};
-use super::snapshot::{Index, Merge, Row, SavedDocument, SavedUrl, Snapshot};
-use super::{Model, UrlId, Visitors};
+use super::snapshot::{
+    Contents, Index, LinkWeights, Merge, Row, SavedDocument, SavedUrl, Snapshot,
+};
+use super::{Graph, Model, Pool, UrlId, Visitors};
 use crate::config::Prefetch;
 use crate::links::{Anchor, Asset, AssetKind, Links};
 use crate::time::Timestamp;
 
 /// The most tables that are kept only so that other predictors find them in the saved model.
 const MAX_SPARE_TABLES: usize = 8;
+
+/// The contents of a running model, with its counts as they stand `now`.
+struct Running<'a> {
+    pool: &'a Pool,
+    graph: &'a Graph,
+    tables: Vec<(&'a str, &'a Table)>,
+    link_weights: LinkWeights,
+    indexes: SecondaryMap<UrlId, Index>,
+    now: Timestamp,
+}
+
+impl Running<'_> {
+    fn index(&self, id: UrlId) -> Index {
+        self.indexes.get(id).copied().unwrap_or(Index::MAX)
+    }
+}
+
+impl Contents for Running<'_> {
+    fn urls(&self) -> impl Iterator<Item = SavedUrl> {
+        self.pool.iter().map(|(_, url)| SavedUrl {
+            target: url.target.clone(),
+            three_visitors: url.visitors == Visitors::Three,
+            linked: url.counts_as_linked,
+            forbidden: url.stays_forbidden,
+            listed: url.listed,
+            requests: url.requests.at(self.now),
+            demand: url.demand.counts(self.now),
+        })
+    }
+
+    fn documents(&self) -> impl Iterator<Item = SavedDocument> {
+        self.graph.documents().map(|(id, document)| {
+            let assets = |optional| {
+                let assets = document.assets.iter().filter(|a| a.optional == optional);
+                assets.map(|asset| self.index(asset.url)).collect()
+            };
+            SavedDocument {
+                url: self.index(*id),
+                links: document
+                    .links
+                    .iter()
+                    .map(|link| self.index(link.url))
+                    .collect(),
+                forbidden: document
+                    .forbidden
+                    .iter()
+                    .map(|id| self.index(*id))
+                    .collect(),
+                assets: assets(false),
+                optional_assets: assets(true),
+            }
+        })
+    }
+
+    fn tables(&self) -> impl Iterator<Item = (&str, impl Iterator<Item = Row>)> {
+        self.tables.iter().map(move |(name, table)| {
+            let rows = table.iter().map(move |(context, followers)| {
+                let (decay, counts) = (followers.decay_factor(self.now), followers.counts().iter());
+                Row {
+                    context: context.iter().map(|id| self.index(*id)).collect(),
+                    seen: followers.seen() * decay,
+                    followers: counts.map(|(id, n)| (self.index(*id), n * decay)).collect(),
+                }
+            });
+            (*name, rows)
+        })
+    }
+
+    fn link_weights(&self) -> LinkWeights {
+        self.link_weights.clone()
+    }
+}
 
 impl Model {
     /// A model that learns for every predictor, and predicts nothing.
@@ -24,53 +98,30 @@ impl Model {
         }
     }
 
-    /// Copies the model without filtering it. [`Snapshot::without_private`] removes private URLs.
-    pub fn snapshot(&mut self, now: Timestamp) -> Snapshot {
+    /// All that the model holds. [`super::snapshot::Filtered`] removes private URLs.
+    pub fn contents(&mut self, now: Timestamp) -> impl Contents {
         let weights = self.predictor.as_ref().and_then(|p| p.link_weights());
-        let mut snapshot = Snapshot {
+        let own = self
+            .predictor
+            .iter_mut()
+            .flat_map(|p| p.tables())
+            .map(|(name, table)| (name, &*table));
+        let spare = self
+            .spare_tables
+            .iter()
+            .map(|(name, table)| (name.as_str(), table));
+        Running {
             link_weights: weights.unwrap_or_else(|| self.spare_weights.clone()),
-            ..Snapshot::default()
-        };
-        let mut indexes = SecondaryMap::<UrlId, Index>::new();
-        for ((id, url), index) in self.pool.iter().zip(0..) {
-            indexes.insert(id, index);
-            snapshot.urls.push(SavedUrl {
-                target: url.target.clone(),
-                three_visitors: url.visitors == Visitors::Three,
-                linked: url.counts_as_linked,
-                forbidden: url.stays_forbidden,
-                listed: url.listed,
-                requests: url.requests.at(now),
-                demand: url.demand.counts(now),
-            });
+            indexes: self.pool.iter().map(|(id, _)| id).zip(0..).collect(),
+            tables: own.chain(spare).collect(),
+            pool: &self.pool,
+            graph: &self.graph,
+            now,
         }
-        let index = |id: UrlId| indexes.get(id).copied().unwrap_or(Index::MAX);
-        for (id, document) in self.graph.documents() {
-            let assets = |optional| {
-                let assets = document.assets.iter().filter(|a| a.optional == optional);
-                assets.map(|asset| index(asset.url)).collect()
-            };
-            snapshot.documents.push(SavedDocument {
-                url: index(*id),
-                links: document.links.iter().map(|link| index(link.url)).collect(),
-                forbidden: document.forbidden.iter().copied().map(index).collect(),
-                assets: assets(false),
-                optional_assets: assets(true),
-            });
-        }
-        for (name, table) in self.tables() {
-            let rows = table.iter().map(|(context, followers)| {
-                let decay = followers.decay_factor(now);
-                let counts = followers.counts().iter();
-                Row {
-                    context: context.iter().copied().map(index).collect(),
-                    seen: followers.seen() * decay,
-                    followers: counts.map(|(id, n)| (index(*id), n * decay)).collect(),
-                }
-            });
-            snapshot.tables.push((name.into(), rows.collect()));
-        }
-        snapshot
+    }
+
+    pub fn snapshot(&mut self, now: Timestamp) -> Snapshot {
+        self.contents(now).to_snapshot()
     }
 
     /// Merges another model's snapshot. Documents that this model has already read are not

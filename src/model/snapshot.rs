@@ -4,6 +4,7 @@
 //! decay while they are on disk.
 
 pub use super::demand::Counts;
+pub use super::filtered::Filtered;
 use crate::target::Target;
 
 /// A position in [`Snapshot::urls`]. An index that is out of range is skipped.
@@ -81,66 +82,42 @@ impl Merge {
     }
 }
 
-impl Snapshot {
-    /// Drops the URLs that may be one-time links or are denied, and every mention of them.
-    pub fn without_private(self, is_denied: impl Fn(&Target) -> bool) -> Self {
-        let public = self.public();
-        self.keeping(|index, url| public[index] && !is_denied(&url.target))
-    }
+/// What a snapshot holds, made an item at a time. A running model is saved this way, without a copy of it.
+pub trait Contents {
+    fn urls(&self) -> impl Iterator<Item = SavedUrl>;
+    fn documents(&self) -> impl Iterator<Item = SavedDocument>;
+    fn tables(&self) -> impl Iterator<Item = (&str, impl Iterator<Item = Row>)>;
+    fn link_weights(&self) -> LinkWeights;
 
-    /// Drops the URLs that `is_kept` rejects, and every mention of them.
-    pub fn keeping(mut self, is_kept: impl Fn(usize, &SavedUrl) -> bool) -> Self {
-        let mut kept = 0..;
-        let places: Vec<Option<Index>> = (self.urls.iter().enumerate())
-            .map(|(index, url)| is_kept(index, url).then(|| kept.next())?)
-            .collect();
-        let moved = |index: &mut Index| {
-            let place = places.get(*index as usize).copied().flatten();
-            place.map(|place| *index = place).is_some()
-        };
-        self.documents.retain_mut(|document| {
-            if !moved(&mut document.url) {
-                mark(&mut self.urls, &document.links, |url| url.linked = true);
-                mark(&mut self.urls, &document.forbidden, |u| u.forbidden = true);
-                return false;
-            }
-            document.links.retain_mut(moved);
-            document.forbidden.retain_mut(moved);
-            document.assets.retain_mut(moved);
-            document.optional_assets.retain_mut(moved);
-            true
-        });
-        for (_, rows) in &mut self.tables {
-            rows.retain_mut(|row| {
-                row.followers.retain_mut(|(index, _)| moved(index));
-                !row.followers.is_empty() && row.context.iter_mut().all(moved)
-            });
+    fn to_snapshot(&self) -> Snapshot {
+        Snapshot {
+            urls: self.urls().collect(),
+            documents: self.documents().collect(),
+            tables: self
+                .tables()
+                .map(|(name, rows)| (name.into(), rows.collect()))
+                .collect(),
+            link_weights: self.link_weights(),
         }
-        let mut places = places.iter();
-        (self.urls).retain(|_| places.next().is_some_and(Option::is_some));
-        self
-    }
-
-    fn public(&self) -> Vec<bool> {
-        let mut linked: Vec<bool> = self.urls.iter().map(|url| url.linked).collect();
-        let mut embedded = vec![false; self.urls.len()];
-        for document in &self.documents {
-            mark(&mut linked, &document.links, |is| *is = true);
-            mark(&mut embedded, &document.assets, |is| *is = true);
-            mark(&mut embedded, &document.optional_assets, |is| *is = true);
-        }
-        let is_public = |(url, (linked, embedded)): (&SavedUrl, (bool, bool))| {
-            url.three_visitors || url.listed || embedded || (linked && url.target.query().is_none())
-        };
-        let evidence = linked.into_iter().zip(embedded);
-        self.urls.iter().zip(evidence).map(is_public).collect()
     }
 }
 
-fn mark<T>(items: &mut [T], indexes: &[Index], change: impl Fn(&mut T)) {
-    for index in indexes {
-        if let Some(item) = items.get_mut(*index as usize) {
-            change(item);
-        }
+impl Contents for Snapshot {
+    fn urls(&self) -> impl Iterator<Item = SavedUrl> {
+        self.urls.iter().cloned()
+    }
+
+    fn documents(&self) -> impl Iterator<Item = SavedDocument> {
+        self.documents.iter().cloned()
+    }
+
+    fn tables(&self) -> impl Iterator<Item = (&str, impl Iterator<Item = Row>)> {
+        self.tables
+            .iter()
+            .map(|(name, rows)| (&**name, rows.iter().cloned()))
+    }
+
+    fn link_weights(&self) -> LinkWeights {
+        self.link_weights.clone()
     }
 }

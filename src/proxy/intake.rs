@@ -28,6 +28,8 @@ use crate::time::Timestamp;
 /// A body of unknown length that is still arriving after this long is taken for a stream.
 pub const LONGEST_OPEN_BODY: Duration = Duration::from_secs(10);
 
+const LONGEST_TURN: Duration = Duration::from_micros(200);
+
 pub struct Intake {
     store: &'static Store,
     request: Arc<Request>,
@@ -40,6 +42,8 @@ pub struct Intake {
     /// When a body of unknown length will be taken for a stream.
     deadline: Option<Instant>,
     ends_at_close: bool,
+    /// The time spent on the body since the task last gave way.
+    busy: Duration,
 }
 
 impl Intake {
@@ -67,6 +71,7 @@ impl Intake {
             claim: None,
             deadline: None,
             ends_at_close: false,
+            busy: Duration::ZERO,
         }
     }
 
@@ -196,8 +201,23 @@ impl Intake {
     }
 
     /// Does what [`Self::write`] does, and writes a large body to the disk. Returns how much is there.
+    /// It lets the thread's other requests run in between, since scanning a long page takes many milliseconds.
     pub async fn write_or_spill(&mut self, data: &[u8]) -> Result<Option<Spilled>, Unstorable> {
-        self.write(data)?;
+        let mut rest = data;
+        loop {
+            let (slice, after) = rest.split_at(rest.len().min(self.writer.slice_bytes()));
+            let began = Instant::now();
+            self.write(slice)?;
+            self.busy += began.elapsed();
+            if self.busy >= LONGEST_TURN {
+                self.busy = Duration::ZERO;
+                tokio::task::yield_now().await;
+            }
+            rest = after;
+            if rest.is_empty() {
+                break;
+            }
+        }
         let spilled = self.writer.spill(data).await;
         spilled.inspect_err(|reason| self.refuse(*reason, StatusCode::OK))
     }

@@ -182,9 +182,10 @@ impl Report {
         }
     }
 
-    /// Whether the response has been stored, or is on its way into the cache.
-    pub fn is_storing(&self) -> bool {
+    /// Whether the response comes from the cache, has been stored there, or is on its way in.
+    pub fn is_public(&self) -> bool {
         matches!(self.storage, Some(Storage::Storing | Storage::Stored))
+            || self.outcome.is_from_cache()
     }
 
     /// This cache's member of the `Cache-Status` header (RFC 9211).

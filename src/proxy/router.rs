@@ -153,7 +153,7 @@ impl Router {
 
     pub fn log_fast_hit(&self, head: &RequestHeader, hit: &FastHit, bytes: usize) {
         let sent = Sent {
-            status: Some(200),
+            status: Some(hit.status()),
             bytes,
             cache_status: HIT.as_bytes(),
         };

@@ -2,8 +2,8 @@
 
 use crate::harness::*;
 
-/// Matches nothing, so it changes no answer, but keeps a request off the fast path.
-const DETOUR: &str = "If-None-Match: \"no such copy\"\r\n";
+/// It matches every tag here, so it changes no answer, but keeps a request off the fast path.
+const DETOUR: &str = "If-Range: \"1\"\r\n";
 
 #[rustfmt::skip]
 const TARGETS: [&str; 12] = [
@@ -11,12 +11,13 @@ const TARGETS: [&str; 12] = [
     "/ruled", "/off", "/p%61ge",
 ];
 #[rustfmt::skip]
-const FIELDS: [&str; 20] = [
+const FIELDS: [&str; 26] = [
     "Accept-Encoding: gzip", "accept-encoding: br;q=0.5, zstd", "Accept-Language: de", "Cookie: _ga=1", "Cookie: sid=A",
     "Authorization: Basic eA==", "X-Api-Key: k", "User-Agent: Googlebot", "Save-Data: on", "Sec-Fetch-Dest: iframe",
     "HX-Request: true", "X-Forwarded-Host: evil.test", "X-HTTP-Method-Override: HEAD", "Connection: keep-alive",
     "Connection: Accept-Language", "Cache-Control: max-stale", "Range: bytes=1-3", "X-Empty:", "Content-Length: 0",
-    "Sec-Speculation-Tags: null",
+    "Sec-Speculation-Tags: null", "If-None-Match: \"1\"", "If-None-Match: \"0\", W/\"1\"", "If-None-Match: \"0\"",
+    "If-None-Match: *", "If-Modified-Since: Sat, 01 Jan 2000 00:00:00 GMT", "If-Modified-Since: Fri, 01 Jan 1999 00:00:00 GMT",
 ];
 
 fn site() -> (Origin, Proxy) {
@@ -29,6 +30,7 @@ fn site() -> (Origin, Proxy) {
         let echoed = ["host", "x-forwarded-host", "hx-request"].map(|name| request.header(name));
         Reply::page(format!("{} {echoed:?} ", request.target).repeat(40))
             .header("etag", "\"1\"")
+            .header("last-modified", "Sat, 01 Jan 2000 00:00:00 GMT")
             .header("x-secret", "s")
     });
     origin.route("/varied", |request| {
@@ -126,6 +128,33 @@ fn generated_requests_get_the_same_answers_down_both_paths_however_they_are_spli
             .0
             .contains("\nforesail_quick_passes_total 0\n")
     );
+}
+
+#[test]
+pub fn revalidations_and_link_hints_stay_on_the_fast_path() {
+    let (origin, proxy) = start_with("hints: { link_preload: true }");
+    origin.serve(
+        "/",
+        Reply::page("<link rel=stylesheet href=/a.css>")
+            .header("etag", "\"1\"")
+            .header("link", "</own>; rel=author"),
+    );
+    origin.serve("/a.css", Reply::file("text/css", ""));
+    let links = "</own>; rel=author, </a.css>; rel=preload; as=style";
+    eventually("it has its hints", || {
+        proxy.get("/").header("link") == links
+    });
+    let before = proxy.metric("quick_hits_total");
+    let [same, other] = ["\"1\"", "\"0\""].map(|tag| proxy.get_with("/", "if-none-match", tag));
+    assert_eq!(
+        [
+            (same.status, same.body.len()),
+            (other.status, other.body.len())
+        ],
+        [(304, 0), (200, 33)]
+    );
+    assert_eq!([same.header("link"), other.header("link")], [links; 2]);
+    assert_eq!(proxy.metric("quick_hits_total"), before + 2.0);
 }
 
 #[test]

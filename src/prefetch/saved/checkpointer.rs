@@ -1,6 +1,6 @@
 //! Keeps one site's file and its running model in step.
 //!
-//! A thread of its own reads, encodes and writes. It asks the learner only to copy the model, or to
+//! A thread of its own reads and writes. It asks the learner only to encode the model, or to
 //! merge what someone else has saved.
 
 use std::io::{self, ErrorKind};
@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
 use super::file::{Lock, ModelFile};
+use super::format::{Unknown, to_bytes};
 use crate::config::{Config, Site, make_state_dir, printable};
 use crate::model::snapshot::{Merge, Snapshot};
 use crate::planner::Planner;
@@ -48,7 +49,7 @@ impl StateDir {
 
 enum Request {
     Merge(Snapshot),
-    Copy(Sender<Snapshot>),
+    Encode(Box<(Site, Unknown)>, Sender<Vec<u8>>),
 }
 
 /// The learner's end.
@@ -104,7 +105,9 @@ fn answer(request: Request, planner: &mut Planner) {
     let (now, model) = (Timestamp::now(), planner.model_mut());
     match request {
         Request::Merge(snapshot) => model.merge(now, &snapshot, Merge::Larger),
-        Request::Copy(reply) => drop(reply.send(model.snapshot(now))),
+        Request::Encode(context, reply) => {
+            drop(reply.send(to_bytes(&model.contents(now), &context.0, &context.1)))
+        }
     }
 }
 
@@ -156,11 +159,14 @@ impl Worker {
     fn save(&mut self) -> io::Result<()> {
         let lock = self.file.lock(LOCK_TIMEOUT)?;
         self.merge_changes(Some(&lock))?;
-        let (reply, copy) = crossbeam_channel::bounded(1);
-        drop(self.learner.send(Request::Copy(reply)));
-        if let Ok(snapshot) = copy.recv() {
-            let bytes = self.file.replace(snapshot, &lock)?;
-            log::debug!("saved {bytes} bytes to {}", self.file.name());
+        let (reply, encoded) = crossbeam_channel::bounded(1);
+        drop(
+            self.learner
+                .send(Request::Encode(Box::new(self.file.context()), reply)),
+        );
+        if let Ok(bytes) = encoded.recv() {
+            self.file.replace(&bytes, &lock)?;
+            log::debug!("saved {} bytes to {}", bytes.len(), self.file.name());
         }
         Ok(())
     }

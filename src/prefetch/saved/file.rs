@@ -123,9 +123,13 @@ impl ModelFile {
         }
     }
 
-    /// Returns how many bytes were written. The old copy stays until the new one is on the disk.
-    pub fn replace(&mut self, snapshot: Snapshot, _: &Lock) -> io::Result<usize> {
-        let bytes = format::to_bytes(snapshot, &self.site, &self.unknown_sections);
+    /// What [`format::to_bytes`] needs to encode a model for this file.
+    pub fn context(&self) -> (Site, Unknown) {
+        (self.site.clone(), self.unknown_sections.clone())
+    }
+
+    /// The old copy stays until the new one is on the disk.
+    pub fn replace(&mut self, bytes: &[u8], _: &Lock) -> io::Result<()> {
         if bytes.len() > MAX_BYTES {
             return Err(io::Error::other("the model is larger than a file may be"));
         }
@@ -133,14 +137,13 @@ impl ModelFile {
         let new = self.path.with_extension("new");
         let _ = fs::remove_file(&new);
         let mut file = self.create(&new)?;
-        if let Err(error) = file.write_all(&bytes).and_then(|()| file.sync_all()) {
+        if let Err(error) = file.write_all(bytes).and_then(|()| file.sync_all()) {
             let _ = fs::remove_file(&new);
             return Err(error);
         }
         fs::rename(&new, &self.path)?;
         self.known = Some(stamp(&file.metadata()?));
-        File::open(&self.directory)?.sync_all()?;
-        Ok(bytes.len())
+        File::open(&self.directory)?.sync_all()
     }
 
     fn create(&self, path: &Path) -> io::Result<File> {

@@ -7,7 +7,8 @@ use foldhash::HashMap;
 use crate::coding::crc32;
 use crate::config::Site;
 use crate::model::snapshot::{
-    Counts, Index, LinkWeights, Row, SavedDocument, SavedKind, SavedUrl, Snapshot,
+    Contents, Counts, Filtered, Index, LinkWeights, Row, SavedDocument, SavedKind, SavedUrl,
+    Snapshot,
 };
 use crate::planner::deny_list;
 use crate::target::MAX_TARGET_BYTES;
@@ -57,31 +58,32 @@ const CUT_SHORT: Unreadable = Unreadable::Damaged("it is cut short");
 pub type Unknown = Vec<(String, Vec<u8>)>;
 
 /// Leaves out what may not be saved for `site`.
-pub fn to_bytes(snapshot: Snapshot, site: &Site, unknown: &Unknown) -> Vec<u8> {
+pub fn to_bytes(model: &impl Contents, site: &Site, unknown: &Unknown) -> Vec<u8> {
     let is_denied = deny_list(site);
     // One URL that `from_bytes` refuses would cost the whole model.
-    let snapshot = snapshot.without_private(|url| is_denied(url) || !is_target(url.as_str()));
+    let model = Filtered::without_private(model, |url| is_denied(url) || !is_target(url.as_str()));
     let mut out = MAGIC.to_vec();
     out.put_u32_le(VERSION);
-    put_section(&mut out, URLS, |out| put_list(out, &snapshot.urls, put_url));
+    put_section(&mut out, URLS, |out| put_list(out, model.urls(), put_url));
     put_section(&mut out, DOCUMENTS, |out| {
-        put_list(out, &snapshot.documents, put_document);
+        put_list(out, model.documents(), put_document)
     });
-    for (name, rows) in &snapshot.tables {
-        let name = format!("{COUNTS}{name}");
-        put_section(&mut out, &name, |out| put_list(out, rows, put_row));
-    }
-    let requested = snapshot.urls.iter();
-    let requested: Vec<_> = (requested.filter(|url| url.demand != Counts::default())).collect();
-    if !requested.is_empty() {
-        put_section(&mut out, DEMAND, |out| {
-            put_list(out, &requested, |out, url| put_demand(out, url));
+    for (name, rows) in model.tables() {
+        put_section(&mut out, &format!("{COUNTS}{name}"), |out| {
+            put_list(out, rows, put_row)
         });
     }
-    let LinkWeights { trust, kinds } = &snapshot.link_weights;
+    let mut requested = model
+        .urls()
+        .filter(|url| url.demand != Counts::default())
+        .peekable();
+    if requested.peek().is_some() {
+        put_section(&mut out, DEMAND, |out| put_list(out, requested, put_demand));
+    }
+    let LinkWeights { trust, kinds } = model.link_weights();
     if !kinds.is_empty() {
         put_section(&mut out, LINK_KINDS, |out| {
-            out.put_f32_le(*trust);
+            out.put_f32_le(trust);
             put_list(out, kinds, put_kind);
         });
     }
@@ -93,10 +95,20 @@ pub fn to_bytes(snapshot: Snapshot, site: &Site, unknown: &Unknown) -> Vec<u8> {
 }
 
 fn put_section(out: &mut Vec<u8>, name: &str, put_body: impl FnOnce(&mut Vec<u8>)) {
-    let mut body = Vec::new();
-    put_body(&mut body);
     put_bytes(out, name.as_bytes());
-    put_bytes(out, &body);
+    put_counted(out, |out| {
+        let start = out.len();
+        put_body(out);
+        out.len() - start
+    });
+}
+
+/// Writes what `put` does, behind the count that it returns.
+fn put_counted(out: &mut Vec<u8>, put: impl FnOnce(&mut Vec<u8>) -> usize) {
+    let place = out.len()..out.len() + size_of::<u32>();
+    out.put_u32_le(0);
+    let count = put(out) as u32;
+    out[place].copy_from_slice(&count.to_le_bytes());
 }
 
 fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
@@ -104,13 +116,20 @@ fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     out.put_slice(bytes);
 }
 
-fn put_list<T>(out: &mut Vec<u8>, items: &[T], put: impl Fn(&mut Vec<u8>, &T)) {
-    out.put_u32_le(items.len() as u32);
-    items.iter().for_each(|item| put(out, item));
+fn put_list<T>(
+    out: &mut Vec<u8>,
+    items: impl IntoIterator<Item = T>,
+    put: impl Fn(&mut Vec<u8>, &T),
+) {
+    put_counted(out, |out| {
+        items.into_iter().inspect(|item| put(out, item)).count()
+    });
 }
 
 fn put_indexes(out: &mut Vec<u8>, indexes: &[Index]) {
-    put_list(out, indexes, |out, index| out.put_u32_le(*index));
+    put_list(out, indexes.iter().copied(), |out, index| {
+        out.put_u32_le(*index)
+    });
 }
 
 fn put_url(out: &mut Vec<u8>, url: &SavedUrl) {
@@ -146,7 +165,7 @@ fn put_document(out: &mut Vec<u8>, document: &SavedDocument) {
 fn put_row(out: &mut Vec<u8>, row: &Row) {
     put_indexes(out, &row.context);
     out.put_f32_le(row.seen);
-    put_list(out, &row.followers, |out, (index, count)| {
+    put_list(out, row.followers.iter().copied(), |out, (index, count)| {
         out.put_u32_le(*index);
         out.put_f32_le(*count);
     });

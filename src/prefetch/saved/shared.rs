@@ -45,10 +45,11 @@ impl SharedModel {
             // A new node takes shorter leases, since its model changes fastest.
             let term = self.interval.min(started.elapsed());
             if self.shared_value.lease(term).await == Some(true) {
-                let snapshot = self.ask(|model| model.snapshot(Timestamp::now())).await?;
                 let config = Arc::clone(&self.config);
-                let encode = move || format::to_bytes(snapshot, &config, &Unknown::new());
-                let bytes = spawn_blocking(encode).await.ok()?;
+                let encode = move |model: &mut Model| {
+                    format::to_bytes(&model.contents(Timestamp::now()), &config, &Unknown::new())
+                };
+                let bytes = self.ask(encode).await?;
                 if bytes.len() <= format::MAX_BYTES
                     && self.shared_value.put(&bytes, TTL).await.is_some()
                 {

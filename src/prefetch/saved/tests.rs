@@ -14,7 +14,7 @@ const VERSION_1: &[u8] = include_bytes!("../../../tests/fixtures/version-1.model
 
 fn saved(model: &mut Model, seconds: u64) -> Snapshot {
     let snapshot = model.snapshot(at(seconds));
-    let bytes = to_bytes(snapshot, &Site::default(), &Unknown::new());
+    let bytes = to_bytes(&snapshot, &Site::default(), &Unknown::new());
     from_bytes(&bytes).unwrap().0
 }
 
@@ -75,7 +75,7 @@ fn a_version_1_file_holds_what_it_always_held() {
     ];
     assert_eq!(snapshot.tables, tables);
     assert_eq!(unknown, [("later".into(), b"kept".into())]);
-    assert_eq!(to_bytes(snapshot, &Site::default(), &unknown), VERSION_1);
+    assert_eq!(to_bytes(&snapshot, &Site::default(), &unknown), VERSION_1);
 }
 
 #[test]
@@ -180,7 +180,9 @@ fn a_later_versions_sections_outlast_a_save() {
     let lock = file.lock(Duration::ZERO).unwrap();
     assert!(file.lock(Duration::ZERO).is_err());
     assert!(file.read_if_changed(Some(&lock)).unwrap().is_some());
-    file.replace(Snapshot::default(), &lock).unwrap();
+    let (site, unknown) = file.context();
+    file.replace(&to_bytes(&Snapshot::default(), &site, &unknown), &lock)
+        .unwrap();
     assert_eq!(file.read_if_changed(None).unwrap(), None);
     let (_, unknown) = from_bytes(&fs::read(path).unwrap()).unwrap();
     assert_eq!(unknown, [("later".into(), b"kept".into())]);

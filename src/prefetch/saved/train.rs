@@ -6,10 +6,11 @@ use std::time::Duration;
 use anyhow::Context;
 
 use super::file::ModelFile;
+use super::format::to_bytes;
 use crate::config::Site;
 use crate::logs::Record;
 use crate::model::Model;
-use crate::model::snapshot::Merge;
+use crate::model::snapshot::{Contents, Filtered, Merge, SavedUrl};
 use crate::observation::{CopyInfo, Served};
 use crate::planner::deny_list;
 use crate::target::IgnoredParams;
@@ -93,13 +94,18 @@ impl<'a> Training<'a> {
             whole.merge(self.now, &saved, Merge::Sum);
         }
         // Filter first, so that URLs that cannot be saved do not evict others from a full model.
-        let learned = self.model.snapshot(self.now).keeping(|_, url| {
+        let is_kept = |_, url: &SavedUrl| {
             (url.three_visitors || whole.find(&url.target).is_some()) && !is_denied(&url.target)
-        });
+        };
+        let learned = Filtered::keeping(&self.model.contents(self.now), is_kept).to_snapshot();
         whole.merge(self.now, &learned, Merge::Sum);
-        let snapshot = whole.snapshot(self.now).without_private(is_denied);
-        let urls = snapshot.urls.len();
-        self.file.replace(snapshot, &lock).context(failed)?;
+        let (contents, (site, unknown)) = (whole.contents(self.now), self.file.context());
+        let urls = Filtered::without_private(&contents, is_denied)
+            .urls()
+            .count();
+        self.file
+            .replace(&to_bytes(&contents, &site, &unknown), &lock)
+            .context(failed)?;
         Ok(Trained {
             file: self.file.name(),
             urls,

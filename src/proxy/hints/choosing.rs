@@ -148,7 +148,10 @@ impl Chooser {
             .requested_assets(request.site.id, preload.fonts, variant)
             .await;
         let mut suggested = entry.suggested.lock();
-        (suggested.pages, suggested.preload) = (selection.likely, hints::preload_links(&preload));
+        (suggested.pages, suggested.preload) = (
+            Some(selection.likely.into()),
+            hints::preload_links(&preload),
+        );
     }
 }
 

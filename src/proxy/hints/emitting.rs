@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, LINK, SET_COOKIE, USER_AGENT};
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use pingora::Result;
 use pingora::http::{RequestHeader, ResponseHeader};
 
@@ -16,7 +16,6 @@ use crate::hints::{self, RulesUrl};
 use crate::proxy::request::{Request, is_unsafe};
 use crate::proxy::site::HintStage;
 use crate::target::Target;
-use crate::time::Timestamp;
 
 /// How long a page's `Link` hints are used before they are worked out again.
 const LINKS_KEPT_FOR: Duration = Duration::from_secs(5);
@@ -55,18 +54,24 @@ pub fn takes_hints(request: &Request, headers: &HeaderMap) -> bool {
             .is_some_and(|agent| is_bot(agent.as_bytes()))
 }
 
-/// Adds hints to a public response. `entry` is its copy, unless the copy is still arriving.
-pub fn add_hints(
-    chooser: &Chooser,
+/// Whether a response is of a kind that gets hints.
+fn is_hintable(whole: &ResponseHeader) -> bool {
+    let is_html = |kind: &str| {
+        kind.as_bytes()
+            .windows(4)
+            .any(|word| word.eq_ignore_ascii_case(b"html"))
+    };
+    whole.status == StatusCode::OK && text(&whole.headers, CONTENT_TYPE).is_some_and(is_html)
+}
+
+/// Adds Speculation Rules to a public response. `entry` is its copy, unless the copy is still arriving.
+pub fn add_rules(
     asked: &RequestHeader,
-    request: &Arc<Request>,
+    request: &Request,
     entry: Option<&Arc<Entry>>,
     head: &mut ResponseHeader,
 ) -> Result<()> {
-    let whole = entry.map_or(&*head, |entry| &entry.head);
-    let is_html = text(&whole.headers, CONTENT_TYPE)
-        .is_some_and(|kind| kind.to_ascii_lowercase().contains("html"));
-    if !(whole.status == StatusCode::OK && is_html && wants_hints(request, asked)) {
+    if !(is_hintable(entry.map_or(&*head, |entry| &entry.head)) && wants_rules(request, asked)) {
         return Ok(());
     }
     let settings = &request.site.config.hints;
@@ -82,22 +87,38 @@ pub fn add_hints(
         hinted_from,
     })
     .header(settings)
-        && hints::may_get_rules(&asked.headers)
     {
         head.append_header("Speculation-Rules", url)?;
     }
-    let Some(entry) = entry.filter(|_| settings.link_prefetch || settings.link_preload) else {
-        return Ok(());
-    };
-    let (now, mut held) = (Timestamp::now(), entry.suggested.lock());
-    let suggested = held.clone();
-    held.until = if now >= held.until {
-        now + LINKS_KEPT_FOR
-    } else {
-        held.until
-    };
+    Ok(())
+}
+
+/// Whether responses of this copy may get `Link` hints. The operator's rules for that header come first.
+pub fn takes_links(request: &Request, entry: &Entry) -> bool {
+    let settings = &request.site.config.hints;
+    (settings.link_prefetch || settings.link_preload)
+        && is_hintable(&entry.head)
+        && !request.edits_response(&LINK)
+}
+
+/// The values of `Link` for a copy that [`takes_links`]. They change from one response to the next.
+pub fn links(
+    chooser: &Chooser,
+    asked: &RequestHeader,
+    request: &Arc<Request>,
+    entry: &Arc<Entry>,
+) -> [Option<HeaderValue>; 2] {
+    if !wants_hints(request, asked) {
+        return [None, None];
+    }
+    let (settings, mut held) = (&request.site.config.hints, entry.suggested.lock());
+    let (pages, preload) = (held.pages.clone(), held.preload.clone());
+    let is_due = request.arrived >= held.until;
+    if is_due {
+        held.until = request.arrived + LINKS_KEPT_FOR;
+    }
     drop(held);
-    if now >= suggested.until {
+    if is_due {
         tokio::spawn(chooser.clone().suggest(
             Arc::clone(request),
             asked.headers.clone(),
@@ -105,26 +126,18 @@ pub fn add_hints(
         ));
     }
     // Chromium has the rules instead, or is too old to drop a prefetched page after a sign-in.
-    let is_chromium = chromium_version(&asked.headers).is_some();
+    let pages =
+        pages.filter(|_| settings.link_prefetch && chromium_version(&asked.headers).is_none());
     let is_held = |page: &&Target| {
         chooser
             .hintable_copy(request, &asked.headers, page)
             .is_some()
     };
-    let pages = suggested
-        .pages
-        .iter()
-        .filter(|_| settings.link_prefetch && !is_chromium)
-        .filter(is_held);
-    let pages =
-        hints::prefetch_links(pages.inspect(|_| request.site.hints.get(HintStage::SentLink).inc()));
-    for value in pages
-        .iter()
-        .chain(suggested.preload.iter().filter(|_| settings.link_preload))
-    {
-        head.append_header(LINK, value)?;
-    }
-    Ok(())
+    let sent = request.site.hints.get(HintStage::SentLink);
+    let prefetch = pages.and_then(|pages| {
+        hints::prefetch_links(pages.iter().filter(is_held).inspect(|_| sent.inc()))
+    });
+    [prefetch, preload.filter(|_| settings.link_preload)]
 }
 
 /// Keeps a hinted page out of the browser's own cache, from which it could be shown after a

@@ -6,6 +6,7 @@ mod serving;
 
 pub use choosing::Chooser;
 pub use emitting::{
-    add_hints, clear_after_change, keep_to_this_prefetch, match_equal_links, wants_rules,
+    add_rules, clear_after_change, keep_to_this_prefetch, links, match_equal_links, takes_links,
+    wants_rules,
 };
 pub use serving::HintServer;

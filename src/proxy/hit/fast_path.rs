@@ -1,4 +1,4 @@
-//! The fast path: plain hits answered without a Pingora session, which costs more than the rest
+//! The fast path: plain hits and 304s answered without a Pingora session, which costs more than the rest
 //! of a hit together.
 //!
 //! It executes the same routing decision as Pingora's path, and its heads get the same last
@@ -8,19 +8,20 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::{AGE, CONNECTION, DATE, SET_COOKIE};
-use http::{StatusCode, Version};
+use http::{HeaderValue, StatusCode, Version};
 use pingora::http::{RequestHeader, ResponseHeader};
 
-use crate::cache::{Form, Found, Prepared, Store};
-use crate::proxy::hints::wants_rules;
+use crate::cache::{Form, Found, HeadKind, Prepared, Store};
+use crate::proxy::hints::{takes_links, wants_rules};
 use crate::proxy::report::{Outcome, Report};
 use crate::proxy::request::Request;
-use crate::proxy::response::{Cut, Finisher, MAX_RANGES};
+use crate::proxy::response::{Cut, Finisher, MAX_RANGES, is_not_modified};
 
 /// A response that is ready to be written.
 pub struct FastHit {
     pub prepared: Arc<Prepared>,
     pub age: Option<u64>,
+    pub links: [Option<HeaderValue>; 2],
     pub body: Bytes,
     /// The same bytes, if the kernel can send them from a file.
     pub file: Option<Arc<std::fs::File>>,
@@ -28,6 +29,14 @@ pub struct FastHit {
 }
 
 impl FastHit {
+    pub fn status(&self) -> u16 {
+        if self.prepared.kind.is_not_modified {
+            304
+        } else {
+            200
+        }
+    }
+
     /// Returns `None` if the hit on this fresh copy needs a Pingora session.
     pub fn new(
         store: &'static Store,
@@ -37,25 +46,33 @@ impl FastHit {
         found: &mut Found,
         tls: bool,
     ) -> Option<(Self, Report)> {
-        let hints = &request.site.config.hints;
-        // `Link` hints change from one response to the next, and a first use must promote the copy.
-        let is_routine = !(hints.link_prefetch
-            || hints.link_preload
-            || (found.is_unused() && !request.is_crawler));
+        // A person's first use must promote the copy.
+        let is_routine = !found.is_unused() || request.is_crawler;
         if !(is_routine && found.entry.head.status == StatusCode::OK && is_plain(asked)) {
             return None;
         }
         found.coding = found.entry.coding_for(&asked.headers);
         let entry = &found.entry;
-        let body = entry.encoded(found.coding)?.clone();
+        let is_not_modified = is_not_modified(asked, &entry.head);
+        let whole = entry.encoded(found.coding)?;
+        let body = if is_not_modified {
+            Bytes::new()
+        } else {
+            whole.clone()
+        };
         let report = Report {
             outcome: Outcome::Hit,
             response: Some(request.summarize(&asked.headers, &entry.head)),
             entry: Some(Arc::clone(entry)),
             ..Report::default()
         };
-        let prepared = prepared(finisher, request, asked, found, &report)?;
-        let is_raw = !tls && asked.version == Version::HTTP_11;
+        let prepared = prepared(finisher, request, asked, found, &report, is_not_modified)?;
+        let links = if prepared.has_links {
+            finisher.links(request, asked, entry)
+        } else {
+            [None, None]
+        };
+        let is_raw = !tls && !is_not_modified && asked.version == Version::HTTP_11;
         let file = entry.spooled(found.coding).filter(|_| is_raw);
         if is_raw && file.is_none() && entry.earns_spool(body.len()) {
             store.spool(found);
@@ -68,6 +85,7 @@ impl FastHit {
             Self {
                 prepared,
                 age,
+                links,
                 body,
                 file,
                 request,
@@ -84,30 +102,32 @@ fn prepared(
     asked: &RequestHeader,
     found: &Found,
     report: &Report,
+    is_not_modified: bool,
 ) -> Option<Arc<Prepared>> {
-    let (entry, http2) = (&found.entry, asked.version == Version::HTTP_2);
-    let kind = (
-        request.site.serial,
-        found.coding,
-        wants_rules(request, asked),
-        http2,
-    );
+    let entry = &found.entry;
+    let kind = HeadKind {
+        serial: request.site.serial,
+        coding: found.coding,
+        wants_rules: wants_rules(request, asked),
+        is_http2: asked.version == Version::HTTP_2,
+        is_not_modified,
+    };
     if let Some(prepared) = entry.prepared(kind) {
         return Some(prepared);
     }
     let mut head = entry.head.clone();
     entry.describe(found.coding, &mut head).ok()?;
-    // A plain request is never cut, but this is also what offers ranges to it.
+    // This makes the 304, or else offers ranges.
     Cut::of(asked, &mut head, MAX_RANGES);
     finisher
-        .finish(request, asked, report, None, &mut head)
+        .finish_fixed(request, asked, report, None, &mut head)
         .ok()?;
     head.remove_header(&DATE);
     if head.headers.contains_key(SET_COOKIE) {
         return None;
     }
-    let form = if http2 {
-        Form::Fields(Box::new(head))
+    let form = if kind.is_http2 {
+        Form::Fields(Box::new(head.into()))
     } else {
         head.remove_header(&CONNECTION);
         Form::Text(http1_text(&head))
@@ -116,6 +136,7 @@ fn prepared(
         kind,
         form,
         has_age: !request.edits_response(&AGE),
+        has_links: takes_links(request, entry),
     }))
 }
 
@@ -141,13 +162,14 @@ fn http1_text(head: &ResponseHeader) -> Box<[u8]> {
     text.into()
 }
 
-/// Whether a request is a `GET` of the whole body, on a connection that stays open.
+/// Whether a request is a `GET` of the whole body or a revalidation, on a connection that stays open.
 fn is_plain(head: &RequestHeader) -> bool {
     let is_plain_field =
         |(name, value): (&http::HeaderName, &http::HeaderValue)| match name.as_str() {
             "connection" => value.as_bytes().eq_ignore_ascii_case(b"keep-alive"),
             "range" | "expect" | "upgrade" | "keep-alive" | "content-length"
             | "transfer-encoding" => false,
+            "if-none-match" | "if-modified-since" => true,
             name => !name.starts_with("if-"),
         };
     head.method == "GET" && head.headers.iter().all(is_plain_field)

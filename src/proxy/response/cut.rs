@@ -36,7 +36,7 @@ impl Cut {
     /// Also changes `head` to describe the cut. A request for more than `max_ranges` ranges gets
     /// the whole body, as RFC 9110 allows. With 0, ranges are not offered at all.
     pub fn of(request: &RequestHeader, head: &mut ResponseHeader, max_ranges: usize) -> Self {
-        if not_modified_filter(request, head) {
+        if is_not_modified(request, head) {
             to_304(head);
             return Self::Nothing;
         }
@@ -91,6 +91,11 @@ impl Cut {
         parts.retain(|part| !matches!(part, Part::Body(range) if range.is_empty()));
         parts
     }
+}
+
+/// Whether the visitor has this response already. Every coding of a copy gives the same verdict.
+pub fn is_not_modified(request: &RequestHeader, head: &ResponseHeader) -> bool {
+    not_modified_filter(request, head)
 }
 
 /// Whether a request asks for bytes that may come late in the body. Waiting for all that comes

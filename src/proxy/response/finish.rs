@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use http::header::SET_COOKIE;
-use http::{HeaderName, StatusCode, Version};
+use http::header::{LINK, SET_COOKIE};
+use http::{HeaderName, HeaderValue, StatusCode, Version};
 use pingora::Result;
 use pingora::http::{RequestHeader, ResponseHeader};
 
-use crate::cache::is_nonce_policy;
+use crate::cache::{Entry, is_nonce_policy};
 use crate::proxy::hints::{
-    Chooser, add_hints, clear_after_change, keep_to_this_prefetch, match_equal_links,
+    Chooser, add_rules, clear_after_change, keep_to_this_prefetch, links, match_equal_links,
+    takes_links,
 };
 use crate::proxy::report::{CACHE_STATUS, Outcome, Report};
 use crate::proxy::request::Request;
@@ -29,14 +30,45 @@ impl Finisher {
         sticky_cookie: Option<&str>,
         head: &mut ResponseHeader,
     ) -> Result<()> {
+        self.finish_fixed(request, asked, report, sticky_cookie, head)?;
+        if let Some(entry) = report
+            .entry
+            .as_ref()
+            .filter(|entry| report.is_public() && takes_links(request, entry))
+        {
+            for value in self.links(request, asked, entry).into_iter().flatten() {
+                head.append_header(LINK, value)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn links(
+        &self,
+        request: &Arc<Request>,
+        asked: &RequestHeader,
+        entry: &Arc<Entry>,
+    ) -> [Option<HeaderValue>; 2] {
+        links(&self.hints, asked, request, entry)
+    }
+
+    /// Does the part that is the same for every such request, which is all but the `Link` hints.
+    pub fn finish_fixed(
+        &self,
+        request: &Arc<Request>,
+        asked: &RequestHeader,
+        report: &Report,
+        sticky_cookie: Option<&str>,
+        head: &mut ResponseHeader,
+    ) -> Result<()> {
         // On a shared response the cookie would serve no purpose, and caches in front would not store it.
         let is_unshared = matches!(report.outcome, Outcome::Bypass | Outcome::Uncacheable);
         if let Some(cookie) = sticky_cookie.filter(|_| is_unshared) {
             head.append_header(SET_COOKIE, cookie)?;
         }
         head.append_header(CACHE_STATUS, &*report.cache_status())?;
-        if report.is_storing() || report.outcome.is_from_cache() {
-            add_hints(&self.hints, asked, request, report.entry.as_ref(), head)?;
+        if report.is_public() {
+            add_rules(asked, request, report.entry.as_ref(), head)?;
         }
         clear_after_change(asked, request, head)?;
         request.edit_response(head)?;

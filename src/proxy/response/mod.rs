@@ -7,7 +7,7 @@ mod own;
 mod redirect;
 mod reply;
 
-pub use cut::{Cut, MAX_RANGES, Part, asks_for_late_range};
+pub use cut::{Cut, MAX_RANGES, Part, asks_for_late_range, is_not_modified};
 pub use error::{TOO_FAST, TOO_LARGE, has_begun, is_limit, send_error};
 pub use finish::Finisher;
 pub use own::Page;
