@@ -1,5 +1,6 @@
 //! An issued certificate with its key, and when it is due for renewal.
 
+use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -13,9 +14,18 @@ use crate::config::crypto_provider;
 
 pub struct Certificate {
     pub key: Arc<CertifiedKey>,
+    /// The key and the chain, as they are saved.
+    pub pem: Vec<u8>,
     pub expires: SystemTime,
     /// A third of its life is left then, as Let's Encrypt advises.
     pub due: SystemTime,
+}
+
+/// The private key stays out of any log.
+impl fmt::Debug for Certificate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "a certificate until {:?}", self.expires)
+    }
 }
 
 impl Certificate {
@@ -45,6 +55,7 @@ impl Certificate {
             .context("it holds no private key")?;
         Ok(Self {
             key: Arc::new(CertifiedKey::from_der(chain, key, crypto_provider()?)?),
+            pem: pem.into(),
             expires,
             due: expires - expires.duration_since(begins).unwrap_or_default() / 3,
         })

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use instant_acme::{
-    Account, AccountBuilder, AuthorizationStatus, ChallengeType, Identifier, NewAccount, NewOrder,
-    Order, OrderStatus, RetryPolicy,
+    Account, AccountBuilder, AuthorizationStatus, ChallengeType, Error, Identifier, NewAccount,
+    NewOrder, Order, OrderStatus, RetryPolicy,
 };
 
 use super::Challenges;
@@ -14,6 +14,7 @@ use crate::config::{Acme, Challenge, crypto_provider};
 
 /// The library would wait for ever for an authority that says nothing.
 const LONGEST_ORDER: Duration = Duration::from_secs(180);
+const UNKNOWN_ACCOUNT: &str = "urn:ietf:params:acme:error:accountDoesNotExist";
 const POLLING: RetryPolicy = RetryPolicy::new().timeout(Duration::from_secs(60));
 
 /// Returns the new private key and the chain, in PEM form.
@@ -27,10 +28,23 @@ pub async fn order(
     let _closing = scopeguard::guard(challenges, Challenges::close);
     let ordering = async {
         storage.check_writable()?;
-        let account = account(settings, storage).await?;
-        let mut order = account
-            .new_order(&NewOrder::new(&[Identifier::Dns(host.into())]))
-            .await?;
+        let names = [Identifier::Dns(host.into())];
+        let placed = account(settings, storage, true)
+            .await?
+            .new_order(&NewOrder::new(&names))
+            .await;
+        let mut order = match placed {
+            Err(Error::Api(problem)) if problem.r#type.as_deref() == Some(UNKNOWN_ACCOUNT) => {
+                log::warn!(
+                    "the certificate authority no longer knows this account, so a new one is made"
+                );
+                account(settings, storage, false)
+                    .await?
+                    .new_order(&NewOrder::new(&names))
+                    .await?
+            }
+            placed => placed?,
+        };
         prove(&mut order, host, kind, challenges).await?;
         let key = order.finalize().await?;
         Ok(key + &order.poll_certificate(&POLLING).await?)
@@ -41,14 +55,14 @@ pub async fn order(
         .context("the authority took too long")?
 }
 
-async fn account(settings: &Acme, storage: &Storage) -> anyhow::Result<Account> {
+async fn account(settings: &Acme, storage: &Storage, may_reuse: bool) -> anyhow::Result<Account> {
     let contact = settings
         .email
         .as_ref()
         .map(|email| format!("mailto:{email}"));
     let contact: Vec<&str> = contact.as_deref().into_iter().collect();
     let unreachable = || format!("cannot open an account at {}", settings.directory);
-    if let Some(saved) = storage.read(ACCOUNT)? {
+    if let Some(saved) = storage.read(ACCOUNT)?.filter(|_| may_reuse) {
         let damaged = || {
             format!(
                 "{} is damaged; remove it to have a new account made",

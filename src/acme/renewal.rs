@@ -21,7 +21,7 @@ const LONGEST_RETRY: Duration = Duration::from_hours(3);
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
 /// The part of a configuration that the renewer follows.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Wanted {
     settings: Acme,
     hosts: Vec<String>,
@@ -78,23 +78,29 @@ impl Renewer {
     pub async fn run(mut self, mut changes: watch::Receiver<Wanted>) {
         loop {
             self.publish();
-            let next = self
-                .hosts
-                .iter()
-                .enumerate()
-                .map(|(index, host)| (host.next_order, index))
-                .min();
-            let wait = next.map_or(LONGEST_SLEEP, |(at, _)| {
-                at.duration_since(SystemTime::now()).unwrap_or_default()
+            let next = (self.hosts.iter().enumerate()).min_by_key(|(_, host)| host.next_order);
+            let wait = next.map_or(Duration::MAX, |(_, host)| {
+                host.next_order
+                    .duration_since(SystemTime::now())
+                    .unwrap_or_default()
             });
-            match (
-                tokio::time::timeout(wait.min(LONGEST_SLEEP), changes.changed()).await,
-                next,
-            ) {
-                (Ok(Ok(())), _) => self.follow(changes.borrow_and_update().clone()),
-                (Ok(Err(_)), _) => return,
-                (Err(_), Some((_, index))) if wait <= LONGEST_SLEEP => self.renew(index).await,
-                (Err(_), _) => {}
+            let Some((index, host)) = next.filter(|_| wait.is_zero()) else {
+                match tokio::time::timeout(wait.min(LONGEST_SLEEP), changes.changed()).await {
+                    Ok(Ok(())) => self.follow(changes.borrow_and_update().clone()),
+                    Ok(Err(_)) => return,
+                    Err(_) => {}
+                }
+                continue;
+            };
+            // An order under the old settings may be waiting for an authority that never answers.
+            let mut later = changes.clone();
+            let obtained = tokio::select! {
+                obtained = self.obtain(host) => Some(obtained),
+                Ok(()) = async { later.wait_for(|wanted| *wanted != self.wanted).await.map(drop) } => None,
+            };
+            match obtained {
+                Some(obtained) => self.conclude(index, obtained),
+                None => self.follow(changes.borrow_and_update().clone()),
             }
         }
     }
@@ -117,12 +123,21 @@ impl Renewer {
             if host.failures > 0 || !has_same_authority {
                 host.next_order = SystemTime::now();
             }
-            match self.saved(&host.name) {
-                Ok(Some(saved)) if !has_same_authority || Some(saved.expires) > host.expires => {
+            let saved = self
+                .saved(&host.name)
+                .inspect_err(|error| log::warn!("{error:#}"));
+            let held = self
+                .issued
+                .by_host
+                .read()
+                .get(&host.name)
+                .map(|held| held.pem.clone());
+            match (saved.ok().flatten(), held) {
+                (Some(saved), _) if !has_same_authority || Some(saved.expires) > host.expires => {
                     self.install(&mut host, saved)
                 }
-                Ok(_) => {}
-                Err(error) => log::warn!("{error:#}"),
+                (None, Some(held)) if has_same_authority => self.save(&host.name, &held),
+                _ => {}
             }
             self.hosts.push(host);
         }
@@ -158,12 +173,12 @@ impl Renewer {
         self.issued
             .by_host
             .write()
-            .replace(host.name.clone(), certificate.key);
+            .replace(host.name.clone(), certificate);
     }
 
-    async fn renew(&mut self, index: usize) {
+    fn conclude(&mut self, index: usize, obtained: anyhow::Result<Certificate>) {
         let mut host = self.hosts.remove(index);
-        match self.obtain(&host).await {
+        match obtained {
             Ok(certificate) => {
                 log::info!("{} has a new certificate", host.name);
                 self.install(&mut host, certificate);
@@ -172,10 +187,10 @@ impl Renewer {
                 let wait = retry_after(host.failures);
                 (host.failures, host.turn, host.next_order) =
                     (host.failures + 1, host.turn + 1, SystemTime::now() + wait);
-                let kept = if host.expires.is_some() {
-                    "; the old one stays in use"
-                } else {
-                    ""
+                let kept = match host.expires {
+                    Some(expires) if expires > SystemTime::now() => "; the old one stays in use",
+                    Some(_) => "; the old one has expired",
+                    None => "",
                 };
                 let (cause, wait) = (format!("{error:#}"), humantime::format_duration(wait));
                 log::warn!(
@@ -204,13 +219,14 @@ impl Renewer {
             certificate.due > SystemTime::now(),
             "the new certificate is already near its end; check this machine's clock"
         );
-        if let Err(error) = storage.write(&file_name(&host.name), pem.as_bytes()) {
-            log::warn!(
-                "the certificate for {} will be lost at a restart: {error:#}",
-                host.name
-            );
-        }
+        self.save(&host.name, pem.as_bytes());
         Ok(certificate)
+    }
+
+    fn save(&self, host: &str, pem: &[u8]) {
+        if let Err(error) = self.wanted.storage.write(&file_name(host), pem) {
+            log::warn!("the certificate for {host} will be lost at a restart: {error:#}");
+        }
     }
 
     fn publish(&self) {

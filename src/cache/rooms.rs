@@ -255,8 +255,8 @@ where
         }
     }
 
-    /// A prefetch larger than the waiting room's first size is not kept, and nor is a warmed entry
-    /// for which there is no room.
+    /// A prefetch larger than the waiting room's first size is not kept, and nor is a warmed or large
+    /// crawled entry for which there is no room.
     pub fn insert(&self, key: K, value: V, size: u64, room: Room) {
         let old = self.entries.get(&key);
         // Renewing a copy that is in use leaves it among the copies of people.
@@ -266,6 +266,9 @@ where
         } else {
             room
         };
+        if room == Room::Crawled && size > self.capacity / CRAWLED_SHARE && self.missing(size) > 0 {
+            return self.remove(&key);
+        }
         let mut resident = self.newcomer(value, size, room);
         if let Room::Warming(worth) = room {
             if !is_in_use {

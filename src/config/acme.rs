@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
+use std::str::FromStr;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -9,10 +10,11 @@ use url::{Host, Url};
 
 use super::listener::read_certificates;
 use super::validate::require;
-use super::{Config, Error};
+use super::{Config, Error, de};
 
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
+#[serde(remote = "Self", default, deny_unknown_fields)]
+#[schemars(!remote)]
 pub struct Acme {
     /// The address at which the authority may write to the operator.
     pub email: Option<String>,
@@ -42,6 +44,16 @@ impl Default for Acme {
         }
     }
 }
+
+impl FromStr for Acme {
+    type Err = String;
+
+    fn from_str(_: &str) -> Result<Self, String> {
+        Err("holds keys such as `email`; the switch is a listener's, as in `listen: { address: \"0.0.0.0:443\", acme: true }`".into())
+    }
+}
+
+de::with_shorthand!(Acme, "keys such as `email`");
 
 impl Config {
     pub fn uses_acme(&self) -> bool {

@@ -56,10 +56,10 @@ pub struct PerAddress {
     pub connections: Option<NonZeroU32>,
     /// The requests a second that one address may make and the cache cannot answer.
     pub origin_rate: Option<f64>,
-    /// How many such requests may come at once. The default lets a page and its assets through.
-    pub origin_burst: NonZeroU32,
+    /// How many such requests may come at once.
+    origin_burst: Option<NonZeroU32>,
     /// IPv6 addresses that share this many bits count as one. A subscriber has at least a /64.
-    pub ipv6_prefix: u8,
+    pub ipv6_prefix: u32,
     #[serde(deserialize_with = "de::ranges")]
     #[schemars(with = "List<String>")]
     pub exempt: Vec<IpNet>,
@@ -70,7 +70,7 @@ impl Default for PerAddress {
         Self {
             connections: None,
             origin_rate: None,
-            origin_burst: NonZeroU32::MIN.saturating_add(99),
+            origin_burst: None,
             ipv6_prefix: 64,
             exempt: Vec::new(),
         }
@@ -78,10 +78,16 @@ impl Default for PerAddress {
 }
 
 impl PerAddress {
+    /// The default lets a page and all its assets through.
+    pub fn origin_burst(&self) -> NonZeroU32 {
+        self.origin_burst
+            .unwrap_or(NonZeroU32::MIN.saturating_add(99))
+    }
+
     /// The one address that stands for all those that count as the same.
     pub fn network(&self, address: IpAddr) -> IpAddr {
         match address.to_canonical() {
-            IpAddr::V6(address) => Ipv6Net::new(address, self.ipv6_prefix)
+            IpAddr::V6(address) => Ipv6Net::new(address, self.ipv6_prefix as u8)
                 .map_or(address, |net| net.network())
                 .into(),
             address => address,
@@ -124,9 +130,9 @@ impl Limits {
             "must be from 0.001 to 1000000 requests a second, such as 5",
         )?;
         require(
-            origin_burst.get() <= 1_000_000,
+            origin_burst.is_none_or(|burst| origin_rate.is_some() && burst.get() <= 1_000_000),
             "limits.per_address.origin_burst",
-            "must be from 1 to 1000000",
+            "needs `origin_rate`, and must be from 1 to 1000000",
         )?;
         require(
             (16..=128).contains(&ipv6_prefix),

@@ -83,7 +83,7 @@ fn warn_once(peer: SocketAddr, fault: ErrorKind) {
     static HAS_WARNED: AtomicBool = AtomicBool::new(false);
     if fault == ErrorKind::InvalidData && !HAS_WARNED.swap(true, Relaxed) {
         log::warn!(
-            "{} is in `trusted_proxies` and sent no PROXY header, so its connection was closed; have it send one, or turn `proxy_protocol` off",
+            "{} is in `trusted_proxies` and sent no valid PROXY header, so its connection was closed; have it send one, or turn `proxy_protocol` off. This is logged only once",
             peer.ip()
         );
     }

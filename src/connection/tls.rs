@@ -128,19 +128,19 @@ fn modified(files: &[Certificate]) -> Vec<Option<SystemTime>> {
 }
 
 impl ResolvesServerCert for Resolver {
-    /// Chooses the name's certificate from ACME, or the first file that is valid for it, or else the first of all.
+    /// Chooses the name's valid certificate from ACME, or the first file that is for that name, or else any.
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        if let Some(acme) = &self.acme {
-            let host = hello.server_name().unwrap_or_default();
-            if hello
-                .alpn()
-                .is_some_and(|mut offered| offered.any(|protocol| protocol == CHALLENGE_PROTOCOL))
-            {
-                return acme.challenges.certificate(host);
-            } else if let Some(issued) = acme.of(host) {
-                return Some(issued);
-            }
+        let host = hello.server_name().unwrap_or_default();
+        if hello
+            .alpn()
+            .is_some_and(|mut offered| offered.any(|protocol| protocol == CHALLENGE_PROTOCOL))
+        {
+            return self.acme.as_ref()?.challenges.certificate(host);
         }
+        let expired = match self.acme.as_ref().and_then(|acme| acme.of(host)) {
+            Some((valid, true)) => return Some(valid),
+            issued => issued.map(|(expired, _)| expired),
+        };
         let keys = &self.files.0.load().keys;
         let name = hello
             .server_name()
@@ -153,7 +153,12 @@ impl ResolvesServerCert for Resolver {
             leaf.zip(name.as_ref())
                 .is_some_and(|(leaf, name)| leaf.verify_is_valid_for_subject_name(name).is_ok())
         };
-        let file = keys.iter().find(fits).or(keys.first()).cloned();
+        let file = keys
+            .iter()
+            .find(fits)
+            .or(expired.as_ref())
+            .or(keys.first())
+            .cloned();
         file.or_else(|| self.acme.as_ref()?.first())
     }
 }

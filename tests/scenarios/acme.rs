@@ -168,6 +168,16 @@ fn certificates_come_over_tls_alone_are_kept_privately_and_outlast_a_restart() {
     );
     let before = site.certificate("a.test");
     drop(pebble.0);
+    let file = kept
+        .iter()
+        .find(|entry| entry.file_name() == "a.test.pem")
+        .unwrap()
+        .path();
+    fs::write(file, "damaged").unwrap();
+    site.proxy.process.signal(Signal::HUP);
+    eventually("the file is written again", || {
+        fs::read(file).unwrap() != b"damaged"
+    });
     site.proxy.restart();
     assert_eq!(site.certificate("a.test"), before);
     assert_eq!(site.proxy.metric("certificate_failing"), 0.0);
@@ -206,4 +216,7 @@ fn a_certificate_is_renewed_without_a_restart_and_a_failure_keeps_the_old_one() 
             .contains("the old one stays in use")
     );
     assert_eq!(site.certificate("a.test"), Some(renewed));
+    // A new Pebble has a new root, and does not know the account.
+    let _pebble = site.start_pebble(free_address().port(), site.https().port(), 86_400);
+    site.await_certificates();
 }

@@ -192,7 +192,7 @@ fn a_crawl_of_ten_times_the_cache_leaves_the_copies_that_people_use() {
     let proxy = Proxy::start(&format!(
         "cache: {{ size: 1MiB }}\nsites: [{{ backends: '{origin}', prefetch: {{ enabled: false }} }}]"
     ));
-    origin.serve("/*", Reply::page("<p>Some text.".repeat(2500)));
+    origin.serve("/*", Reply::page("<p>Some text.".repeat(1800)));
     let crawl = |target: &str| {
         proxy
             .request(target)
@@ -201,16 +201,18 @@ fn a_crawl_of_ten_times_the_cache_leaves_the_copies_that_people_use() {
             .open()
             .finish()
     };
-    let used: Vec<_> = (0..20).map(|n| format!("/used/{n}")).collect();
+    let used: Vec<_> = (0..26).map(|n| format!("/used/{n}")).collect();
     // People come to half of their pages only after a crawler has.
     for (index, page) in used.iter().enumerate() {
         let is_crawled = index % 2 == 0 && crawl(page).status == 200;
         assert_eq!(proxy.get(page).cache_status() == "hit", is_crawled);
     }
-    for n in 0..320 {
+    for n in 0..420 {
         let page = format!("/crawled/{n}");
         assert!(!crawl(&page).is_hit() && crawl(&page).is_hit(), "{page}");
     }
+    origin.serve("/large", Reply::file("video/mp4", noise(700_000)));
+    assert!(crawl("/large").body == noise(700_000));
     assert!(used.iter().all(|page| proxy.get(page).is_hit()));
     assert!((1.0..400_000.0).contains(&proxy.metric("cache_bytes{room=crawled}")));
 }

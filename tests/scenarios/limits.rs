@@ -57,7 +57,7 @@ fn an_address_is_held_to_its_connections_unless_it_is_a_trusted_proxy() {
 }
 
 #[test]
-pub fn an_upload_past_the_limit_never_reaches_the_origin_whole() {
+fn an_upload_past_the_limit_never_reaches_the_origin_whole() {
     let (origin, proxy) = limited("upload_size: 1KiB", "");
     let post = |target| proxy.request(target).method("POST");
     assert_eq!(post("/fits").body([0; 1024]).send().status, 200);

@@ -65,6 +65,9 @@ over_http2! {
         a_body_without_a_length_is_not_called_stored_before_it_is,
         a_body_that_breaks_off_or_is_purged_is_not_logged_as_stored,
     ],
+    fast_path: [
+        revalidations_and_link_hints_stay_on_the_fast_path,
+    ],
     personal: [
         a_member_gets_a_stale_asset_but_no_stale_page_when_the_origin_fails,
     ],

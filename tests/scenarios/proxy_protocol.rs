@@ -53,7 +53,11 @@ fn a_trusted_proxy_must_send_a_header_which_may_come_a_byte_at_a_time() {
         );
     }
     assert_eq!(
-        proxy.process.log().matches("sent no PROXY header").count(),
+        proxy
+            .process
+            .log()
+            .matches("sent no valid PROXY header")
+            .count(),
         1
     );
 }

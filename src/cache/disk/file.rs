@@ -43,6 +43,8 @@ pub struct Trailer<'a> {
     vary: Vec<&'a str>,
     pub asset: bool,
     pub shareable: bool,
+    /// It was written for warming or a crawler, and no person had used it.
+    pub is_spare: bool,
     received: u64,
     origin_time: Duration,
     initial_age: Duration,
@@ -66,7 +68,7 @@ pub fn sums(body: &[u8]) -> Vec<u32> {
 }
 
 /// All that follows the body in the file of `entry`.
-pub fn tail_of(entry: &Entry, store: u64, position: u64) -> Vec<u8> {
+pub fn tail_of(entry: &Entry, store: u64, position: u64, is_spare: bool) -> Vec<u8> {
     let (policy, key) = (&entry.policy, &entry.key);
     let links = entry
         .links
@@ -87,6 +89,7 @@ pub fn tail_of(entry: &Entry, store: u64, position: u64) -> Vec<u8> {
         vary: policy.vary.names().iter().map(HeaderName::as_str).collect(),
         asset: policy.asset,
         shareable: policy.shareable,
+        is_spare,
         received: policy.freshness.received.micros(),
         origin_time: policy.origin_time,
         initial_age: policy.freshness.initial_age,

@@ -23,13 +23,16 @@ use crate::time::Timestamp;
 const ALLOCATION_BYTES: u64 = 4096;
 /// Eviction takes the least recently used of this many records.
 const SAMPLE: usize = 32;
+const NEVER_USED: u64 = 0;
+/// It was used before this process started.
+const USED_EARLIER: u64 = 1;
 const MAX_SHARED_VARIES: usize = 1024;
 
 #[derive(Clone)]
 pub struct Record {
     /// The size of the file.
     pub size: u64,
-    /// The index's clock at its last use. It is zero if no visitor has used it since the start.
+    /// The index's clock at a person's last use of it, or else [`NEVER_USED`] or [`USED_EARLIER`].
     pub used: u64,
     /// When the origin made the response.
     pub made: Timestamp,
@@ -56,7 +59,7 @@ impl Record {
         Self {
             // A body in a file of its own has its room reserved until it gets its name.
             size: entry.body.len() as u64,
-            used: 0,
+            used: NEVER_USED,
             made: policy.timing().made(),
             fresh_until: entry.freshness().fresh_until(),
             span_micros: micros(policy.freshness.span()),
@@ -76,7 +79,11 @@ impl Record {
         let timing = trailer.timing();
         Self {
             size,
-            used: 0,
+            used: if trailer.is_spare {
+                NEVER_USED
+            } else {
+                USED_EARLIER
+            },
             made: timing.made(),
             fresh_until: trailer.fresh_until(),
             span_micros: micros(timing.lifetime.saturating_sub(timing.initial_age)),
@@ -102,6 +109,10 @@ impl Record {
             origin_time: Duration::from_millis(self.origin_millis.into()),
             links: None,
         })
+    }
+
+    pub fn is_spare(&self) -> bool {
+        self.used == NEVER_USED
     }
 
     fn allocated(&self) -> i64 {
@@ -143,7 +154,7 @@ impl Index {
     pub fn new(metrics: &Metrics) -> Self {
         Self {
             shards: (0..SHARDS).map(|_| Mutex::default()).collect(),
-            clock: AtomicU64::new(1),
+            clock: AtomicU64::new(USED_EARLIER + 1),
             varies: Mutex::default(),
             bytes: metrics.disk_bytes.clone(),
             copies: metrics.disk_copies.clone(),
@@ -234,8 +245,8 @@ impl Index {
             // Neither warming nor crawling is a use of a copy, so they leave that as it was.
             (record.used, record.is_waiting) = match (room, old.filter(|old| !old.is_removed)) {
                 (Room::Warming(_) | Room::Crawled, Some(old)) => (old.used, old.is_waiting),
-                (Room::Warming(_), None) => (0, true),
-                (Room::Crawled, None) => (0, false),
+                (Room::Warming(_), None) => (NEVER_USED, true),
+                (Room::Crawled, None) => (NEVER_USED, false),
                 (room, _) => (now, room == Room::Waiting),
             };
             Some(record)
@@ -278,7 +289,7 @@ impl Index {
     pub fn read(&self, Choice { name, record, .. }: &Choice) -> u64 {
         let before = self.clock.fetch_add(record.size, Relaxed);
         self.touch(*name, false);
-        if record.used == 0 {
+        if record.used <= USED_EARLIER {
             u64::MAX
         } else {
             before.saturating_sub(record.used)

@@ -160,7 +160,15 @@ impl Files {
         let Disk {
             directory, ledger, ..
         } = self.disk;
-        let (tail, length) = (tail_of(entry, ledger.store, position), entry.length());
+        let is_spare = self
+            .disk
+            .index
+            .get(name)
+            .is_some_and(|record| record.is_spare());
+        let (tail, length) = (
+            tail_of(entry, ledger.store, position, is_spare),
+            entry.length(),
+        );
         match entry
             .file
             .as_ref()

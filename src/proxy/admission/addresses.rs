@@ -70,7 +70,7 @@ impl Rates {
         let Some(quota) = period.and_then(Quota::with_period) else {
             return Ok(());
         };
-        let (quota, mut rates) = (quota.allow_burst(limits.origin_burst), self.0.lock());
+        let (quota, mut rates) = (quota.allow_burst(limits.origin_burst()), self.0.lock());
         let (known, limiters) = &mut *rates;
         if known.replace(quota) != Some(quota) {
             limiters.clear();

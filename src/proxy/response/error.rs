@@ -17,6 +17,8 @@ use crate::proxy::upstream::{NONE_TO_SPARE, OVERLOADED, timed_out};
 pub const TOO_FAST: ErrorType = ErrorType::Custom("TooFast");
 /// Its body is over `limits.upload_size`.
 pub const TOO_LARGE: ErrorType = ErrorType::Custom("TooLarge");
+/// How long the rest of a refused HTTP/2 upload is read. Some clients lose the answer if their stream is reset at once.
+const LINGER: Duration = Duration::from_secs(1);
 const RETRY_AFTER_USUALLY: Duration = Duration::from_secs(5);
 /// A crawl seldom ends sooner, and a crawler that comes back at once only fills the queue.
 const RETRY_AFTER_FOR_CRAWLERS: Duration = Duration::from_secs(60);
@@ -115,6 +117,9 @@ pub async fn send_error(
         session.set_keepalive(None);
         // Failing to write it means that the visitor has gone.
         drop(page.send(session).await);
+        if session.is_http2() && !session.is_body_done() && is_limit(error) {
+            drop(tokio::time::timeout(LINGER, session.drain_request_body()).await);
+        }
     } else if session.req_header().version == Version::HTTP_10 {
         reset_on_close(session);
     }

@@ -240,3 +240,29 @@ fn a_store_of_version_1_opens() {
     );
     eventually("its link is followed", || origin.count("/next") == 1);
 }
+
+#[test]
+fn what_only_crawlers_asked_for_is_the_first_to_leave_even_after_a_restart() {
+    let (origin, mut proxy) = start(
+        "size: 64KiB, disk: { path: store, size: 400KiB }",
+        "prefetch: { enabled: false }",
+    );
+    origin.serve("/p/*", Reply::file("video/mp4", noise(15_000)));
+    let fetch = |proxy: &Proxy, agent: &str, pages: std::ops::Range<u32>| {
+        let hits = pages.map(|n| {
+            proxy
+                .get_with(&format!("/p/{n}"), "user-agent", agent)
+                .is_hit()
+        });
+        hits.filter(|is_hit| *is_hit).count()
+    };
+    fetch(&proxy, "Firefox", 0..10);
+    await_written(&proxy, 10);
+    fetch(&proxy, "Googlebot", 100..150);
+    proxy.restart();
+    await_loaded(&proxy);
+    fetch(&proxy, "Firefox", 10..20);
+    await_written(&proxy, 10);
+    assert!(proxy.metric("disk_events_total{event=evicted}") > 0.0);
+    assert_eq!(fetch(&proxy, "Firefox", 0..20), 20);
+}
