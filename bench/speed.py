@@ -56,7 +56,7 @@ ORIGIN = """
         root {folder};
         types {{ text/css css; image/jpeg jpg; }}
         default_type text/html;
-        gzip_static on; gzip_vary on;
+        gzip_static on; gzip_vary on; log_not_found off;
         add_header Cache-Control max-age=3600;
         location ~ /stylesheet.css$ {{ try_files /stylesheet.css =404; }}
         location ~ ^/(mix|new)/ {{ try_files /10k =404; }}

@@ -10,6 +10,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
 use crossbeam_channel::{Receiver, Sender};
+use http::Version;
 use http::header::{REFERER, USER_AGENT};
 use pingora::http::RequestHeader;
 use prometheus::IntCounter;
@@ -138,6 +139,15 @@ impl Line<'_> {
         &value[..value.len().min(MAX_VALUE_BYTES)]
     }
 
+    fn protocol(&self) -> &'static str {
+        match self.head.version {
+            Version::HTTP_2 => "HTTP/2.0",
+            Version::HTTP_11 => "HTTP/1.1",
+            Version::HTTP_10 => "HTTP/1.0",
+            _ => "HTTP/0.9",
+        }
+    }
+
     fn combined(&self, time: SystemTime) -> Vec<u8> {
         thread_local! {
             static TIME: RefCell<EachSecond> = RefCell::default();
@@ -155,13 +165,21 @@ impl Line<'_> {
                 .to_string()
         };
         let mut digits = itoa::Buffer::new();
-        // Writing to a `Vec` cannot fail.
-        drop(write!(line, "{}", self.address));
+        match self.address {
+            IpAddr::V4(address) => {
+                for (dot, octet) in ["", ".", ".", "."].into_iter().zip(address.octets()) {
+                    line.extend(dot.as_bytes().iter().chain(digits.format(octet).as_bytes()));
+                }
+            }
+            IpAddr::V6(address) => line.extend(address.to_string().as_bytes()),
+        }
         TIME.with_borrow_mut(|kept| line.extend(kept.at(time, format).as_bytes()));
         line.extend(self.head.method.as_str().as_bytes());
         line.push(b' ');
         escape(target, &mut line);
-        drop(write!(line, " {:?}\" ", self.head.version));
+        [" ", self.protocol(), "\" "]
+            .iter()
+            .for_each(|part| line.extend(part.as_bytes()));
         for number in [self.status.into(), self.bytes] {
             line.extend(digits.format(number).as_bytes());
             line.push(b' ');
@@ -184,7 +202,7 @@ impl Line<'_> {
             "host": self.host,
             "request_method": self.head.method.as_str(),
             "request_uri": text(self.head.raw_path()),
-            "server_protocol": format!("{:?}", self.head.version),
+            "server_protocol": self.protocol(),
             "status": self.status,
             "body_bytes_sent": self.bytes,
             "request_time": self.duration.as_millis() as f64 / 1000.0,

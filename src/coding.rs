@@ -44,7 +44,14 @@ impl Coding {
     }
 
     pub fn named(name: &[u8]) -> Option<Self> {
-        std::str::from_utf8(name).ok()?.trim().parse().ok()
+        // Every hit reads `Accept-Encoding`, and browsers write these in lower case.
+        match name {
+            b"gzip" => Some(Self::Gzip),
+            b"deflate" => Some(Self::Deflate),
+            b"br" => Some(Self::Brotli),
+            b"zstd" => Some(Self::Zstd),
+            _ => std::str::from_utf8(name).ok()?.trim().parse().ok(),
+        }
     }
 
     /// Returns a writer that decodes into `sink`. `first` is the body's first byte.

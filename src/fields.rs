@@ -20,6 +20,7 @@ pub const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-ho
 pub fn is_ordinary(name: &str) -> bool {
     name.starts_with("accept")
         || name.starts_with("sec-")
+        || name.starts_with("if-")
         || matches!(
             name,
             "host"
@@ -28,6 +29,11 @@ pub fn is_ordinary(name: &str) -> bool {
                 | "connection"
                 | "cookie"
                 | "priority"
+                | "cache-control"
+                | "pragma"
+                | "range"
+                | "dnt"
+                | "te"
                 | "upgrade-insecure-requests"
         )
 }

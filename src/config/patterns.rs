@@ -7,6 +7,8 @@ use globset::{GlobBuilder, GlobSet};
 pub struct Patterns {
     set: GlobSet,
     texts: Vec<String>,
+    /// What stands before each pattern's first star.
+    starts: Vec<Box<str>>,
 }
 
 impl PartialEq for Patterns {
@@ -29,7 +31,11 @@ impl Patterns {
             set.add(GlobBuilder::new(&glob).backslash_escape(false).build()?);
         }
         let set = set.build()?;
-        Ok(Self { set, texts })
+        let starts = texts
+            .iter()
+            .filter_map(|text| Some(text.split('*').next()?.into()))
+            .collect();
+        Ok(Self { set, texts, starts })
     }
 
     /// The patterns, as they were written.
@@ -38,7 +44,8 @@ impl Patterns {
     }
 
     pub fn matches(&self, text: &str) -> bool {
-        self.set.is_match(text)
+        // Most requests match no rule, which their first bytes usually show.
+        self.starts.iter().any(|start| text.starts_with(&**start)) && self.set.is_match(text)
     }
 
     /// The patterns that match `text`, as they were written.

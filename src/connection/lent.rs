@@ -28,13 +28,13 @@ impl Lent {
         Self(Arc::new(Mutex::new(socket)))
     }
 
-    /// Runs Pingora's `handling`, and sends a head that was kept back as soon as that has to wait.
+    /// Runs Pingora's `handling`, and sends what was kept back as soon as that has to wait.
     pub async fn during<F: Future>(&self, handling: F) -> F::Output {
         let mut handling = std::pin::pin!(handling);
         std::future::poll_fn(|cx| {
             let polled = handling.as_mut().poll(cx);
             if polled.is_pending() {
-                self.0.lock().release_head(cx);
+                self.0.lock().release_held(cx);
             }
             polled
         })

@@ -70,7 +70,7 @@ impl Acceptor {
     /// Serves a connection until it ends. One for which there is no room is told to come back later.
     pub async fn serve(&self, stream: TcpStream, peer: SocketAddr, has_room: bool) {
         let limits = self.proxy.limits();
-        let (stop, draining) = (self.stop.child_token(), self.draining.child_token());
+        let stop = self.stop.child_token();
         // This future is boxed, or every idle connection would hold room for a handshake.
         let opening = timeout(
             limits.header_timeout,
@@ -93,7 +93,7 @@ impl Acceptor {
             match next(&mut socket, &limits, idle, &mut alarms).await {
                 Next::Request(framing, plain) => {
                     let router = &self.proxy.router;
-                    let plain = plain.filter(|_| !draining.is_cancelled());
+                    let plain = plain.filter(|_| !self.stopping.has_changed().unwrap_or(true));
                     let dispatch = plain
                         .as_ref()
                         .map(|(head, _)| router.dispatch(head, peer.ip(), is_secure));
@@ -131,8 +131,14 @@ impl Acceptor {
                         options,
                         stop: stop.clone(),
                     });
-                    let stream = Box::new(Lent::new(socket));
-                    return drop(streams.process_new(stream, &self.stopping).await);
+                    let lent = Lent::new(socket);
+                    lent.during(streams.process_new(Box::new(lent.clone()), &self.stopping))
+                        .await;
+                    // The last frames may still be kept back.
+                    if let Some(mut socket) = lent.take_back() {
+                        socket.close().await;
+                    }
+                    return;
                 }
                 Next::Refuse(status, why) => return self.refuse(socket, status, why).await,
                 Next::Close => return socket.close().await,

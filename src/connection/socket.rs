@@ -26,6 +26,8 @@ use super::LINGER;
 use super::framing::Framing;
 
 const READ_BYTES: usize = 4096;
+/// TLS takes this much at once.
+const MAX_BATCH_BYTES: usize = 60 << 10;
 /// How much of later requests is read while one is being answered.
 const MAX_AHEAD: usize = 16 << 10;
 /// How long the rest of a request is read after its answer. This is nginx's `lingering_time`.
@@ -42,10 +44,11 @@ pub struct Socket {
     pub peer: SocketAddr,
     pub http2: bool,
     framing: Framing,
-    /// A response's head, kept back so that it shares a packet with the start of the body.
+    /// What is kept back until the connection has to wait, so that it shares a packet with what follows:
+    /// a response's head, or the frames of several HTTP/2 streams.
     held: Vec<u8>,
     hold_next: bool,
-    /// The head is going out without a body, and has not been flushed yet.
+    /// What was kept back has not all been flushed yet.
     is_releasing: bool,
     pub descriptor: RawFd,
     pub digest: Arc<SocketDigest>,
@@ -125,11 +128,20 @@ impl Socket {
         count > 0
     }
 
-    /// Sends the head that is kept back, if there is one. The next write reports any error.
-    pub fn release_head(&mut self, cx: &mut Context<'_>) {
+    /// Sends what is kept back, if anything is. The next write reports any error.
+    pub fn release_held(&mut self, cx: &mut Context<'_>) {
         if self.is_releasing || !self.held.is_empty() {
-            self.is_releasing = Pin::new(&mut *self).poll_flush(cx).is_pending();
+            self.is_releasing = self.poll_release(cx).is_pending();
         }
+    }
+
+    pub fn poll_release(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_held(cx))?;
+        // An idle connection is not to keep the room for a batch.
+        if self.held.capacity() > READ_BYTES {
+            self.held = Vec::new();
+        }
+        Pin::new(&mut self.io).poll_flush(cx)
     }
 
     /// Ends the connection in good order.
@@ -235,10 +247,21 @@ impl AsyncWrite for Socket {
         data: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
-        if std::mem::take(&mut this.hold_next) {
+        let length = data.iter().map(|slice| slice.len()).sum();
+        if this.http2 && this.held.len() + length > MAX_BATCH_BYTES {
+            ready!(this.poll_held(cx))?;
+        }
+        if std::mem::take(&mut this.hold_next) || (this.http2 && length <= MAX_BATCH_BYTES) {
+            // A batch gets all its room at once, since growing would copy it.
+            this.held.reserve(if length > READ_BYTES {
+                MAX_BATCH_BYTES.saturating_sub(this.held.len())
+            } else {
+                length
+            });
             data.iter()
                 .for_each(|slice| this.held.extend_from_slice(slice));
-            return Poll::Ready(Ok(this.held.len()));
+            this.is_releasing = this.http2;
+            return Poll::Ready(Ok(length));
         }
         if !this.held.is_empty() {
             let both: Vec<IoSlice<'_>> = [IoSlice::new(&this.held)]
@@ -260,8 +283,12 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_held(cx))?;
-        Pin::new(&mut self.io).poll_flush(cx)
+        // HTTP/2 flushes after each frame of a body, which would make a system call of each.
+        if self.http2 {
+            self.is_releasing = true;
+            return Poll::Ready(Ok(()));
+        }
+        self.poll_release(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

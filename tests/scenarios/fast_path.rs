@@ -2,7 +2,7 @@
 
 use crate::harness::*;
 
-/// It matches every tag here, so it changes no answer, but keeps a request off the fast path.
+/// Without a range it changes no answer, but keeps a request off the fast path.
 const DETOUR: &str = "If-Range: \"1\"\r\n";
 
 #[rustfmt::skip]
@@ -95,7 +95,8 @@ fn generated_requests_get_the_same_answers_down_both_paths_however_they_are_spli
         // The first time round stores the copies, and the second makes their codings.
         let [_, _, expected] = [0; 3].map(|_| {
             heads.each_ref().map(|head| {
-                main.write(format!("{head}{DETOUR}\r\n"));
+                let detour = if head.contains("\nRange") { "" } else { DETOUR };
+                main.write(format!("{head}{detour}\r\n"));
                 essence(main.finish())
             })
         });

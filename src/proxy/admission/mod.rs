@@ -3,6 +3,7 @@
 mod addresses;
 mod signs;
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,7 +20,6 @@ use crate::config::is_within;
 use crate::metrics::{Metrics, series};
 use crate::observation::{Kind, VisitorId};
 use crate::origin::{Line, Priority};
-use crate::target::Target;
 pub use addresses::Counted;
 use addresses::{Connections, Rates};
 use signs::{Evidence, Signs};
@@ -96,7 +96,7 @@ impl Admission {
 
     /// Notes what an anonymous request that has been answered shows of its visitor.
     pub fn note(&self, request: &Request, headers: &HeaderMap, visitor: VisitorId, kind: Kind) {
-        let page = (kind == Kind::Page).then_some(&request.key.target);
+        let page = (kind == Kind::Page).then_some(request.key.target.as_str());
         self.signs
             .note(evidence(request, headers, visitor), page, request.arrived);
     }
@@ -106,12 +106,12 @@ fn evidence<'a>(
     request: &'a Request,
     headers: &'a HeaderMap,
     visitor: VisitorId,
-) -> Evidence<impl FnOnce() -> Option<Target> + 'a> {
+) -> Evidence<impl FnOnce() -> Option<Cow<'a, str>> + 'a> {
     Evidence {
         visitor,
         // Only a browser says what an asset is for. A scraper that takes images asks as it does for pages.
         is_asset: destination(headers)
             .is_some_and(|to| Kind::of(Some(to), None, "") == Kind::Asset),
-        referrer: || request.referrer(headers),
+        referrer: || request.referrer_text(headers),
     }
 }

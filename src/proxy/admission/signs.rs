@@ -3,12 +3,12 @@
 //! A sign is loading an asset, or a request whose `Referer` is a page that the same visitor was just
 //! given. The table is lossy: each visitor or address has one word in it, which another may overwrite.
 
+use std::borrow::Cow;
 use std::hash::BuildHasher;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::observation::VisitorId;
 use crate::origin::Priority;
-use crate::target::Target;
 use crate::time::Timestamp;
 
 const SLOTS: usize = 1 << 17;
@@ -46,10 +46,10 @@ impl Default for Signs {
 
 impl Signs {
     /// Notes an answered request. `page` is its target, if it was for a page.
-    pub fn note(
+    pub fn note<'a>(
         &self,
-        seen: Evidence<impl FnOnce() -> Option<Target>>,
-        page: Option<&Target>,
+        seen: Evidence<impl FnOnce() -> Option<Cow<'a, str>>>,
+        page: Option<&str>,
         now: Timestamp,
     ) {
         self.update(seen.visitor, now, |record| {
@@ -68,9 +68,9 @@ impl Signs {
 
     /// Ranks a browser's request that needs the origin. Doubt falls on the `address`, since a scraper
     /// may change its user agent with every request.
-    pub fn rank(
+    pub fn rank<'a>(
         &self,
-        seen: Evidence<impl FnOnce() -> Option<Target>>,
+        seen: Evidence<impl FnOnce() -> Option<Cow<'a, str>>>,
         address: VisitorId,
         now: Timestamp,
     ) -> Priority {
@@ -128,7 +128,7 @@ impl Signs {
     }
 }
 
-fn is_sign(seen: Evidence<impl FnOnce() -> Option<Target>>, record: &Record) -> bool {
+fn is_sign<'a>(seen: Evidence<impl FnOnce() -> Option<Cow<'a, str>>>, record: &Record) -> bool {
     let pages = [record.pages as u16, (record.pages >> 16) as u16];
     seen.is_asset
         || (record.pages != 0
@@ -136,7 +136,7 @@ fn is_sign(seen: Evidence<impl FnOnce() -> Option<Target>>, record: &Record) -> 
 }
 
 /// It is never zero, which stands for no page.
-fn fingerprint(page: &Target) -> u16 {
+fn fingerprint(page: &str) -> u16 {
     (foldhash::quality::FixedState::default().hash_one(page) as u16).max(1)
 }
 
@@ -146,7 +146,10 @@ mod tests {
 
     use super::*;
 
-    fn from(visitor: u64, referrer: &str) -> Evidence<impl FnOnce() -> Option<Target>> {
+    fn from<'a>(
+        visitor: u64,
+        referrer: &'a str,
+    ) -> Evidence<impl FnOnce() -> Option<Cow<'a, str>>> {
         Evidence {
             visitor: VisitorId(visitor),
             is_asset: false,
@@ -161,7 +164,7 @@ mod tests {
             Timestamp::from_micros(1 << 50),
             VisitorId(9),
         );
-        signs.note(from(1, ""), Some(&"/list".into()), now);
+        signs.note(from(1, ""), Some("/list"), now);
         assert_eq!(
             signs.rank(from(1, "/never-given"), address, now),
             Priority::New

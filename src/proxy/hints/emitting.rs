@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{CACHE_CONTROL, CONTENT_TYPE, LINK, SET_COOKIE, USER_AGENT};
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, LINK, SET_COOKIE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use pingora::Result;
 use pingora::http::{RequestHeader, ResponseHeader};
 
 use super::choosing::Chooser;
-use crate::agent::{chromium_version, destination, is_bot};
+use crate::agent::{chromium_version, destination};
 use crate::cache::{Audience, Entry};
 use crate::fields::{SAVE_DATA, members, text};
 use crate::hints::{self, RulesUrl};
@@ -49,9 +49,7 @@ pub fn takes_hints(request: &Request, headers: &HeaderMap) -> bool {
     request.site.config.gives_hints()
         && request.audience == Audience::Anonymous
         && !members(headers, SAVE_DATA).any(|value| value.eq_ignore_ascii_case(b"on"))
-        && !headers
-            .get(USER_AGENT)
-            .is_some_and(|agent| is_bot(agent.as_bytes()))
+        && !request.is_bot
 }
 
 /// Whether a response is of a kind that gets hints.

@@ -4,7 +4,7 @@ use pingora::http::RequestHeader;
 
 use super::head::{is_unsafe, is_websocket, user_agent};
 use super::reading::Request;
-use crate::agent::{is_bot, is_health_checker};
+use crate::agent::is_health_checker;
 use crate::cache::Audience;
 use crate::config::is_within;
 use crate::target::resolved_path;
@@ -21,11 +21,6 @@ const HEALTH_PATHS: [&str; 7] = [
 ];
 
 impl Request {
-    /// Whether it is a program's anonymous read, and not exempt.
-    pub(super) fn crawls(&self, head: &RequestHeader) -> bool {
-        is_bot(user_agent(&head.headers)) && !self.is_exempt(head)
-    }
-
     /// Whether it goes first, whoever sent it.
     pub fn is_exempt(&self, head: &RequestHeader) -> bool {
         let (site, agent) = (&self.site.config, user_agent(&head.headers));
@@ -46,7 +41,7 @@ impl Request {
             || is_websocket(head)
             || is_within(&site.crawlers.exempt.addresses, self.client.address)
             || site.crawlers.exempt.agents.iter().any(is_named)
-            || (is_bot(agent) && is_health_checker(agent))
+            || (self.is_bot && is_health_checker(agent))
             || is_exempt_path(&resolved_path(self.key.target.path()))
     }
 }

@@ -1,5 +1,7 @@
 //! Reads a request's site, client, key and audience from its head.
 
+use std::borrow::Cow;
+use std::cell::RefCell;
 use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
@@ -15,8 +17,8 @@ use url::Url;
 
 use super::client::{Client, is_unkeyed};
 use super::cookies::keep_keyed_cookies;
-use super::head::{is_purge, path_and_query, remove_where, set_target};
-use crate::agent::destination;
+use super::head::{is_purge, path_and_query, remove_where, set_target, user_agent};
+use crate::agent::{destination, is_bot};
 use crate::cache::cookies::Role;
 use crate::cache::rooms::Room;
 use crate::cache::{Audience, Key, Purpose, RequestDirectives, is_same_origin, varies_by};
@@ -28,7 +30,7 @@ use crate::observation::{Kind, Variant, VisitorId};
 use crate::origin::{Line, Priority};
 use crate::proxy::report::Summary;
 use crate::proxy::site::{Live, Site};
-use crate::target::{MAX_TARGET_BYTES, Target};
+use crate::target::{MAX_TARGET_BYTES, Target, host_name};
 use crate::time::Timestamp;
 
 const MAX_HOST_BYTES: usize = 260;
@@ -45,6 +47,7 @@ pub struct Request {
     pub pinned: Option<usize>,
     /// A browser sent it on one of Foresail's hints.
     pub hinted: bool,
+    pub is_bot: bool,
     pub is_crawler: bool,
     /// Where it waits for a worker. It is set once the request is known to need the origin.
     pub line: OnceLock<Line>,
@@ -63,7 +66,7 @@ impl Request {
         default_host: Option<String>,
     ) -> Result<(Self, Option<RequestHeader>)> {
         let authority = authority(head, default_host)?;
-        let (sites, host) = (&live.sites, authority.host());
+        let (sites, host) = (&live.sites, host_name(&authority));
         // Applications send purges to the proxy's own address, and the purger finds their sites.
         let for_purge = || sites.iter().next().filter(|_| is_purge(&head.method));
         let Some(site) = sites
@@ -83,11 +86,11 @@ impl Request {
         let mut request = Self::new(
             site,
             client,
-            authority.as_str().into(),
+            authority,
             target,
             cleaned.as_ref().unwrap_or(head),
         );
-        request.is_crawler = request.crawls(head);
+        request.is_crawler = request.is_bot && !request.is_exempt(head);
         Ok((request, cleaned))
     }
 
@@ -126,6 +129,7 @@ impl Request {
             }),
             hinted: site.config.gives_hints() && is_tagged(&head.headers),
             site: Arc::clone(site),
+            is_bot: is_bot(user_agent(&head.headers)),
             is_crawler: false,
             line: OnceLock::new(),
             in_flight: OnceLock::new(),
@@ -223,12 +227,23 @@ impl Request {
 
     /// The `Referer`, if it is on the request's host.
     pub fn referrer(&self, headers: &HeaderMap) -> Option<Target> {
+        self.referrer_text(headers)
+            .map(|referrer| Target::from(&*referrer))
+    }
+
+    pub fn referrer_text<'a>(&self, headers: &'a HeaderMap) -> Option<Cow<'a, str>> {
         let referrer = text(headers, REFERER)?;
         if let Some(path) = plain_path(referrer, &self.key) {
             return Some(path.into());
         }
         let referrer = Url::parse(referrer).ok()?;
-        self.site.ignored.same_host(&self.key.url()?, &referrer)
+        Some(
+            self.site
+                .ignored
+                .same_host(&self.key.url()?, &referrer)?
+                .to_string()
+                .into(),
+        )
     }
 
     /// The target that a response's header names, if that is on the request's host.
@@ -273,19 +288,32 @@ fn plain_path<'a>(url: &'a str, key: &Key) -> Option<&'a str> {
 }
 
 /// The host and port in lower case. A `Host` that is repeated or contradicts the URL is refused earlier.
-fn authority(head: &RequestHeader, default_host: Option<String>) -> Result<Authority> {
+fn authority(head: &RequestHeader, default_host: Option<String>) -> Result<Arc<str>> {
+    thread_local! {
+        /// The last one that was valid. Most requests name the same host as the one before.
+        static LAST: RefCell<Option<Arc<str>>> = const { RefCell::new(None) };
+    }
     let named = head
         .uri
         .authority()
         .map(|authority| authority.as_str().as_bytes());
-    let named = match named.or_else(|| head.headers.get(HOST).map(|host| host.as_bytes())) {
-        Some(named) => named.to_ascii_lowercase(),
-        None => default_host.unwrap_or_default().into_bytes(),
-    };
+    let named = named.or_else(|| head.headers.get(HOST).map(|host| host.as_bytes()));
+    let named = named
+        .or(default_host.as_deref().map(str::as_bytes))
+        .unwrap_or_default();
+    if let Some(same) = LAST.with_borrow(|last| {
+        last.as_ref()
+            .filter(|last| last.as_bytes() == named)
+            .cloned()
+    }) {
+        return Ok(same);
+    }
     let plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-._:[]".contains(byte);
     let valid = named.len() <= MAX_HOST_BYTES && named.iter().all(plain);
-    match Authority::try_from(named) {
-        Ok(authority) if valid && !authority.host().is_empty() => Ok(authority),
+    match Authority::try_from(named.to_ascii_lowercase()) {
+        Ok(authority) if valid && !authority.host().is_empty() => {
+            Ok(LAST.with_borrow_mut(|last| Arc::clone(last.insert(authority.as_str().into()))))
+        }
         _ => Error::e_explain(HTTPStatus(400), "The Host header is missing or malformed."),
     }
 }
