@@ -33,6 +33,7 @@ NGINX = """
         location / {{ proxy_pass http://127.0.0.1:{origin}; proxy_cache pages; {limit} add_header Cache-Status $upstream_cache_status; }}
     }}
 """
+PROXIES = ("Foresail", "nginx")
 NUMBERS = itertools.count()
 
 
@@ -106,44 +107,45 @@ class Trial:
                 visits.create_task(visit())
 
 
-def proxy(name: str, binary: str, folder: Path, port: int, limit: str) -> contextlib.AbstractContextManager[Server]:
+def proxy(name: str, binary: str, folder: Path, port: int, mebibytes: int, limit: str) -> contextlib.AbstractContextManager[Server]:
     folder /= str(next(NUMBERS))
     if name == "nginx":
         own = free_port()
-        return nginx(folder, NGINX.format(port=own, origin=port, size=CACHE_MIB, limit=limit), own)
+        return nginx(folder, NGINX.format(port=own, origin=port, size=mebibytes, limit=limit), own)
     site = f"{{ backends: [{{ url: 'http://127.0.0.1:{port}', workers: {WORKERS} }}] }}"
-    return foresail(binary, folder, f"cache: {{ size: {CACHE_MIB}MiB }}\nsites: [{site}]")
+    return foresail(binary, folder, f"cache: {{ size: {mebibytes}MiB }}\nsites: [{site}]")
 
 
-async def latency(binary: str, folder: Path, lead_in: int, seconds: int) -> None:
-    """All six trials run at once, each with a proxy and an origin of its own."""
+async def latency(name: str, binary: str, folder: Path, lead_in: int, seconds: int) -> None:
+    """One proxy's three trials run at once, each with a process and an origin of its own."""
     async with contextlib.AsyncExitStack() as stack:
         ports = {}
-        for case in itertools.product(("Foresail", "nginx"), AGENTS):
+        for kind in AGENTS:
             port = await stack.enter_async_context(origin(SERVICE_SECONDS))
-            ports[case] = stack.enter_context(proxy(case[0], binary, folder, port, "limit_req zone=addresses burst=5 nodelay;")).port
+            # A full cache would keep nginx's cache manager busy, and that would delay every trial.
+            ports[kind] = stack.enter_context(proxy(name, binary, folder, port, 1024, "limit_req zone=addresses burst=5 nodelay;")).port
         counts_from = time.monotonic() + lead_in
-        trials = {case: Trial(port, counts_from, counts_from + seconds) for case, port in ports.items()}
+        trials = {kind: Trial(port, counts_from, counts_from + seconds) for kind, port in ports.items()}
 
         async def run(trial: Trial, agent: str) -> None:
             crawls = [trial.arrive(CRAWLER_LOAD * CAPACITY, lambda: trial.crawler(agent))] if agent else []
             await asyncio.gather(trial.arrive(PEOPLE_LOAD * CAPACITY * (1 - CLICKS), trial.person), *crawls)
 
-        await asyncio.gather(*(run(trial, AGENTS[kind]) for (_, kind), trial in trials.items()))
-    p95 = {case: statistics.quantiles(trial.latencies, n=20)[18] for case, trial in trials.items()}
-    for (name, kind), trial in trials.items():
+        await asyncio.gather(*(run(trial, AGENTS[kind]) for kind, trial in trials.items()))
+    p95 = {kind: statistics.quantiles(trial.latencies, n=20)[18] for kind, trial in trials.items()}
+    for kind, trial in trials.items():
         spare = CAPACITY * seconds - (len(trial.latencies) - trial.failed)
-        print(f"{name}, {kind}: p95 {p95[name, kind] * 1000:.0f} ms ({p95[name, kind] / p95[name, 'no crawlers']:.2f}x), ", end="")
-        print(f"{trial.failed} of {len(trial.latencies)} failed; crawlers got {trial.crawled / spare:.0%} of the spare capacity")
+        print(f"{name}, {kind}: p95 {p95[kind] * 1000:.0f} ms ({p95[kind] / p95['no crawlers']:.2f}x), ", end="")
+        print(f"{trial.failed} of {len(trial.latencies)} failed; crawlers got {trial.crawled / spare:.0%} of the spare capacity", flush=True)
 
 
 async def hit_ratio(binary: str, folder: Path) -> None:
     """People use pages that fill two thirds of the cache, and make one request for every ten of the crawl's."""
     fits = (CACHE_MIB << 20) // PAGE_BYTES
     pages = [f"/used/{number}" for number in range(fits * 2 // 3)]
-    for name, (kind, agent) in itertools.product(("Foresail", "nginx"), list(AGENTS.items())[1:]):
+    for name, (kind, agent) in itertools.product(PROXIES, list(AGENTS.items())[1:]):
         async with origin(0) as port:
-            with proxy(name, binary, folder, port, "") as server:
+            with proxy(name, binary, folder, port, CACHE_MIB, "") as server:
                 async def is_hit(page: str) -> bool:
                     head = await get(server.port, "127.2.0.1", page, {"User-Agent": CHROME.format(0), "Referer": f"http://{HOST}/"})
                     return "; hit" in head or ": hit" in head
@@ -163,8 +165,8 @@ async def hit_ratio(binary: str, folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--binary", default="target/release/foresail")
-    parser.add_argument("--lead-in", type=int, default=30, help="the seconds before anything is counted")
-    parser.add_argument("--seconds", type=int, default=90)
+    parser.add_argument("--lead-in", type=int, default=20, help="the seconds before anything is counted")
+    parser.add_argument("--seconds", type=int, default=60)
     parser.add_argument("--case", choices=["latency", "hits"], action="append")
     arguments = parser.parse_args()
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -172,9 +174,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         # nginx's workers may run as another user.
         Path(folder).chmod(0o755)
-        for case in arguments.case or ["latency", "hits"]:
-            timed = case == "latency"
-            asyncio.run(latency(arguments.binary, Path(folder), arguments.lead_in, arguments.seconds) if timed else hit_ratio(arguments.binary, Path(folder)))
+        cases = arguments.case or ["latency", "hits"]
+        for name in PROXIES if "latency" in cases else ():
+            asyncio.run(latency(name, arguments.binary, Path(folder), arguments.lead_in, arguments.seconds))
+        if "hits" in cases:
+            asyncio.run(hit_ratio(arguments.binary, Path(folder)))
 
 
 if __name__ == "__main__":

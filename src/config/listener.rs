@@ -10,6 +10,7 @@ use rustls_pki_types::{CertificateDer, PrivateKeyDer};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio_rustls::rustls::crypto::CryptoProvider;
+use tokio_rustls::rustls::crypto::ring::{self, kx_group};
 use tokio_rustls::rustls::sign::CertifiedKey;
 
 use super::load::{LARGEST_FILE, read_text};
@@ -90,8 +91,21 @@ impl Certificate {
 }
 
 /// Returns ring, which Pingora also uses for backends and which builds with a C compiler alone.
+#[expect(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, which docs/https.md says"
+)]
 pub fn crypto_provider() -> Result<&'static Arc<CryptoProvider>, Error> {
-    pingora::tls::install_default_crypto_provider();
+    // A backend is sent a key for the first of these, and P-384 is far slower than the others.
+    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
+    // It is installed already if this is not the first call.
+    drop(
+        CryptoProvider {
+            kx_groups,
+            ..ring::default_provider()
+        }
+        .install_default(),
+    );
     CryptoProvider::get_default().ok_or_else(|| Error::new("tls", "this build has no TLS"))
 }
 

@@ -2,6 +2,7 @@
 
 mod fast_path;
 mod framing;
+mod handshake;
 mod lent;
 mod opening;
 mod proxy_protocol;

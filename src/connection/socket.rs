@@ -18,16 +18,19 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
 use super::LINGER;
 use super::framing::Framing;
+use super::handshake::Handshake;
 
 const READ_BYTES: usize = 4096;
 /// TLS takes this much at once.
 const MAX_BATCH_BYTES: usize = 60 << 10;
+/// A batch begins this far into its allocation. TLS copies it to just past the start of a page, and AMD's Zen
+/// processors copy many times slower where the source is at the start of one.
+const BATCH_OFFSET: usize = 256;
 /// How much of later requests is read while one is being answered.
 const MAX_AHEAD: usize = 16 << 10;
 /// How long the rest of a request is read after its answer. This is nginx's `lingering_time`.
@@ -46,7 +49,7 @@ pub struct Socket {
     framing: Framing,
     /// What is kept back until the connection has to wait, so that it shares a packet with what follows:
     /// a response's head, or the frames of several HTTP/2 streams.
-    held: Vec<u8>,
+    held: BytesMut,
     hold_next: bool,
     /// What was kept back has not all been flushed yet.
     is_releasing: bool,
@@ -59,7 +62,7 @@ impl Socket {
     pub async fn open(
         stream: TcpStream,
         peer: SocketAddr,
-        tls: Option<&TlsAcceptor>,
+        tls: Option<&Handshake>,
         is_secure: bool,
     ) -> io::Result<Box<Self>> {
         stream.set_nodelay(true)?;
@@ -67,7 +70,7 @@ impl Socket {
         let digest = SocketDigest::from_raw_fd(descriptor);
         digest.peer_addr.get_or_init(|| Some(peer.into()));
         let io = match tls {
-            Some(acceptor) => Either::Right(Box::new(acceptor.accept(stream).await?)),
+            Some(handshake) => Either::Right(Box::new(handshake.accept(stream).await?)),
             None => Either::Left(stream),
         };
         Ok(Box::new(Self {
@@ -76,7 +79,7 @@ impl Socket {
             peer,
             http2: false,
             framing: Framing::open(),
-            held: Vec::new(),
+            held: BytesMut::new(),
             hold_next: false,
             is_releasing: false,
             descriptor,
@@ -138,8 +141,8 @@ impl Socket {
     pub fn poll_release(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.poll_held(cx))?;
         // An idle connection is not to keep the room for a batch.
-        if self.held.capacity() > READ_BYTES {
-            self.held = Vec::new();
+        if self.http2 || self.held.capacity() > READ_BYTES {
+            self.held = BytesMut::new();
         }
         Pin::new(&mut self.io).poll_flush(cx)
     }
@@ -174,7 +177,7 @@ impl Socket {
         while !self.held.is_empty() {
             match ready!(Pin::new(&mut self.io).poll_write(cx, &self.held))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                written => drop(self.held.drain(..written)),
+                written => self.held.advance(written),
             }
         }
         Poll::Ready(Ok(()))
@@ -253,11 +256,13 @@ impl AsyncWrite for Socket {
         }
         if std::mem::take(&mut this.hold_next) || (this.http2 && length <= MAX_BATCH_BYTES) {
             // A batch gets all its room at once, since growing would copy it.
-            this.held.reserve(if length > READ_BYTES {
-                MAX_BATCH_BYTES.saturating_sub(this.held.len())
-            } else {
-                length
-            });
+            if length > READ_BYTES && this.held.capacity() < this.held.len() + length {
+                let mut batch = BytesMut::with_capacity(BATCH_OFFSET + MAX_BATCH_BYTES);
+                batch.resize(BATCH_OFFSET, 0);
+                batch.advance(BATCH_OFFSET);
+                batch.extend_from_slice(&this.held);
+                this.held = batch;
+            }
             data.iter()
                 .for_each(|slice| this.held.extend_from_slice(slice));
             this.is_releasing = this.http2;
@@ -269,7 +274,8 @@ impl AsyncWrite for Socket {
                 .chain(data.iter().copied())
                 .collect();
             let written = ready!(Pin::new(&mut this.io).poll_write_vectored(cx, &both))?;
-            let of_head = this.held.drain(..written.min(this.held.len())).len();
+            let of_head = written.min(this.held.len());
+            this.held.advance(of_head);
             if written > of_head {
                 return Poll::Ready(Ok(written - of_head));
             }

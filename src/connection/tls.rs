@@ -5,12 +5,10 @@ use std::time::{Duration, SystemTime};
 
 use arc_swap::ArcSwap;
 use rustls_pki_types::ServerName;
-use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::ServerConfig;
-use tokio_rustls::rustls::crypto::ring;
 use tokio_rustls::rustls::server::{ClientHello, ResolvesServerCert};
 use tokio_rustls::rustls::sign::CertifiedKey;
 
+use super::handshake::Handshake;
 use crate::acme::{CHALLENGE_PROTOCOL, Issued};
 use crate::config::{self, Certificate};
 
@@ -18,9 +16,9 @@ const WATCH_EVERY: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct Tls {
-    pub usual: TlsAcceptor,
+    pub usual: Handshake,
     /// For a connection that is to be refused, which is done in HTTP/1.1.
-    pub http1_only: TlsAcceptor,
+    pub http1_only: Handshake,
 }
 
 #[derive(Debug)]
@@ -74,29 +72,20 @@ impl Certificates {
 
     /// With `acme`, the listener also has the certificates from ACME, and answers its challenges.
     pub fn acceptors(self: &Arc<Self>, acme: Option<Arc<Issued>>) -> anyhow::Result<Tls> {
-        let builder = ServerConfig::builder_with_provider(Arc::clone(config::crypto_provider()?));
-        let builder = builder
-            .with_safe_default_protocol_versions()?
-            .with_no_client_auth();
         let challenge = acme.as_ref().map(|_| CHALLENGE_PROTOCOL);
-        let mut config = builder.with_cert_resolver(Arc::new(Resolver {
+        let resolver = Arc::new(Resolver {
             files: Arc::clone(self),
             acme,
-        }));
-        config.ticketer = ring::Ticketer::new()?;
+        });
         let offering = |protocols: &[&[u8]]| {
-            let mut config = config.clone();
-            config.alpn_protocols = protocols
-                .iter()
-                .copied()
-                .chain(challenge)
-                .map(Vec::from)
-                .collect();
-            Arc::new(config).into()
+            Handshake::new(
+                resolver.clone(),
+                &[protocols, challenge.as_slice()].concat(),
+            )
         };
         Ok(Tls {
-            usual: offering(&[b"h2", b"http/1.1", b"http/1.0"]),
-            http1_only: offering(&[b"http/1.1", b"http/1.0"]),
+            usual: offering(&[b"h2", b"http/1.1", b"http/1.0"])?,
+            http1_only: offering(&[b"http/1.1", b"http/1.0"])?,
         })
     }
 

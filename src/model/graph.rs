@@ -157,7 +157,8 @@ impl Graph {
             }))
             .collect(),
             forbidden: forbidden.map(|a| pool.intern(&a.target)).collect(),
-            source: Arc::downgrade(links),
+            // Even a weak pointer keeps the allocation, and most documents are never read again.
+            source: Weak::new(),
             hash,
             evictions: pool.evictions(),
         };

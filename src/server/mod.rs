@@ -64,6 +64,8 @@ pub struct Running {
 /// Starts serving on the caller's runtime. Nothing is served unless every port could be bound.
 pub async fn start(config: Config, mut inheritance: Inheritance) -> anyhow::Result<Running> {
     let token = Arc::new(ArcSwapOption::from_pointee(config.admin.token()?));
+    // Otherwise Pingora installs its own for the backends, which prefers a slower key exchange.
+    crate::config::crypto_provider()?;
     // Each visitor may need a connection to a backend too. If the limit stays low, accepting reports it.
     let mut files = getrlimit(Resource::Nofile);
     files.current = files.maximum;

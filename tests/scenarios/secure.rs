@@ -156,3 +156,20 @@ fn plain_requests_are_sent_to_https_except_for_certificate_challenges() {
         (200, "page".into())
     );
 }
+
+#[test]
+fn a_client_with_any_one_key_exchange_is_served_in_one_round_trip() {
+    let (origin, authority) = (Origin::start(), Authority::generate());
+    origin.serve("/", Reply::page("page"));
+    let (_proxy, address) = secure_proxy(&origin, &[&authority.issue(&["a.test"])], "");
+    for group in tokio_rustls::rustls::crypto::ring::ALL_KX_GROUPS {
+        let answer = get_with_groups(
+            address,
+            &authority.file,
+            "https://a.test/",
+            &[],
+            vec![*group],
+        );
+        assert_eq!(answer.unwrap().0, 200, "{group:?}");
+    }
+}

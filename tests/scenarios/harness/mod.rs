@@ -26,7 +26,7 @@ pub use origin::Origin;
 pub use program::{Program, free_address};
 pub use proxy::{Process, Proxy};
 pub use reply::{Gate, Reply};
-pub use tls::{Authority, Identity, get_securely};
+pub use tls::{Authority, Identity, get_securely, get_with_groups};
 
 /// How long anything may take before a scenario fails: ample on a loaded machine.
 const PATIENCE: Duration = Duration::from_secs(20);

@@ -11,8 +11,9 @@ use rustls_pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use tempfile::TempDir;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::crypto::CryptoProvider;
-use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::rustls::crypto::ring::{self, kx_group};
+use tokio_rustls::rustls::crypto::{CryptoProvider, SupportedKxGroup};
+use tokio_rustls::rustls::{ClientConfig, HandshakeKind, RootCertStore, ServerConfig};
 
 pub struct Authority {
     /// Its own certificate, in PEM form.
@@ -76,14 +77,28 @@ pub fn get_securely(
     url: &str,
     fields: &[(&str, &str)],
 ) -> anyhow::Result<(u16, String, Vec<u8>)> {
+    // This is the order of browsers, which send a key for the first alone.
+    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
+    get_with_groups(address, root, url, fields, kx_groups)
+}
+
+pub fn get_with_groups(
+    address: SocketAddr,
+    root: &Path,
+    url: &str,
+    fields: &[(&str, &str)],
+    kx_groups: Vec<&'static dyn SupportedKxGroup>,
+) -> anyhow::Result<(u16, String, Vec<u8>)> {
     let mut roots = RootCertStore::empty();
     roots.add(CertificateDer::from_pem_file(root)?)?;
-    pingora::tls::install_default_crypto_provider();
-    let mut config =
-        ClientConfig::builder_with_provider(CryptoProvider::get_default().unwrap().clone())
-            .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
+    #[expect(deprecated, reason = "the proxy has ring too")]
+    let mut config = ClientConfig::builder_with_provider(Arc::new(CryptoProvider {
+        kx_groups,
+        ..ring::default_provider()
+    }))
+    .with_safe_default_protocol_versions()?
+    .with_root_certificates(roots)
+    .with_no_client_auth();
     config.alpn_protocols = vec![b"h2".into()];
     let request = fields
         .iter()
@@ -100,6 +115,11 @@ pub fn get_securely(
                 .connect(name, TcpStream::connect(address).await?)
                 .await?;
             assert_eq!(stream.get_ref().1.alpn_protocol(), Some(&b"h2"[..]));
+            assert_eq!(
+                stream.get_ref().1.handshake_kind(),
+                Some(HandshakeKind::Full),
+                "a round trip was lost"
+            );
             let certificate = stream.get_ref().1.peer_certificates().unwrap()[0].to_vec();
             let (mut client, connection) = h2::client::handshake(stream).await?;
             tokio::spawn(connection);
