@@ -132,7 +132,7 @@ CASES = {
     "h2-304": Case("304, HTTP/2 over TLS", http2=True, is_conditional=True),
     "links": Case("10 KB hit with Link hints", has_links=True),
     "pass": Case("Signed-in page", "/account", cookie=f"{COOKIE}; wordpress_logged_in_0=someone", peers=("nginx", "Varnish")),
-    "mix": Case("10 KB hits, 10,000 URLs", "/mix/", urls=10_000, connections=(64,)),
+    "mix": Case("10,000 pages, skewed", "/mix/", urls=10_000, connections=(64,)),
     "1m": Case("1 MB hit", "/1m.jpg", connections=(64,)),
     "crowd": Case("10 KB hit, 5,000 connections", connections=(5000,)),
     "tls": NEW_CONNECTIONS,

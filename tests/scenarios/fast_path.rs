@@ -132,7 +132,7 @@ fn generated_requests_get_the_same_answers_down_both_paths_however_they_are_spli
 }
 
 #[test]
-pub fn revalidations_and_link_hints_stay_on_the_fast_path() {
+fn revalidations_and_link_hints_stay_on_the_fast_path() {
     let (origin, proxy) = start_with("hints: { link_preload: true }");
     origin.serve(
         "/",
@@ -190,4 +190,22 @@ fn a_large_body_is_the_same_from_its_file() {
         "GET / HTTP/1.1\r\nHost: site.test\r\n\r\n".repeat(2),
     );
     assert!(exchange.finish().body == body && exchange.finish().body == body);
+}
+
+#[test]
+fn a_star_needs_no_tag_and_several_dates_are_no_condition() {
+    let (origin, proxy) = start_with("");
+    let date = "Sat, 01 Jan 2000 00:00:00 GMT";
+    origin.serve("/", Reply::page("page").header("last-modified", date));
+    proxy.get("/");
+    let twice = format!(
+        "GET / HTTP/1.1\r\nHost: {HOST}\r\n{0}{0}\r\n",
+        format_args!("If-Modified-Since: {date}\r\n")
+    );
+    let answers = [
+        proxy.get_with("/", "if-none-match", "*"),
+        proxy.get_with("/", "if-modified-since", date),
+        Exchange::raw(proxy.address, &twice).finish(),
+    ];
+    assert_eq!(answers.map(|answer| answer.status), [304, 304, 200]);
 }

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use http::Method;
-use http::header::{IF_RANGE, RANGE};
+use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
+use http::{Method, StatusCode};
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::protocols::http::conditional_filter::{not_modified_filter, to_304};
 use pingora::proxy::{MultiRangeInfo, RangeType, range_header_filter};
@@ -95,7 +95,13 @@ impl Cut {
 
 /// Whether the visitor has this response already. Every coding of a copy gives the same verdict.
 pub fn is_not_modified(request: &RequestHeader, head: &ResponseHeader) -> bool {
-    not_modified_filter(request, head)
+    let asked = &request.headers;
+    // Pingora wants a tag even for `*`, and obeys the first of several dates. RFC 9110, 13.1, says otherwise.
+    match asked.get(IF_NONE_MATCH) {
+        Some(tags) if tags == "*" => head.status == StatusCode::OK,
+        None if asked.get_all(IF_MODIFIED_SINCE).iter().nth(1).is_some() => false,
+        _ => not_modified_filter(request, head),
+    }
 }
 
 /// Whether a request asks for bytes that may come late in the body. Waiting for all that comes
