@@ -132,7 +132,7 @@ fn generated_requests_get_the_same_answers_down_both_paths_however_they_are_spli
 }
 
 #[test]
-fn revalidations_and_link_hints_stay_on_the_fast_path() {
+pub fn revalidations_and_link_hints_stay_on_the_fast_path() {
     let (origin, proxy) = start_with("hints: { link_preload: true }");
     origin.serve(
         "/",
