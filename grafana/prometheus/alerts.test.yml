@@ -174,9 +174,9 @@ tests:
 
   - interval: 1m
     input_series:
-      - { series: 'foresail_certificate_days_left{host="late"}', values: 3x70 }
+      - { series: 'foresail_certificate_daysleft{host="late"}', values: 3x70 }
       - { series: 'foresail_certificate_failing{host="late"}', values: 1x70 }
-      - { series: 'foresail_certificate_days_left{host="short-lived"}', values: 3x70 }
+      - { series: 'foresail_certificate_daysleft{host="short-lived"}', values: 3x70 }
       - { series: 'foresail_certificate_failing{host="short-lived"}', values: 0 1 0x68 }
     alert_rule_test:
       - { alertname: ForesailCertificateFailing, eval_time: 30m, exp_alerts: [] }

@@ -63,7 +63,7 @@ groups:
           summary: "The certificate for {{ $labels.host }} cannot be renewed. The log says why."
 
       - alert: ForesailCertificateExpiring
-        expr: foresail_certificate_days_left < 7 and foresail_certificate_failing == 1
+        expr: foresail_certificate_daysleft < 7 and foresail_certificate_failing == 1
         for: 15m
         labels: { severity: critical }
         annotations:

@@ -30,11 +30,12 @@ const HEALTH_CHECKERS: &[&str] = &[
 ];
 
 /// Phones, browsers and apps whose names the lists would take for a program's. CloudFront puts
-/// its own name in place of every visitor's.
+/// its own name in place of every visitor's. Headless Chrome counts as a browser, so that a site's
+/// own browser tests see what its visitors do.
 #[rustfmt::skip]
 const PEOPLE: &[&str] = &[
     "cubot", "buzzfeed", "duckduckgo/", "ddg_android/", "netsurf/", "sogoumobilebrowser", "sogoumse",
-    "sogousearch", "seznam.cz/", "navermailapp", "amazon cloudfront",
+    "sogousearch", "seznam.cz/", "navermailapp", "amazon cloudfront", "headlesschrome",
 ];
 
 /// A missing or empty user agent counts as a person's.

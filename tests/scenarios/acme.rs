@@ -132,7 +132,7 @@ fn an_authority_that_cannot_be_reached_shows_in_the_log_and_stops_nothing() {
             .log()
             .contains("cannot get a certificate for a.test, and will try again in 10s")
     );
-    assert_eq!(site.proxy.metric("certificate_days_left"), 0.0);
+    assert_eq!(site.proxy.metric("certificate_daysleft"), 0.0);
     let ask = |target| site.proxy.get_with(target, "host", "a.test").status;
     assert_eq!(
         [ask("/"), ask("/.well-known/acme-challenge/the-origins-own")],
@@ -148,7 +148,7 @@ fn certificates_come_over_tls_alone_are_kept_privately_and_outlast_a_restart() {
     site.await_certificates();
     eventually("the days are counted", || {
         site.proxy
-            .metric("certificate_days_left{host=b.test}")
+            .metric("certificate_daysleft{host=b.test}")
             .round()
             == 30.0
     });
