@@ -81,14 +81,13 @@ fn the_protocol_keeps_and_scores_what_it_says() {
         line(3, 2, "/c", 500),
         // The scored half: a hit, an expiry to the second, a hit on a 304, and a new URL.
         line(299, 3, "/a", 100),
-        line(300, 3, "/a", 100),
+        line(300, 3, "/a?utm_source=x", 100),
         line(300, 3, "/b.png", 0).replace(" 200 ", " 304 "),
         line(301, 3, "/d.png", 900),
     ];
     let left_out = [
         line(5, 4, "/d.png", 1).replace("GET", "POST"),
         line(5, 4, "/d.png", 1).replace(" 200 ", " 404 "),
-        line(5, 4, "/d.png?utm_source=x", 1),
         line(5, 4, "/d.png", 1).replace('\n', " \"-\" \"SomeBot\"\n"),
     ];
     let folder = Folder::with(&[("log", &(kept.concat() + &left_out.concat()))]);
@@ -97,7 +96,7 @@ fn the_protocol_keeps_and_scores_what_it_says() {
         (&all["requests"], &all["scored_requests"]),
         (&json!(8), &json!(4))
     );
-    for reason in ["method", "status", "query", "bot"] {
+    for reason in ["method", "status", "bot"] {
         assert_eq!(all["left_out"][reason], 1);
     }
     for (name, value) in [
@@ -363,6 +362,83 @@ fn bad_input_is_refused_with_its_cause() {
         assert!(
             message.contains(cause) && !message.contains('\x1b'),
             "{args}: {message}"
+        );
+    }
+}
+
+#[test]
+fn a_poller_is_left_out_and_named() {
+    let polls: String = (0..130)
+        .map(|n| line(n * 60, 9999, &format!("/?t={n}"), 9000))
+        .collect();
+    let folder = Folder::with(&[
+        ("plain.log", &landings()),
+        ("polled.log", &(landings() + &polls)),
+    ]);
+    let (plain, polled) = (folder.json("plain.log"), folder.json("polled.log"));
+    assert_eq!(
+        (&polled["pollers"], &polled["left_out"]["poller"]),
+        (&json!(1), &json!(130))
+    );
+    assert_eq!(
+        (&plain["pollers"], &plain["results"]),
+        (&json!(0), &polled["results"])
+    );
+}
+
+#[test]
+fn logged_headers_decide_what_is_cached_and_for_how_long() {
+    let request = |n: u32, uri: &str, cookie: &str, response: Value| {
+        let request = json!({ "remote_ip": format!("192.0.2.{n}"), "method": "GET", "uri": uri, "headers": { "Cookie": [cookie] } });
+        json!({ "ts": 1_740_000_000 + n * 600, "request": request, "status": 200, "resp_headers": response }).to_string() + "\n"
+    };
+    let mut log = request(
+        0,
+        "/a",
+        "",
+        json!({ "Cache-Control": ["private, no-store"] }),
+    );
+    log += &request(1, "/a", "", json!({ "Set-Cookie": ["sid=1"] }));
+    log += &request(2, "/a", "sid=1", json!({}));
+    log.extend((3..9).map(|n| {
+        request(
+            n,
+            "/b?page=2",
+            "_ga=1",
+            json!({ "Cache-Control": ["max-age=86400"] }),
+        )
+    }));
+    let json = Folder::with(&[("a.log", &log)]).json("a.log --ttl 1m");
+    assert_eq!(
+        [
+            &json["left_out"]["unstorable"],
+            &json["left_out"]["personal"],
+            &json["requests"]
+        ],
+        [2, 1, 6]
+    );
+    assert_eq!(json["results"][0]["plain_waits"], 0);
+}
+
+#[test]
+fn the_terminal_the_report_and_the_json_give_the_same_caveats() {
+    let folder = Folder::with(&[("a.log", &landings())]);
+    let table = folder.text("a.log --report a.html");
+    let report = fs::read_to_string(folder.0.path().join("a.html")).unwrap();
+    let caveats: Vec<String> =
+        serde_json::from_value(folder.json("a.log")["caveats"].take()).unwrap();
+    for doubt in [
+        "no user agent",
+        "too little data",
+        "every response counts as cacheable",
+    ] {
+        let caveat = caveats
+            .iter()
+            .find(|caveat| caveat.contains(doubt))
+            .expect(doubt);
+        assert!(
+            table.contains(caveat) && report.contains(caveat),
+            "{caveat}"
         );
     }
 }

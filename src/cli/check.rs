@@ -43,16 +43,6 @@ fn summary(config: &Config) -> Vec<String> {
             disk.path.display()
         ));
     }
-    if config
-        .cache
-        .disk
-        .as_ref()
-        .is_some_and(|disk| disk.path.is_file())
-    {
-        log::warn!(
-            "`cache.disk.path` is a file, so the disk cache would stay off; name a directory"
-        );
-    }
     if config.uses_acme() {
         lines.push(format!(
             "acme    {}, from {}",

@@ -58,6 +58,7 @@ impl Args {
         } else if config.state_dir.is_none() {
             log::warn!("{NO_STATE_DIR}");
         }
+        config.carry_state_over()?;
         super::block_on(config.threads, serve(config, signals, inheritance))
     }
 

@@ -15,7 +15,7 @@ use crate::simulate::{self, Comparison, Setup, Trace};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Access logs, plain or gzip, in any order; `-` is standard input
+    /// Access logs, plain or in gzip, zstd or zip, in any order; `-` is standard input
     #[arg(value_name = "LOG", required = true)]
     logs: Vec<PathBuf>,
     /// The site's links, one `from<TAB>to` a line
@@ -101,7 +101,7 @@ impl Args {
         let links = self.links.as_deref().map(LinkTable::open).transpose()?;
         let links = links.unwrap_or_default();
         logs::warn(&links.warnings);
-        let mut trace = Trace::new(logs::open(&self.logs)?, links, site, cache)?;
+        let mut trace = Trace::new(logs::open(&self.logs)?.of_site(&site), links, site, cache)?;
         trace.asset_ttl = self.asset_ttl;
         let results = logs::with_progress("simulating", |progress| {
             simulate::run_all(&trace, &setups, progress)

@@ -27,12 +27,13 @@ impl Args {
         let config = Config::load(&self.config)?;
         let site = config.site(self.site.as_deref())?;
         let state_dir = config.state_dir.as_deref().context(NO_STATE_DIR)?;
+        config.carry_state_over()?;
         let mut training = Training::new(state_dir, site)?;
-        let log = logs::open(&self.logs)?;
+        let log = logs::open(&self.logs)?.of_site(site);
         logs::with_progress("learning", |progress| {
             progress.set_length(log.records().count() as u64);
             let mut records = progress.wrap_iter(log.records());
-            records.try_for_each(|record| record.map(|record| training.learn(&record)))
+            records.try_for_each(|record| record.map(|record| training.learn(record)))
         })?;
         let requests = training.requests;
         ensure!(

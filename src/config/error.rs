@@ -1,16 +1,16 @@
-//! What is wrong with a configuration: the place and the cure.
+//! What is wrong or doubtful in a configuration: the place and the cure.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
 
 /// Reads `FILE:LINE: KEY: MESSAGE`, less the parts that do not apply.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Error {
     pub(super) file: Option<PathBuf>,
     pub(super) line: Option<u64>,
     /// A path such as `sites[0].cache.default_ttl`; empty for the file as a whole.
     pub(super) key: String,
-    message: String,
+    pub(super) message: String,
 }
 
 impl Error {

@@ -69,7 +69,7 @@ impl ErrorPages {
                 &key,
                 "is not an error's status; write one such as 503, or 4xx or 5xx",
             )?;
-            let file = directory.join(&page.file);
+            let file = super::paths::resolve(directory, &page.file);
             let text = read_text(&file, LARGEST_FILE)
                 .map_err(|error| Error::new(key, error.in_file(&file).to_string()))?;
             page.body = text.into();

@@ -142,6 +142,13 @@ pub enum LogFormat {
 }
 
 impl AccessLog {
+    /// nginx's `access_log off` turns the log off, and so it does here.
+    pub(super) fn is_off(&self) -> bool {
+        ["off", "false", "no", "none"]
+            .iter()
+            .any(|word| self.path.as_os_str().eq_ignore_ascii_case(word))
+    }
+
     pub fn is_standard_output(&self) -> bool {
         self.path == Path::new("-")
     }

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
 
-use super::{Admin, Config, Error, Site, validate, yaml};
+use super::paths::resolve;
+use super::{Admin, Config, Error, Site, validate, warnings, yaml};
 
 pub const LARGEST_FILE: ByteSize = ByteSize::mib(1);
 const LARGEST_TOKEN_FILE: ByteSize = ByteSize::kib(4);
@@ -15,47 +16,59 @@ pub const NO_STATE_DIR: &str =
     "this user has no home directory, so no model can be saved; set `state_dir` or XDG_STATE_HOME";
 
 impl Config {
+    /// Logs the warnings.
     pub fn load(path: &Path) -> Result<Self, Error> {
-        read_text(path, LARGEST_FILE)
+        let config = read_text(path, LARGEST_FILE)
             .and_then(|text| Self::from_yaml(&text, path.parent().unwrap_or(path)))
-            .map(|config| Self {
-                file: Some(path.into()),
-                ..config
-            })
-            .map_err(|error| error.in_file(path))
+            .map_err(|error| error.in_file(path))?;
+        for warning in &config.warnings {
+            log::warn!("{}", warning.clone().in_file(path));
+        }
+        Ok(Self {
+            file: Some(path.into()),
+            ..config
+        })
     }
 
     pub fn from_yaml(text: &str, directory: &Path) -> Result<Self, Error> {
-        let (mut config, lines) = yaml::parse(text)?;
-        if !lines.has("cache.max_object_size") {
+        let (mut config, source) = yaml::parse(text)?;
+        if !source.has("cache.max_object_size") {
             config.cache.max_object_size = config.cache.max_object_size.min(config.cache.size);
         }
-        if !lines.has("cache.max_waiting_room") {
+        if !source.has("cache.max_waiting_room") {
             config.cache.max_waiting_room =
                 config.cache.max_waiting_room.max(config.cache.waiting_room);
         }
+        config.access_log.take_if(|log| log.is_off());
+        let under_tilde = config
+            .state_dir
+            .as_ref()
+            .filter(|path| path.starts_with("~"));
+        config.stray_state_dir = under_tilde
+            .map(|path| directory.join(path))
+            .filter(|path| path.is_dir());
         for file in config.files() {
-            *file = directory.join(&file);
+            *file = resolve(directory, file);
         }
         // Leave an empty path as it is, so that validation rejects it.
         let disk = config.cache.disk.as_mut().map(|disk| &mut disk.path);
-        let folders = config.state_dir.as_mut().into_iter().chain(disk);
-        for folder in folders.filter(|folder| !folder.as_os_str().is_empty()) {
-            *folder = directory.join(&folder);
+        let others = config
+            .state_dir
+            .as_mut()
+            .into_iter()
+            .chain(disk)
+            .chain(&mut config.admin.token_file);
+        for path in others.filter(|path| !path.as_os_str().is_empty()) {
+            *path = resolve(directory, path);
         }
-        if let Some(file) = &mut config.admin.token_file {
-            if file.as_os_str().is_empty() {
-                let key = "admin.token_file";
-                let error = Error::new(key, "the path is empty; name a file or remove the key");
-                return Err(error.on_line(lines.find(key)));
-            }
-            *file = directory.join(&file);
-        }
-        config.checked(directory).map_err(|error| {
-            let line = lines.find(&error.key);
+        let mut config = config.checked(directory).map_err(|error| {
+            let error = source.place_error(error);
             // Only a missing `sites` has no key above it; point at the top.
-            error.on_line(line.or(Some(1)))
-        })
+            let line = error.line.or(Some(1));
+            error.on_line(line)
+        })?;
+        config.warnings = warnings::of(&config, &source);
+        Ok(config)
     }
 
     fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {

@@ -17,15 +17,21 @@ mod hints;
 mod limits;
 mod listener;
 mod load;
+mod meant;
+mod paths;
 mod patterns;
 mod predictors;
 mod prefetch;
+mod rewriting;
 mod schema;
 mod sharing;
 mod site;
+mod source;
 mod validate;
 mod values;
+mod variables;
 mod warm;
+mod warnings;
 mod written;
 mod yaml;
 
@@ -104,6 +110,11 @@ pub struct Config {
     pub file: Option<PathBuf>,
     #[serde(skip)]
     pub written: Written,
+    #[serde(skip)]
+    pub warnings: Vec<Error>,
+    /// A directory under one named `~`, which holds files that belong in `state_dir`.
+    #[serde(skip)]
+    pub stray_state_dir: Option<PathBuf>,
 }
 
 impl Default for Config {
@@ -117,6 +128,8 @@ impl Default for Config {
             fleet: None,
             file: None,
             written: Written::default(),
+            warnings: Vec::new(),
+            stray_state_dir: None,
             admin: Admin::default(),
             threads: None,
             state_dir: None,

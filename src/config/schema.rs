@@ -16,6 +16,7 @@ pub fn schema() -> Schema {
         .into_generator()
         .into_root_schema_for::<super::Config>();
     schema.insert("title".into(), "Foresail's configuration".into());
+    schema.insert("patternProperties".into(), json!({ "^x-": true }));
     schema
 }
 

@@ -57,7 +57,7 @@ pub fn config(config: &Config) -> Result<(), Error> {
         require(
             log.path.parent().is_some_and(exists) && !log.path.is_dir(),
             "access_log",
-            "must name a file in a directory that exists, or `-` for standard output",
+            "must name a file in a directory that exists, or be `\"-\"` for standard output",
         )?;
     }
     require(
@@ -81,6 +81,11 @@ fn addresses(config: &Config) -> Result<(), Error> {
         (1..=MAX_LISTENERS).contains(&config.listen.len()),
         "listen",
         format!("needs from 1 to {MAX_LISTENERS} addresses, such as 127.0.0.1:8080"),
+    )?;
+    require(
+        (config.admin.token_file.as_ref()).is_none_or(|path| !path.as_os_str().is_empty()),
+        "admin.token_file",
+        "the path is empty; name a file or remove the key",
     )?;
     let admin = config.admin.listen;
     for (index, listener) in config.listen.iter().enumerate() {

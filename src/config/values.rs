@@ -10,7 +10,8 @@ use ipnet::IpNet;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 use url::{Host, Url};
 
-use super::error::quoted;
+use super::error::{quoted, shortened};
+use super::meant::{as_list, meant};
 
 /// Keeps every deadline far from overflowing a clock.
 const LONGEST: Duration = Duration::from_hours(10 * 366 * 24);
@@ -49,8 +50,10 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let (text, shown) = (text.trim(), quoted(text));
     if is_number(text) {
+        // Nobody means a hundred thousand MiB by a bare number.
+        let unit = if text.len() > 5 { "B" } else { "MiB" };
         return Err(format!(
-            "{shown} has no unit; write `{text}MiB`, or use B, KiB or GiB"
+            "{shown} has no unit; write `{text}{unit}`, or use another of B, KiB, MiB and GiB"
         ));
     }
     match text.parse::<ByteSize>() {
@@ -187,9 +190,13 @@ pub(super) fn parse_range(text: &str) -> Result<IpNet, String> {
 pub(super) fn parse_pattern(text: &str) -> Result<String, String> {
     let (text, shown) = (text.trim(), quoted(text));
     if !text.starts_with(['/', '*']) {
-        return Err(format!(
-            "{shown} would match nothing; start it with / or *, as in \"/account/*\""
-        ));
+        let is_pattern = |text: &String| text.starts_with(['/', '*']);
+        let cure = match meant(&shortened(text), |_| true).filter(|all| all.iter().all(is_pattern))
+        {
+            Some(patterns) => format!("write {}", as_list(&patterns)),
+            None => "start it with / or *, as in \"/account/*\"".into(),
+        };
+        return Err(format!("{shown} would match nothing; {cure}"));
     }
     if text.len() > LONGEST_PATTERN {
         return Err(format!(

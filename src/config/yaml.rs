@@ -1,15 +1,12 @@
 //! YAML text to types, and the parser's errors to messages with a line, a key and a cure.
 
-use std::collections::HashMap;
-use std::fmt;
-
-use serde::de::{MapAccess, SeqAccess, Visitor};
-use serde::{Deserialize, Deserializer};
-use serde_saphyr::{
-    DuplicateKeyPolicy, Error as YamlError, NonFiniteFloatPolicy, Options, Spanned,
-};
+use serde::Deserialize;
+use serde_saphyr::{DuplicateKeyPolicy, Error as YamlError, NonFiniteFloatPolicy, Options};
 
 use super::error::quoted;
+use super::rewriting::Rewriting;
+use super::source::Source;
+use super::variables::Variables;
 use super::{Config, Error, Written};
 
 /// How many values and keys aliases may repeat in all.
@@ -30,7 +27,7 @@ fn options() -> Options {
     options
 }
 
-pub fn parse(text: &str) -> Result<(Config, Lines), Error> {
+pub fn parse(text: &str) -> Result<(Config, Source), Error> {
     parse_twice(text).map_err(|error| odd_space(text).unwrap_or(error))
 }
 
@@ -50,111 +47,33 @@ fn odd_space(text: &str) -> Option<Error> {
 }
 
 /// Parses once for the syntax and each key's line, and again into the types.
-fn parse_twice(text: &str) -> Result<(Config, Lines), Error> {
-    let lines = Lines::of(text).map_err(|error| syntax_error(&error, text))?;
-    let mut track = serde_path_to_error::Track::new();
-    let config = serde_saphyr::with_deserializer_from_str_with_options(text, options(), |yaml| {
-        Config::deserialize(serde_path_to_error::Deserializer::new(yaml, &mut track))
-    });
-    match config {
-        Ok(mut config) => {
-            // Only advice reads this, and it does without if the values have no form in JSON.
-            let written = serde_saphyr::from_str_with_options(text, options());
-            config.written = Written(written.unwrap_or_default());
-            Ok((config, lines))
-        }
-        Err(error) => Err(value_error(&error, &track.path().to_string(), &lines)),
-    }
-}
-
-/// The line of every key and list item, by its path.
-#[derive(Default)]
-pub struct Lines(HashMap<String, u64>);
-
-impl Lines {
-    fn of(text: &str) -> Result<Self, YamlError> {
-        let mut options = options();
-        options.duplicate_keys = DuplicateKeyPolicy::FirstWins;
-        let outline: Outline = serde_saphyr::from_str_with_options(text, options)?;
-        let mut lines = Self::default();
-        lines.add("", outline);
-        Ok(lines)
-    }
-
-    fn add(&mut self, parent: &str, outline: Outline) {
-        /// Longer than any valid path; without it, a long key would be copied for each of its children.
-        const LONGEST_PATH: usize = 256;
-        for (step, line, children) in outline.0 {
-            let path = format!("{parent}{step}");
-            if path.len() <= LONGEST_PATH {
-                self.add(&path, children);
-            }
-            self.0.insert(path.trim_start_matches('.').into(), line);
-        }
-    }
-
-    pub fn has(&self, key: &str) -> bool {
-        self.0.contains_key(key)
-    }
-
-    /// The line of the key or, where the file leaves it out, of the nearest key above it.
-    pub fn find(&self, mut key: &str) -> Option<u64> {
-        while !self.has(key) {
-            key = &key[..key.rfind(['.', '['])?];
-        }
-        self.0.get(key).copied()
-    }
-}
-
-/// A value's children: the step to each (`.key` or `[0]`), its line, and its own children.
-#[derive(Default)]
-struct Outline(Vec<(String, u64, Outline)>);
-
-impl<'de> Deserialize<'de> for Outline {
-    fn deserialize<D: Deserializer<'de>>(value: D) -> Result<Self, D::Error> {
-        value.deserialize_any(Self::default())
-    }
-}
-
-macro_rules! childless {
-    ($($method:ident($($type:ty)?)),+) => {
-        $(fn $method<E>(self $(, _: $type)?) -> Result<Self, E> {
-            Ok(self)
-        })+
-    };
-}
-
-impl<'de> Visitor<'de> for Outline {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("plain YAML")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut keys: A) -> Result<Self, A::Error> {
-        while let Some((key, children)) = keys.next_entry::<Spanned<String>, Self>()? {
-            self.0
-                .push((format!(".{}", key.value), key.referenced.line(), children));
-        }
-        Ok(self)
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
-        while let Some(item) = items.next_element::<Spanned<Self>>()? {
-            let step = format!("[{}]", self.0.len());
-            self.0.push((step, item.referenced.line(), item.value));
-        }
-        Ok(self)
-    }
-
-    childless!(
-        visit_unit(),
-        visit_bool(bool),
-        visit_i64(i64),
-        visit_u64(u64),
-        visit_f64(f64),
-        visit_str(&str)
+fn parse_twice(text: &str) -> Result<(Config, Source), Error> {
+    let (text, variables) = Variables::swap(text, |name| std::env::var(name).ok());
+    let mut lenient = options();
+    lenient.duplicate_keys = DuplicateKeyPolicy::FirstWins;
+    let outline = serde_saphyr::from_str_with_options(&text, lenient);
+    let source = Source::new(
+        outline.map_err(|error| syntax_error(&error, &text))?,
+        variables,
     );
+    let mut track = serde_path_to_error::Track::new();
+    let config = serde_saphyr::with_deserializer_from_str_with_options(&text, options(), |yaml| {
+        let expand = |text: &str| source.variables.expand(text);
+        Config::deserialize(serde_path_to_error::Deserializer::new(
+            Rewriting::new(yaml, &expand),
+            &mut track,
+        ))
+    });
+    let mut config =
+        config.map_err(|error| value_error(&error, &track.path().to_string(), &source))?;
+    // Only advice reads this, and it does without if the values have no form in JSON.
+    let written = serde_saphyr::with_deserializer_from_str_with_options(&text, options(), |yaml| {
+        Deserialize::deserialize(Rewriting::new(yaml, &|text| {
+            source.variables.as_written(text)
+        }))
+    });
+    config.written = Written(written.unwrap_or_default());
+    Ok((config, source))
 }
 
 fn cause(error: &YamlError) -> &YamlError {
@@ -194,6 +113,9 @@ fn syntax_error(error: &YamlError, text: &str) -> Error {
         _ if source.chars().take_while(|c| c.is_whitespace()).any(|c| c == '\t') => {
             "this line is indented with a tab; YAML needs spaces".into()
         }
+        _ if source.split(" #").next().is_some_and(|code| code.trim_end().ends_with(": -") || code.contains(": -,") || code.contains(": - }")) => {
+            "a `-` alone begins a list; for standard output, write it in quotes, as `\"-\"`".into()
+        }
         other => format!(
             "not valid YAML ({}); check the indentation, and put values with any of `*[]{{}}:#` in quotes",
             parser_message(other)
@@ -202,7 +124,7 @@ fn syntax_error(error: &YamlError, text: &str) -> Error {
     Error::new("", message).on_line(line)
 }
 
-fn value_error(error: &YamlError, path: &str, lines: &Lines) -> Error {
+fn value_error(error: &YamlError, path: &str, source: &Source) -> Error {
     let path = path.trim_end_matches(['?', '.']);
     let child = |key: &str| match path {
         "" => key.into(),
@@ -215,7 +137,7 @@ fn value_error(error: &YamlError, path: &str, lines: &Lines) -> Error {
         }
         YamlError::SerdeMissingField { field, .. } => {
             let cure = format!("this key is required; add `{field}:`");
-            return Error::new(child(field), cure).on_line(lines.find(path));
+            return Error::new(child(field), cure).on_line(source.line(path));
         }
         YamlError::SerdeUnknownField {
             field, expected, ..
@@ -243,7 +165,9 @@ fn value_error(error: &YamlError, path: &str, lines: &Lines) -> Error {
         YamlError::Message { msg, .. } => msg.clone(),
         other => parser_message(other),
     };
-    Error::new(path, message).on_line(lines.find(path).or_else(|| line_of(error)))
+    source.place_error(
+        Error::new(path, message).on_line(source.line(path).or_else(|| line_of(error))),
+    )
 }
 
 /// Rewords the names that serde and the parser have for types.

@@ -1,10 +1,13 @@
 //! Tells whether a log's clients are its visitors, or a load balancer in front of them.
 
 use std::net::IpAddr;
+use std::sync::LazyLock;
 
 use foldhash::HashMap;
+use ipnet::IpNet;
 
 use super::format::{Line, address};
+use crate::config::is_within;
 
 /// Only the first clients are counted, since a load balancer will be among them.
 const MAX_CLIENTS: usize = 256;
@@ -18,6 +21,7 @@ pub struct Clients {
     counts: HashMap<String, u64>,
     /// Lines whose client is not a public address, and that name a forwarded one.
     forwarded_inside: u64,
+    from_cdn: u64,
 }
 
 impl Clients {
@@ -28,6 +32,8 @@ impl Clients {
             self.forwarded += 1;
             self.forwarded_inside += u64::from(client.is_none_or(is_internal));
         }
+        self.from_cdn +=
+            u64::from(client.is_some_and(is_cloudflares) || line.agent == "Amazon CloudFront");
         let name = client.map_or_else(|| line.client.to_string(), |ip| ip.to_string());
         let has_room = self.counts.len() < MAX_CLIENTS && !matches!(&*name, "" | "-");
         if has_room || self.counts.contains_key(&name) {
@@ -55,11 +61,25 @@ impl Clients {
         } else if mostly_forwarded {
             let warning = format!("the requests come through proxies; {by_field}");
             (true, Some(warning))
+        } else if self.from_cdn * 2 > self.lines {
+            let warning = "the clients are a CDN's addresses, so visitors cannot be told apart and the CDN's hits are missing; add X-Forwarded-For to the log";
+            (false, Some(warning.into()))
         } else {
             let warning = "the log names no clients, so each request counts as a visit of its own";
             (false, self.counts.is_empty().then(|| warning.into()))
         }
     }
+}
+
+fn is_cloudflares(address: IpAddr) -> bool {
+    #[rustfmt::skip]
+    static RANGES: LazyLock<Vec<IpNet>> = LazyLock::new(|| [
+        "103.21.244.0/22", "103.22.200.0/22", "103.31.4.0/22", "104.16.0.0/13", "104.24.0.0/14", "108.162.192.0/18",
+        "131.0.72.0/22", "141.101.64.0/18", "162.158.0.0/15", "172.64.0.0/13", "173.245.48.0/20", "188.114.96.0/20",
+        "190.93.240.0/20", "197.234.240.0/22", "198.41.128.0/17", "2400:cb00::/32", "2405:8100::/32", "2405:b500::/32",
+        "2606:4700::/32", "2803:f800::/32", "2a06:98c0::/29", "2c0f:f248::/32",
+    ].iter().filter_map(|range| range.parse().ok()).collect());
+    is_within(&RANGES, address)
 }
 
 fn is_internal(address: IpAddr) -> bool {

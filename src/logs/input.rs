@@ -10,16 +10,15 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 use indicatif::ProgressBar;
 use percent_encoding::percent_encode_byte;
+use zip::ZipArchive;
+
+use crate::config::printable;
 
 /// Room for a URL, a referrer and a user agent of 8 KiB each, escaped.
 pub const MAX_LINE_BYTES: usize = 64 << 10;
 const GZIP: &[u8] = b"\x1f\x8b";
-const OTHER_COMPRESSORS: [(&[u8], &str); 4] = [
-    (b"BZh", "bzcat"),
-    (b"\xfd7zXZ", "xzcat"),
-    (b"\x28\xb5\x2f\xfd", "zstdcat"),
-    (b"PK\x03\x04", "unzip -p"),
-];
+const ZIP: &[u8] = b"PK\x03\x04";
+const OTHER_COMPRESSORS: [(&[u8], &str); 2] = [(b"BZh", "bzcat"), (b"\xfd7zXZ", "xzcat")];
 
 pub enum Next<'a> {
     /// Without its line ending. Bytes that are not UTF-8 are percent-encoded.
@@ -30,11 +29,11 @@ pub enum Next<'a> {
     End,
 }
 
-pub struct Input {
+pub struct Input<'a> {
     pub name: String,
     /// The number of the line last returned.
     pub number: u64,
-    source: BufReader<Box<dyn Read>>,
+    source: BufReader<Box<dyn Read + 'a>>,
     compressed: bool,
     line: Vec<u8>,
     ending: u8,
@@ -50,27 +49,68 @@ fn is_stdin(path: &Path) -> bool {
     path == Path::new("-")
 }
 
-impl Input {
-    pub fn open(path: &Path, progress: &ProgressBar) -> anyhow::Result<Self> {
-        let (name, raw): (_, Box<dyn Read>) = if is_stdin(path) {
-            ("standard input".into(), Box::new(io::stdin()))
-        } else {
-            let name = path.display().to_string();
-            let file = File::open(path).with_context(|| format!("cannot read {name}"))?;
-            (name, Box::new(file))
-        };
-        let mut raw = progress.wrap_read(raw);
-        let mut magic = Vec::new();
-        let peeked = raw.by_ref().take(8).read_to_end(&mut magic);
-        peeked.with_context(|| format!("cannot read {name}"))?;
+/// Has `read` take the file, or each file in it if it is a zip archive.
+pub fn each(
+    path: &Path,
+    progress: &ProgressBar,
+    mut read: impl FnMut(Input<'_>) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let name = if is_stdin(path) {
+        "standard input".into()
+    } else {
+        path.display().to_string()
+    };
+    let failed = || format!("cannot read {name}");
+    let raw: Box<dyn Read> = match is_stdin(path) {
+        true => Box::new(io::stdin()),
+        false => Box::new(File::open(path).with_context(failed)?),
+    };
+    let (magic, mut bytes) = peek(progress.wrap_read(raw)).with_context(failed)?;
+    if !magic.starts_with(ZIP) {
+        return read(Input::new(name.clone(), bytes, false)?);
+    }
+    // An archive's index is at its end, and a pipe cannot be read from there.
+    let copied =
+        tempfile::tempfile().and_then(|mut copy| io::copy(&mut bytes, &mut copy).map(|_| copy));
+    let mut archive = ZipArchive::new(copied.with_context(failed)?).with_context(failed)?;
+    for index in 0..archive.len() {
+        let file = archive.by_index(index).with_context(failed)?;
+        let inner = printable(&String::from_utf8_lossy(file.name_raw()));
+        // macOS adds a hidden file beside each real one.
+        let is_hidden = inner
+            .rsplit('/')
+            .next()
+            .is_some_and(|name| name.starts_with('.'));
+        if file.is_file() && !is_hidden {
+            read(Input::new(format!("{inner} in {name}"), file, true)?)?;
+        }
+    }
+    Ok(())
+}
+
+/// The first bytes, and all of them.
+fn peek(mut source: impl Read) -> io::Result<(Vec<u8>, impl Read)> {
+    let mut magic = Vec::new();
+    source.by_ref().take(8).read_to_end(&mut magic)?;
+    Ok((magic.clone(), Cursor::new(magic).chain(source)))
+}
+
+impl<'a> Input<'a> {
+    pub fn new(name: String, raw: impl Read + 'a, is_in_archive: bool) -> anyhow::Result<Self> {
+        let (magic, raw) = peek(raw).with_context(|| format!("cannot read {name}"))?;
         if let Some((_, tool)) = OTHER_COMPRESSORS.iter().find(|(m, _)| magic.starts_with(m)) {
-            bail!("{name} is compressed, but not with gzip; pipe it through `{tool}` and name `-`");
+            bail!(
+                "{name} is compressed, but not with gzip, zstd or zip; pipe it through `{tool}` and name `-`"
+            );
         }
-        let compressed = magic.starts_with(GZIP);
-        let mut bytes: Box<dyn Read> = Box::new(Cursor::new(magic).chain(raw));
-        if compressed {
-            bytes = Box::new(MultiGzDecoder::new(bytes));
-        }
+        let (bytes, compressed): (Box<dyn Read + 'a>, _) = match magic[..] {
+            _ if magic.starts_with(GZIP) => (Box::new(MultiGzDecoder::new(raw)), true),
+            // `pzstd` begins with a frame that is to be skipped.
+            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+                (Box::new(zstd::Decoder::new(raw)?), true)
+            }
+            _ => (Box::new(raw), is_in_archive),
+        };
         // Only UTF-16 with a byte-order mark is transcoded.
         let text = DecodeReaderBytesBuilder::new()
             .utf8_passthru(true)
@@ -127,7 +167,7 @@ impl Input {
     }
 }
 
-fn decoded(line: &[u8]) -> Cow<'_, str> {
+pub fn decoded(line: &[u8]) -> Cow<'_, str> {
     // Joined files have BOMs in the middle, and logrotate's `copytruncate` leaves zeros.
     let zeros = line.iter().take_while(|&&byte| byte == 0).count();
     let line = &line[zeros..];

@@ -8,7 +8,7 @@ use foldhash::{HashMap, HashSet};
 use indicatif::ProgressBar;
 
 use super::format::{split_url, wire_form};
-use super::input::{Input, Next};
+use super::input::{self, Input, Next};
 use crate::config::shortened;
 use crate::links::{Anchor, Asset, AssetKind, Links};
 use crate::observation::Kind;
@@ -26,9 +26,13 @@ pub struct LinkTable {
 
 impl LinkTable {
     pub fn open(path: &Path) -> anyhow::Result<Self> {
-        let mut input = Input::open(path, &ProgressBar::hidden())?;
-        let name = input.name.clone();
         let mut table = Self::default();
+        input::each(path, &ProgressBar::hidden(), |input| table.read(input))?;
+        Ok(table)
+    }
+
+    fn read(&mut self, mut input: Input<'_>) -> anyhow::Result<()> {
+        let name = input.name.clone();
         let (mut links, mut unreadable, mut first_fault) = (0, 0, None);
         loop {
             let number = input.number + 1;
@@ -38,14 +42,14 @@ impl LinkTable {
                 Next::TooLong => "(longer than 64 KiB)".into(),
                 Next::Broken(error) => {
                     let note = format!("{name} is cut short or damaged at line {number} ({error})");
-                    table.warnings.push(note);
+                    self.warnings.push(note);
                     break;
                 }
                 Next::End => break,
             };
             let mut columns = text.split('\t').map(target);
             if let (Some(Some(from)), Some(Some(to))) = (columns.next(), columns.next()) {
-                table.add(from, to);
+                self.add(from, to);
                 links += 1;
             } else {
                 unreadable += 1;
@@ -59,12 +63,12 @@ impl LinkTable {
         match first_fault {
             Some(first) if links == 0 => bail!("{name} has no links; {expected} ({first})"),
             None if links == 0 => bail!("{name} has no links; {expected}"),
-            Some(first) => table.warnings.push(format!(
+            Some(first) => self.warnings.push(format!(
                 "{name}: {unreadable} of its lines could not be read; {expected} ({first})"
             )),
             None => {}
         }
-        Ok(table)
+        Ok(())
     }
 
     pub fn of(&self, page: &Target) -> Option<Arc<Links>> {

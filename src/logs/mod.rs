@@ -5,26 +5,36 @@
 
 mod clients;
 mod format;
+mod headers;
 mod input;
+mod kinds;
 mod links;
+mod pollers;
 mod reader;
 mod record;
 mod referrers;
+mod sieve;
 mod spool;
 mod summary;
 
 use std::path::PathBuf;
 
 use anyhow::Context;
+use foldhash::HashSet;
 use indicatif::ProgressBar;
 
 pub use format::host_name;
+pub use kinds::kind_of;
 pub use links::LinkTable;
+use pollers::Pollers;
 use reader::Reader;
 pub use record::Record;
-use referrers::OwnHosts;
+use referrers::{OwnHosts, Referrers};
+pub use sieve::{LeftOut, Sieve};
 use spool::Spool;
 pub use summary::Summary;
+
+use crate::config::Site;
 
 const SPOOL_FAILED: &str = "cannot keep the sorted log in the temporary directory (TMPDIR)";
 
@@ -32,6 +42,7 @@ pub struct Log {
     spool: Spool,
     own_hosts: OwnHosts,
     by_forwarded_for: bool,
+    pollers: HashSet<u64>,
     pub summary: Summary,
 }
 
@@ -46,17 +57,30 @@ impl Log {
             reader.read(path, progress)?;
         }
         let mut log = reader.finish()?;
-        let own_hosts = referrers::find_own_hosts(log.spool.merge(), log.by_forwarded_for);
-        log.own_hosts = own_hosts.context(SPOOL_FAILED)?;
+        let (mut evidence, mut pollers) = (Referrers::default(), Pollers::default());
+        for entry in log.spool.merge() {
+            let entry = entry.context(SPOOL_FAILED)?;
+            let visitor = entry.visitor(log.by_forwarded_for);
+            evidence.note(visitor, &entry);
+            visitor.inspect(|visitor| pollers.note(*visitor, &entry));
+        }
+        log.summary.notes.extend(evidence.doubt());
+        (log.own_hosts, log.pollers) = (evidence.into_own_hosts(), pollers.finish());
         log.summary.own_hosts = log.own_hosts.names();
         Ok(log)
+    }
+
+    /// From now on a referrer on one of the site's `hosts` is its own, whatever the log shows.
+    pub fn of_site(mut self, site: &Site) -> Self {
+        self.own_hosts.site = Some(site.clone()).filter(|site| !site.hosts.is_empty());
+        self
     }
 
     /// One pass over every request, by time. Requests of equal time keep their order in the file.
     pub fn records(&self) -> impl Iterator<Item = anyhow::Result<Record>> {
         self.spool.merge().map(|entry| {
             let entry = entry.context(SPOOL_FAILED)?;
-            Ok(Record::new(entry, self.by_forwarded_for, &self.own_hosts))
+            Ok(Record::new(entry, self))
         })
     }
 }

@@ -9,7 +9,7 @@ use indicatif::ProgressBar;
 
 use super::clients::Clients;
 use super::format::{EXPECTED, Fault, Format, Line, Parser};
-use super::input::{Input, Next};
+use super::input::{self, Input, Next};
 use super::record::Entry;
 use super::spool::Sorter;
 use super::summary::{Summary, example};
@@ -34,7 +34,10 @@ impl Reader {
             self.summary.notes.push(note);
             return Ok(());
         }
-        let mut input = Input::open(path, progress)?;
+        input::each(path, progress, |input| self.read_file(input))
+    }
+
+    fn read_file(&mut self, mut input: Input<'_>) -> anyhow::Result<()> {
         let (name, mut parser) = (input.name.clone(), Parser::default());
         let (mut readable, mut first_fault) = (false, None);
         loop {
@@ -103,6 +106,7 @@ impl Reader {
             spool: self.sorter.finish(),
             own_hosts: OwnHosts::default(),
             by_forwarded_for,
+            pollers: HashSet::default(),
             summary: self.summary,
         })
     }

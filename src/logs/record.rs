@@ -8,10 +8,11 @@ use foldhash::quality::FixedState;
 use serde::{Deserialize, Serialize};
 
 use super::format::{Fault, Line, address, host_name, split_url, wire_form};
-use super::referrers::OwnHosts;
+use super::headers::Logged;
+use super::{Log, kind_of};
 use crate::agent::is_bot;
 use crate::observation::{Agent, CopyInfo, Kind, Observation, Served, Variant, VisitorId};
-use crate::target::{MAX_TARGET_BYTES, Target};
+use crate::target::{IgnoredParams, MAX_TARGET_BYTES, Target};
 use crate::time::Timestamp;
 
 const MAX_AGENT_BYTES: usize = 512;
@@ -33,6 +34,7 @@ pub struct Entry {
     pub referrer: Option<(String, String)>,
     pub agent: String,
     pub duration: Option<Duration>,
+    pub headers: Logged,
 }
 
 impl Entry {
@@ -69,6 +71,7 @@ impl Entry {
             referrer: referrer.map(|(host, target)| (host.unwrap_or_default(), target)),
             agent: agent[..agent.floor_char_boundary(MAX_AGENT_BYTES)].into(),
             duration: line.duration,
+            headers: Logged::of(line),
         }))
     }
 
@@ -100,16 +103,25 @@ pub struct Record {
     /// If it is on the same site.
     pub referrer: Option<Target>,
     pub user_agent: String,
+    /// How long its response stays fresh, if the log says. [`super::Sieve`] works it out.
+    pub lifetime: Option<Duration>,
+    /// Its visitor asks for the same URLs again and again.
+    pub is_polling: bool,
+    pub headers: Logged,
     pub duration: Option<Duration>,
 }
 
 impl Record {
-    pub(super) fn new(entry: Entry, by_forwarded_for: bool, own_hosts: &OwnHosts) -> Self {
+    pub(super) fn new(entry: Entry, log: &Log) -> Self {
+        let visitor = entry.visitor(log.by_forwarded_for);
         let referrer = entry.referrer.as_ref();
-        let referrer = referrer.filter(|(host, _)| own_hosts.contains(&entry.host, host));
+        let referrer = referrer.filter(|(host, _)| log.own_hosts.contains(&entry.host, host));
         Self {
             at: Timestamp::from_micros(entry.micros),
-            visitor: entry.visitor(by_forwarded_for).map(VisitorId),
+            visitor: visitor.map(VisitorId),
+            is_polling: visitor.is_some_and(|visitor| log.pollers.contains(&visitor)),
+            headers: entry.headers,
+            lifetime: None,
             referrer: referrer.map(|(_, target)| target.as_str().into()),
             target: entry.target.as_str().into(),
             host: entry.host,
@@ -121,12 +133,23 @@ impl Record {
         }
     }
 
+    /// Takes the parameters out that the site leaves out of its keys.
+    pub fn strip(&mut self, ignored: &IgnoredParams) {
+        for target in [&mut self.target]
+            .into_iter()
+            .chain(&mut self.referrer)
+            .filter(|target| target.query().is_some())
+        {
+            *target = ignored.strip(target.as_str());
+        }
+    }
+
     pub fn is_bot(&self) -> bool {
         is_bot(self.user_agent.as_bytes())
     }
 
     pub fn kind(&self) -> Kind {
-        Kind::of(None, None, self.target.path())
+        kind_of(&self.target, &self.headers.content_type)
     }
 
     /// Without a client in the log, each request gets an id of its own.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hashlink::LruCache;
 
-use crate::logs::Record;
+use crate::logs::{Record, kind_of};
 use crate::observation::Kind;
 use crate::target::Target;
 
@@ -30,6 +30,8 @@ pub fn charge(logged: Duration, kind: Kind) -> Duration {
 struct Logged {
     bytes: Option<u64>,
     micros: Option<u64>,
+    kind: Option<Kind>,
+    lifetime: Option<Duration>,
 }
 
 /// Unlike the arithmetic mean, it is not dominated by a few videos.
@@ -68,8 +70,10 @@ impl Catalogue {
     pub fn note(&mut self, record: &Record, kind: Kind) -> bool {
         let before = self.urls.get(&record.target).copied();
         let mut logged = before.unwrap_or_default();
+        logged.lifetime = record.lifetime.or(logged.lifetime);
         // A 304 has no body, and is quicker than the fetch that a cache would make.
         if record.status == 200 {
+            logged.kind = Some(kind);
             let (sizes, times) = &mut self.typical[usize::from(kind == Kind::Asset)];
             if let Some(bytes) = record.size.map(|bytes| bytes.min(MAX_BYTES))
                 && logged.bytes.replace(bytes).is_none()
@@ -84,6 +88,17 @@ impl Catalogue {
         }
         self.urls.insert(record.target.clone(), logged);
         before.is_some()
+    }
+
+    /// The kind that its last whole response showed, or else that its path suggests.
+    pub fn kind(&self, target: &Target) -> Kind {
+        let logged = self.urls.peek(target).and_then(|logged| logged.kind);
+        logged.unwrap_or_else(|| kind_of(target, ""))
+    }
+
+    /// The lifetime that its responses last named.
+    pub fn lifetime(&self, target: &Target) -> Option<Duration> {
+        self.urls.peek(target)?.lifetime
     }
 
     /// The body's size and the origin's time: as last shown, else typical of the kind.

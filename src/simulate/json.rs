@@ -1,15 +1,19 @@
 //! The results as JSON.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 
-use super::trace::LeftOut;
+use super::caveats::caveats;
 use super::{Outcome, Trace};
 
 #[derive(Serialize)]
 struct Json<'a> {
     requests: u64,
     scored_requests: u64,
-    left_out: LeftOut,
+    left_out: BTreeMap<&'static str, u64>,
+    pollers: usize,
+    caveats: Vec<String>,
     lines_without_path: u64,
     unreadable_lines: u64,
     formats: Vec<String>,
@@ -24,7 +28,18 @@ pub fn json(trace: &Trace, results: &[Outcome]) -> serde_json::Result<String> {
     serde_json::to_string_pretty(&Json {
         requests: trace.requests,
         scored_requests: trace.requests - trace.warm_up(),
-        left_out: trace.left_out,
+        // Nothing is left out for its query, and the field stays for those who read it.
+        left_out: trace
+            .left_out
+            .each()
+            .map(|(why, count)| (why.into(), count))
+            .chain([("query", 0)])
+            .collect(),
+        pollers: trace.pollers,
+        caveats: results
+            .first()
+            .map(|run| caveats(trace, run.setup.ttl))
+            .unwrap_or_default(),
         lines_without_path: summary.without_path,
         unreadable_lines: summary.unreadable,
         formats: summary.formats(),

@@ -2,6 +2,7 @@
 
 mod cache;
 mod catalogue;
+mod caveats;
 mod comparison;
 mod facts;
 mod guesses;

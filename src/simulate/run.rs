@@ -109,7 +109,12 @@ impl<'a> Run<'a> {
     }
 
     fn request(&mut self, record: &Record) {
-        let kind = record.kind();
+        // A 304 has no type.
+        let kind = if record.status == 200 {
+            record.kind()
+        } else {
+            self.catalogue.kind(&record.target)
+        };
         let asked_before = self.catalogue.note(record, kind);
         let copy = self.copy(&record.host, &record.target, kind);
         let found = self.cache.serve(self.now, copy.id);
@@ -118,7 +123,10 @@ impl<'a> Run<'a> {
             self.store(&record.target, &copy, Room::Weighing);
         }
         let (size, time) = (copy.size, charge(copy.origin_time, kind));
-        let seen = record.observation(served, Some(copy));
+        let seen = Observation {
+            kind,
+            ..record.observation(served, Some(copy))
+        };
         let tally = self.planner.observe(&seen, &mut self.shadow, &self.cache);
         if !self.scoring {
             return;
@@ -165,7 +173,7 @@ impl<'a> Run<'a> {
 
     /// Carries out a plan, with an origin that answers at once. It is scored as `weight` fetches.
     fn fetch(&mut self, plan: &Plan, weight: f64) -> Prefetched {
-        let kind = Kind::of(None, None, plan.target.path());
+        let kind = self.catalogue.kind(&plan.target);
         let copy = self.copy(&plan.variant.host, &plan.target, kind);
         self.store(&plan.target, &copy, plan.room());
         if self.scoring {
@@ -198,7 +206,12 @@ impl<'a> Run<'a> {
         let (bytes, origin_time) = self.catalogue.estimate(target, kind);
         let times = self.site.settings_for(target.path()).lifetimes;
         let of_assets = self.trace.asset_ttl.filter(|_| kind == Kind::Asset);
-        let lifetime = of_assets.or_else(|| times.forced.or(times.default));
+        let lifetime = self
+            .catalogue
+            .lifetime(target)
+            .or(of_assets)
+            .or(times.forced)
+            .or(times.default);
         let lifetime = lifetime
             .unwrap_or(self.setup.ttl)
             .min(times.max.unwrap_or(Duration::MAX));

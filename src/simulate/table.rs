@@ -2,12 +2,14 @@
 
 use indicatif::HumanCount;
 
+use super::caveats::caveats;
 use super::comparison::{Change, stale_time};
 use super::facts::facts;
 use super::recommendation::recommendations;
 use super::verdict::{findings, verdict};
 use super::words::{duration, percent, times, workers};
 use super::{Comparison, Outcome, Setup, Trace};
+use crate::config::printable;
 
 pub const COLUMNS: [&str; 7] = [
     "",
@@ -124,6 +126,10 @@ pub fn text(trace: &Trace, comparison: &Comparison) -> String {
         aligned(rows(comparison)),
         LEGEND.map(String::from).into(),
         [findings(comparison), vec![verdict(comparison)]].concat(),
+        caveats(trace, comparison.best.setup.ttl)
+            .iter()
+            .map(|caveat| format!("Note: {}", printable(caveat)))
+            .collect(),
     ];
     let recommendations = recommendations(comparison);
     if !recommendations.is_empty() {

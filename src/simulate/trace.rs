@@ -3,59 +3,39 @@
 use std::time::Duration;
 
 use anyhow::bail;
-use serde::Serialize;
+use foldhash::HashSet;
+use indicatif::HumanCount;
+use strum::{EnumCount, IntoEnumIterator};
 
 use crate::config::{self, Site};
-use crate::logs::{LinkTable, Log, Record};
+use crate::logs::{LeftOut, LinkTable, Log, Record, Sieve};
 use crate::time::Timestamp;
 
-/// How many requests were left out, each under the first reason that applies.
-#[derive(Clone, Copy, Debug, Default, Serialize)]
-pub struct LeftOut {
-    pub other_site: u64,
-    pub method: u64,
-    pub status: u64,
-    pub query: u64,
-    pub bot: u64,
-    pub uncached: u64,
-}
+/// How many requests were left out for each reason.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Dropped([u64; LeftOut::COUNT]);
 
-impl LeftOut {
-    /// Whether the request is left out.
-    fn count(&mut self, record: &Record, site: &Site) -> bool {
-        let reason = if !record.host.is_empty() && site.fit(&record.host).is_none() {
-            &mut self.other_site
-        } else if record.method != "GET" {
-            &mut self.method
-        } else if !matches!(record.status, 200 | 304) {
-            &mut self.status
-        } else if record.target.query().is_some() {
-            &mut self.query
-        } else if record.is_bot() {
-            &mut self.bot
-        } else if !site.settings_for(record.target.path()).cache {
-            &mut self.uncached
-        } else {
-            return false;
-        };
-        *reason += 1;
-        true
+impl Dropped {
+    pub fn each(&self) -> impl Iterator<Item = (LeftOut, u64)> {
+        LeftOut::iter().zip(self.0)
     }
 
     /// Such as `12 not GET, 3 from bots`; empty if none was.
     pub fn describe(&self) -> String {
-        let reasons = [
-            (self.other_site, "for other hosts"),
-            (self.method, "not GET"),
-            (self.status, "not answered 200 or 304"),
-            (self.query, "with a query"),
-            (self.bot, "from bots"),
-            (self.uncached, "on paths that the site does not cache"),
-        ];
-        let applying = reasons.iter().filter(|(count, _)| *count > 0);
-        let parts = applying.map(|(count, why)| format!("{} {why}", indicatif::HumanCount(*count)));
+        let applying = self.each().filter(|(_, count)| *count > 0);
+        let parts =
+            applying.map(|(why, count)| format!("{} {}", HumanCount(count), why.describe()));
         parts.collect::<Vec<_>>().join(", ")
     }
+}
+
+/// How many of the kept requests have each of the things that a log may lack.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Coverage {
+    pub agents: u64,
+    pub referrers: u64,
+    pub sharing: u64,
+    pub hidden_cookies: u64,
 }
 
 pub struct Trace {
@@ -68,7 +48,10 @@ pub struct Trace {
     pub asset_ttl: Option<Duration>,
     /// How many are kept.
     pub requests: u64,
-    pub left_out: LeftOut,
+    pub left_out: Dropped,
+    /// How many clients were left out as pollers.
+    pub pollers: usize,
+    pub coverage: Coverage,
     /// Whether the log says how long the origin took.
     pub has_durations: bool,
     pub first: Timestamp,
@@ -82,18 +65,29 @@ impl Trace {
         site: Site,
         cache: config::Cache,
     ) -> anyhow::Result<Self> {
-        let (mut requests, mut left_out) = (0, LeftOut::default());
+        let (mut requests, mut left_out, mut coverage) =
+            (0, Dropped::default(), Coverage::default());
         let (mut first, mut last) = (None, Timestamp::default());
-        let mut has_durations = false;
+        let (mut has_durations, mut pollers, sieve) =
+            (false, HashSet::default(), Sieve::new(&site));
         for record in log.records() {
-            let record = record?;
-            if !left_out.count(&record, &site) {
-                requests += 1;
-                has_durations |= record.duration.is_some();
-                last = record.at;
-                first.get_or_insert(last);
+            let mut record = record?;
+            let verdict = sieve.sift(&mut record);
+            coverage.sharing += u64::from(record.headers.tells_of_sharing());
+            if let Err(reason) = verdict {
+                left_out.0[reason as usize] += 1;
+                pollers.extend(record.visitor.filter(|_| reason == LeftOut::Poller));
+                continue;
             }
+            requests += 1;
+            has_durations |= record.duration.is_some();
+            coverage.agents += u64::from(!record.user_agent.is_empty());
+            coverage.referrers += u64::from(record.referrer.is_some());
+            coverage.hidden_cookies += u64::from(record.headers.hides_cookies);
+            last = record.at;
+            first.get_or_insert(last);
         }
+        drop(sieve);
         let Some(first) = first else {
             match left_out.describe() {
                 why if why.is_empty() => bail!("nothing to simulate: no line asks for a path"),
@@ -108,6 +102,8 @@ impl Trace {
             asset_ttl: None,
             requests,
             left_out,
+            pollers: pollers.len(),
+            coverage,
             has_durations,
             first,
             last,
@@ -115,11 +111,11 @@ impl Trace {
     }
 
     pub fn records(&self) -> impl Iterator<Item = anyhow::Result<Record>> {
-        let mut left_out = LeftOut::default();
-        let is_kept = move |record: &anyhow::Result<Record>| {
-            !record.as_ref().is_ok_and(|r| left_out.count(r, &self.site))
-        };
-        self.log.records().filter(is_kept)
+        let sieve = Sieve::new(&self.site);
+        self.log.records().filter_map(move |record| {
+            let sifted = record.map(|mut record| sieve.sift(&mut record).ok().map(|()| record));
+            sifted.transpose()
+        })
     }
 
     /// How many requests come before the scored half.

@@ -3,8 +3,10 @@
 
 mod balancer;
 mod common;
+mod gateways;
 mod json;
 mod named;
+mod prefix;
 mod values;
 mod w3c;
 mod words;
@@ -12,12 +14,13 @@ mod words;
 use std::borrow::Cow;
 use std::time::Duration;
 
+use json::Object;
 pub use values::{address, host_name, split_url, wire_form};
 
 use crate::time::Timestamp;
 
-pub const EXPECTED: &str = "Common or combined Log Format, JSON lines, W3C extended, an AWS load \
-    balancer's or HAProxy's HTTP log, or `referrer -> page` lines";
+pub const EXPECTED: &str = "Common or combined Log Format, JSON or `key=value` lines, W3C extended, the log of \
+    HAProxy, Envoy, Nginx Proxy Manager, S3 or an AWS load balancer, or `referrer -> page` lines";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
 pub enum Format {
@@ -33,6 +36,14 @@ pub enum Format {
     Aws,
     #[strum(to_string = "HAProxy")]
     Haproxy,
+    #[strum(to_string = "Envoy")]
+    Envoy,
+    #[strum(to_string = "Nginx Proxy Manager")]
+    ProxyManager,
+    #[strum(to_string = "Amazon S3")]
+    S3,
+    #[strum(to_string = "key=value lines")]
+    Pairs,
     #[strum(to_string = "referrer log")]
     Referrer,
 }
@@ -72,10 +83,44 @@ pub struct Line<'a> {
     pub referrer: Cow<'a, str>,
     pub agent: Cow<'a, str>,
     pub duration: Option<Duration>,
+    /// The response's headers.
+    pub content_type: Cow<'a, str>,
+    pub cache_control: Cow<'a, str>,
+    pub set_cookie: Cow<'a, str>,
+    /// The request's headers.
+    pub cookie: Cow<'a, str>,
+    pub authorization: Cow<'a, str>,
+}
+
+impl Line<'_> {
+    fn into_owned(self) -> Line<'static> {
+        let own = |text: Cow<str>| Cow::Owned(text.into_owned());
+        Line {
+            at: self.at,
+            client: own(self.client),
+            forwarded_for: own(self.forwarded_for),
+            host: own(self.host),
+            method: own(self.method),
+            url: own(self.url),
+            status: self.status,
+            size: self.size,
+            referrer: own(self.referrer),
+            agent: own(self.agent),
+            duration: self.duration,
+            content_type: own(self.content_type),
+            cache_control: own(self.cache_control),
+            set_cookie: own(self.set_cookie),
+            cookie: own(self.cookie),
+            authorization: own(self.authorization),
+        }
+    }
 }
 
 /// `None` from a format's parser means that the line is not of its shape.
 type Parsed<'a> = Option<Result<(Format, Line<'a>), Fault>>;
+
+/// A line may be wrapped by Docker and then by a log shipper, but not without end.
+const MAX_WRAPPERS: usize = 3;
 
 /// For one file, whose header may name its columns.
 #[derive(Default)]
@@ -86,26 +131,48 @@ pub struct Parser {
 impl Parser {
     /// `None` for a blank line, a comment or a header.
     pub fn parse<'a>(&mut self, text: &'a str) -> Option<Result<(Format, Line<'a>), Fault>> {
+        self.unwrap(text, MAX_WRAPPERS)
+    }
+
+    fn unwrap<'a>(&mut self, whole: &'a str, wrappers: usize) -> Parsed<'a> {
+        // These two begin with a time of their own, which would be taken for a prefix.
+        let in_columns = self.w3c.parse(whole).filter(|_| !whole.starts_with('#'));
+        if let Some(line @ Ok(_)) = in_columns.or_else(|| balancer::aws(whole)) {
+            return Some(line);
+        }
+        let (before, text) = if whole.starts_with('#') {
+            ("", whole)
+        } else {
+            prefix::split(whole)
+        };
         if text.is_empty() {
             return None;
-        }
-        if let Some(directive) = text.strip_prefix('#') {
+        } else if let Some(directive) = text.strip_prefix('#') {
             self.w3c.note(directive);
             return None;
         }
-        let in_columns = self.w3c.parse(text);
-        if let Some(Ok(_)) = in_columns {
-            return in_columns;
+        match json::parse(before, text) {
+            Some(Ok(Object::Request(line))) => return Some(Ok((Format::Json, line))),
+            Some(Ok(Object::Wrapped(inner))) if wrappers > 0 => {
+                let parsed = self.unwrap(inner.trim_ascii(), wrappers - 1)?;
+                return Some(parsed.map(|(format, line)| (format, line.into_owned())));
+            }
+            Some(Ok(Object::Wrapped(_))) => return Some(Err(Fault::Unknown)),
+            Some(Err(fault)) => return Some(Err(fault)),
+            None => {}
         }
         let parsers = [
-            json::parse,
             balancer::haproxy,
+            gateways::parse,
             common::parse,
             balancer::aws,
             referrer_line,
         ];
         let parsed = parsers.iter().find_map(|parse| parse(text));
-        parsed.or(in_columns).or(Some(Err(Fault::Unknown)))
+        let parsed = parsed
+            .or_else(|| named::pairs(before, text))
+            .or_else(|| self.w3c.parse(text));
+        parsed.or(Some(Err(Fault::Unknown)))
     }
 }
 

@@ -1,8 +1,12 @@
 //! Formats that name their fields: what each server calls each one.
 
 use std::borrow::Cow;
+use std::sync::LazyLock;
 
-use super::{Fault, Line, values};
+use foldhash::HashMap;
+
+use super::words::words;
+use super::{Fault, Format, Line, Parsed, prefix, values};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumCount)]
 pub enum Field {
@@ -24,29 +28,80 @@ pub enum Field {
     Nanos,
     /// Seconds with decimals in CloudFront's logs, and whole milliseconds in IIS's.
     TimeTaken,
+    ContentType,
+    CacheControl,
+    SetCookie,
+    Cookie,
+    Authorization,
 }
 
-/// Each field's names, most preferred first. A dot leads into a JSON object.
+/// Each field's names, most preferred first. A dot leads into a JSON object. Case and punctuation are
+/// ignored, so `user_agent` is also `userAgent` and `User-Agent`.
 #[rustfmt::skip]
 const NAMES: &[(Field, &[&str])] = &[
     (Field::Date, &["date"]),
-    (Field::Time, &["startutc", "msec", "ts", "timestamp(ms)", "time_iso8601", "time_local", "timestamp", "@timestamp", "time"]),
-    (Field::Client, &["request.client_ip", "request.remote_ip", "request.remote_addr", "clienthost", "c-ip", "remote_addr", "client_ip", "remote_ip", "client", "ip"]),
-    (Field::ForwardedFor, &["request.headers.x-forwarded-for", "request_x-forwarded-for", "http_x_forwarded_for", "x-forwarded-for", "cs(x-forwarded-for)", "x_forwarded_for", "forwarded_for", "xff"]),
-    (Field::Host, &["request.host", "requesthost", "x-host-header", "cs-host", "cs(host)", "http_host", "host", "vhost", "server_name"]),
-    (Field::Request, &["request"]),
-    (Field::Method, &["request.method", "requestmethod", "cs-method", "request_method", "method"]),
-    (Field::Url, &["request.uri", "requestpath", "request_uri", "cs-uri", "cs-uri-stem", "url", "uri", "path"]),
-    (Field::Query, &["cs-uri-query", "args", "query_string", "query"]),
-    (Field::Status, &["downstreamstatus", "sc-status", "status", "status_code", "response_status"]),
-    (Field::Size, &["downstreamcontentsize", "sc-bytes", "body_bytes_sent", "size", "bytes_sent", "bytes"]),
-    (Field::Referrer, &["request.headers.referer", "request_referer", "cs(referer)", "cs(referrer)", "http_referer", "http_referrer", "referer", "referrer"]),
-    (Field::Agent, &["request.headers.user-agent", "request_user-agent", "cs(user-agent)", "http_user_agent", "user_agent", "useragent", "agent"]),
-    (Field::Seconds, &["upstream_response_time", "urt", "request_time", "rt", "duration"]),
-    (Field::Millis, &["duration_ms"]),
+    (Field::Time, &[
+        "startutc", "start_time", "EdgeStartTimestamp", "msec", "ts", "timestamp(ms)", "time_iso8601", "time_local",
+        "timestamp", "time", "datetime", "time_start",
+    ]),
+    (Field::Client, &[
+        "request.client_ip", "request.remote_ip", "request.remote_addr", "httpRequest.remoteIp", "clienthost", "c-ip",
+        "remote_addr", "client_ip", "remote_ip", "source.ip", "client.address", "downstream_remote_address",
+        "remote_address", "remote_host", "client", "remote", "ip", "fwd",
+    ]),
+    (Field::ForwardedFor, &[
+        "http_cf_connecting_ip", "request.headers.cf-connecting-ip", "cf-connecting-ip", "request.headers.x-forwarded-for",
+        "request_x-forwarded-for", "http_x_forwarded_for", "x-forwarded-for", "cs(x-forwarded-for)", "forwarded_for", "xff",
+    ]),
+    (Field::Host, &[
+        "request.host", "ClientRequestHost", "x-host-header", "cs-host", "http_host", "authority", "url.domain", "host",
+        "vhost", "server_name",
+    ]),
+    (Field::Request, &["request", "request_line"]),
+    (Field::Method, &["request.method", "httpRequest.requestMethod", "http.request.method", "ClientRequestMethod", "cs-method", "http_method", "method", "verb"]),
+    (Field::Url, &[
+        "request.uri", "requestpath", "httpRequest.requestUrl", "ClientRequestURI", "request_url", "url.original", "cs-uri",
+        "cs-uri-stem", "ClientRequestPath", "url.path", "url", "uri", "path",
+    ]),
+    (Field::Query, &["cs-uri-query", "url.query", "args", "query_string", "query"]),
+    (Field::Status, &[
+        "downstreamstatus", "httpRequest.status", "EdgeResponseStatus", "http.response.status_code", "sc-status", "status",
+        "status_code", "response_status", "response_code", "http_status", "code",
+    ]),
+    (Field::Size, &[
+        "downstreamcontentsize", "httpRequest.responseSize", "EdgeResponseBodyBytes", "EdgeResponseBytes",
+        "http.response.body.bytes", "sc-bytes", "body_bytes_sent", "response_body_size", "size", "bytes_sent", "bytes",
+    ]),
+    (Field::Referrer, &["request.headers.referer", "request_referer", "cs(referer)", "http_referer", "referer", "ref"]),
+    (Field::Agent, &["request.headers.user-agent", "cs(user-agent)", "http_user_agent", "user_agent", "user_agent.original", "agent", "ua"]),
+    (Field::Seconds, &["upstream_response_time", "urt", "request_time", "rt", "httpRequest.latency", "service", "duration"]),
+    (Field::Millis, &["OriginResponseDurationMs", "duration_ms"]),
     (Field::Nanos, &["originduration"]),
     (Field::TimeTaken, &["time-taken"]),
+    (Field::ContentType, &[
+        "resp_headers.content-type", "downstream_content-type", "sent_http_content_type", "upstream_http_content_type",
+        "EdgeResponseContentType", "sc-content-type", "response_content_type", "http.response.mime_type", "content_type",
+    ]),
+    (Field::CacheControl, &[
+        "upstream_http_cache_control", "origin_cache-control", "resp_headers.cache-control", "downstream_cache-control",
+        "sent_http_cache_control", "ResponseHeaders.cache-control", "response_cache_control", "cache_control",
+    ]),
+    (Field::SetCookie, &["resp_headers.set-cookie", "downstream_set-cookie", "sent_http_set_cookie", "upstream_http_set_cookie", "set_cookie"]),
+    (Field::Cookie, &["request.headers.cookie", "request_cookie", "cs(cookie)", "http_cookie", "cookie"]),
+    (Field::Authorization, &["request.headers.authorization", "request_authorization", "http_authorization"]),
 ];
+
+/// Any other name that ends like this means the field too.
+const ENDINGS: [(&str, Field); 3] = [
+    ("useragent", Field::Agent),
+    ("referer", Field::Referrer),
+    ("referrer", Field::Referrer),
+];
+
+fn plain(name: &str) -> String {
+    let letters = name.chars().filter(char::is_ascii_alphanumeric);
+    letters.map(|letter| letter.to_ascii_lowercase()).collect()
+}
 
 /// A field and the name's position in `NAMES`. Lower is preferred.
 #[derive(Clone, Copy, Debug)]
@@ -58,10 +113,29 @@ impl Name {
         if name == "Duration" {
             return Some(Self(Field::Nanos, 1));
         }
-        NAMES.iter().find_map(|(field, names)| {
-            let rank = names.iter().position(|n| n.eq_ignore_ascii_case(name))?;
-            Some(Self(*field, rank))
-        })
+        static BY_NAME: LazyLock<HashMap<String, Name>> = LazyLock::new(|| {
+            let each = |(field, names): &(Field, &'static [&str])| {
+                let field = *field;
+                names
+                    .iter()
+                    .enumerate()
+                    .map(move |(rank, name)| (plain(name), Name(field, rank)))
+            };
+            NAMES.iter().flat_map(each).collect()
+        });
+        let name = plain(name);
+        let by_ending = || {
+            ENDINGS
+                .iter()
+                .find(|(ending, _)| name.ends_with(ending))
+                .map(|(_, field)| Self::last_resort(*field))
+        };
+        BY_NAME.get(&name).copied().or_else(by_ending)
+    }
+
+    /// It is used only if the line has the field under no known name.
+    pub fn last_resort(field: Field) -> Self {
+        Self(field, usize::MAX)
     }
 }
 
@@ -71,9 +145,25 @@ pub struct Fields<'a>([Option<(usize, Cow<'a, str>)>; <Field as strum::EnumCount
 impl<'a> Fields<'a> {
     pub fn set(&mut self, Name(field, rank): Name, value: Cow<'a, str>) {
         let slot = &mut self.0[field as usize];
-        if !matches!(&*value, "" | "-") && slot.as_ref().is_none_or(|(held, _)| rank < *held) {
+        // In one widespread nginx format, `ua` is the upstream's address.
+        let is_misnamed = field == Field::Agent && values::address(&value).is_some();
+        if !matches!(&*value, "" | "-")
+            && !is_misnamed
+            && slot.as_ref().is_none_or(|(held, _)| rank < *held)
+        {
             *slot = Some((rank, value));
         }
+    }
+
+    pub fn has(&self, field: Field) -> bool {
+        self.0[field as usize].is_some()
+    }
+
+    pub fn replace_duration(&mut self, millis: Cow<'a, str>) {
+        (
+            self.0[Field::Seconds as usize],
+            self.0[Field::Millis as usize],
+        ) = (None, Some((0, millis)));
     }
 
     fn take(&mut self, field: Field) -> Cow<'a, str> {
@@ -119,18 +209,47 @@ impl<'a> Fields<'a> {
             },
             url,
             duration,
+            content_type: self.take(Field::ContentType),
+            cache_control: self.take(Field::CacheControl),
+            set_cookie: self.take(Field::SetCookie),
+            cookie: self.take(Field::Cookie),
+            authorization: self.take(Field::Authorization),
         })
     }
 }
 
-/// Takes a `name=value` from the end of a combined line.
-pub fn trailing<'a>(line: &mut Line<'a>, name: &str, value: &'a str) {
-    match Name::find(name) {
-        Some(Name(Field::Seconds, _)) => {
-            line.duration = values::duration(value, 1.0).or(line.duration);
+/// A line of `name=value` pairs, as Heroku's router and logfmt have. `before` may hold its time.
+pub fn pairs<'a>(before: &'a str, text: &'a str) -> Parsed<'a> {
+    let mut fields = Fields::default();
+    for (name, value) in words(text).filter_map(|word| word.text.split_once('=')) {
+        if let Some(name) = Name::find(name) {
+            fields.set(name, value.trim_matches('"').into());
         }
-        Some(Name(Field::ForwardedFor, _)) => line.forwarded_for = value.into(),
-        Some(Name(Field::Host, _)) => line.host = value.into(),
-        _ => {}
     }
+    fields.set(Name::last_resort(Field::Time), prefix::time(before).into());
+    fields
+        .has(Field::Status)
+        .then(|| fields.into_line("").map(|line| (Format::Pairs, line)))
+}
+
+/// Takes a `name=value` from among the fields of a combined line.
+pub fn trailing<'a>(line: &mut Line<'a>, name: &str, value: &'a str) {
+    let field = match Name::find(name).filter(|_| !matches!(value, "" | "-")) {
+        Some(Name(Field::Seconds, _)) => {
+            return line.duration = values::duration(value, 1.0).or(line.duration);
+        }
+        Some(Name(Field::ForwardedFor, _)) => &mut line.forwarded_for,
+        Some(Name(Field::Host, _)) => &mut line.host,
+        Some(Name(Field::Agent, _))
+            if line.agent.is_empty() && values::address(value).is_none() =>
+        {
+            &mut line.agent
+        }
+        Some(Name(Field::Referrer, _)) => &mut line.referrer,
+        Some(Name(Field::ContentType, _)) => &mut line.content_type,
+        Some(Name(Field::CacheControl, _)) => &mut line.cache_control,
+        Some(Name(Field::Cookie, _)) => &mut line.cookie,
+        _ => return,
+    };
+    *field = value.into();
 }

@@ -56,8 +56,13 @@ pub fn status(text: &str) -> Result<u16, Fault> {
     }
 }
 
+/// A unit that the text names comes before `units_per_second`.
 pub fn duration(text: &str, units_per_second: f64) -> Option<Duration> {
-    let seconds = text.parse::<f64>().ok()? / units_per_second;
+    let named = [("ms", 1e3), ("s", 1.0)]
+        .into_iter()
+        .find_map(|(unit, scale)| Some((text.strip_suffix(unit)?, scale)));
+    let (number, units_per_second) = named.unwrap_or((text, units_per_second));
+    let seconds = number.parse::<f64>().ok()? / units_per_second;
     (0.0..=LONGEST_SECONDS)
         .contains(&seconds)
         .then(|| Duration::from_secs_f64(seconds))
@@ -71,6 +76,69 @@ pub fn request(text: &str) -> (&str, &str) {
         _ => rest,
     };
     (method, url.trim_ascii())
+}
+
+pub fn is_request(text: &str) -> bool {
+    let (method, url) = request(text);
+    !method.is_empty()
+        && method.bytes().all(|byte| byte.is_ascii_uppercase())
+        && (url.starts_with('/') || is_url(url))
+}
+
+pub fn is_url(text: &str) -> bool {
+    let is_scheme = |scheme: &str| {
+        !scheme.is_empty()
+            && scheme
+                .bytes()
+                .all(|byte| byte.is_ascii_alphabetic() || byte == b'-')
+    };
+    text.split_once("://")
+        .is_some_and(|(scheme, _)| is_scheme(scheme))
+}
+
+pub fn is_browser(text: &str) -> bool {
+    text.starts_with("Mozilla/") || text.starts_with("Opera/")
+}
+
+/// Whether it begins with a name and a version, as `curl/8.5` does and a protocol's name too.
+pub fn is_product(text: &str) -> bool {
+    text.split_once('/').is_some_and(|(name, version)| {
+        let is_name = name.starts_with(|c: char| c.is_ascii_alphabetic())
+            && name != "HTTP"
+            && !name.starts_with("TLS")
+            && !name.contains([':', '=']);
+        is_name && version.starts_with(|c: char| c.is_ascii_digit()) && !is_media_type(text)
+    })
+}
+
+pub fn is_media_type(text: &str) -> bool {
+    let kind = text.split_once('/').map(|(kind, _)| kind);
+    matches!(
+        kind,
+        Some("text" | "image" | "application" | "font" | "audio" | "video")
+    ) && !text.contains([',', '*'])
+}
+
+/// Only a response has these directives. A browser's reload sends `max-age=0` or `no-cache` alone.
+pub fn is_cache_control(text: &str) -> bool {
+    let mut directives = text.split(',').map(str::trim);
+    directives.any(|directive| {
+        matches!(
+            directive,
+            "private" | "public" | "no-store" | "must-revalidate"
+        ) || directive.starts_with("s-maxage=")
+    })
+}
+
+/// Whether it is a site's name, with or without a port.
+pub fn is_domain(text: &str) -> bool {
+    let has_ending = |host: &str| {
+        host.rsplit_once('.').is_some_and(|(_, ending)| {
+            ending.len() > 1 && ending.starts_with(|c: char| c.is_ascii_alphabetic())
+        })
+    };
+    host_name(text)
+        .is_some_and(|host| host == "localhost" || (has_ending(&host) && !host.contains(':')))
 }
 
 /// The first of a list of addresses, less its port.

@@ -40,10 +40,15 @@ impl Header {
         for (name, value) in self.columns.iter().zip(values) {
             // For a blank, CloudFront writes `%20` and IIS `+`.
             match *name {
-                Some(name @ Name(Field::Agent | Field::ForwardedFor, ..)) if tabbed => {
+                Some(
+                    name @ Name(
+                        Field::Agent | Field::ForwardedFor | Field::Cookie | Field::ContentType,
+                        ..,
+                    ),
+                ) if tabbed => {
                     fields.set(name, percent_decode_str(value).decode_utf8_lossy());
                 }
-                Some(name @ Name(Field::Agent, ..)) => {
+                Some(name @ Name(Field::Agent | Field::Cookie, ..)) => {
                     fields.set(name, value.replace('+', " ").into());
                 }
                 Some(name) => fields.set(name, value.into()),

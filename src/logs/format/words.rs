@@ -16,12 +16,26 @@ pub fn words(mut rest: &str) -> impl Iterator<Item = Word<'_>> {
         let inside = rest.strip_prefix('"');
         let (text, after) = match inside {
             Some(inside) => until_closing_quote(inside),
-            None => rest.split_once([' ', '\t']).unwrap_or((rest, "")),
+            None => unquoted(rest),
         };
         rest = after;
         let quoted = inside.is_some();
         Some(Word { text, quoted })
     })
+}
+
+/// A `name="value"` is one word, whatever blanks the value has.
+fn unquoted(text: &str) -> (&str, &str) {
+    let (word, after) = text.split_once([' ', '\t']).unwrap_or((text, ""));
+    match word
+        .split_once('=')
+        .filter(|(_, value)| value.starts_with('"'))
+    {
+        Some((name, _)) => {
+            text.split_at(text.len() - until_closing_quote(&text[name.len() + 2..]).1.len())
+        }
+        None => (word, after),
+    }
 }
 
 /// Old servers did not escape quotes, so one closes a word only before a blank or the end.

@@ -8,12 +8,11 @@ use anyhow::Context;
 use super::file::ModelFile;
 use super::format::to_bytes;
 use crate::config::Site;
-use crate::logs::Record;
+use crate::logs::{Record, Sieve};
 use crate::model::Model;
 use crate::model::snapshot::{Contents, Filtered, Merge, SavedUrl};
 use crate::observation::{CopyInfo, Served};
 use crate::planner::deny_list;
-use crate::target::IgnoredParams;
 use crate::time::Timestamp;
 
 /// A longer gap, between two logs or before a line with a wrong date, counts as this long.
@@ -22,7 +21,7 @@ const LOCK_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub struct Training<'a> {
     site: &'a Site,
-    ignored: IgnoredParams,
+    sieve: Sieve<'a>,
     model: Model,
     file: ModelFile,
     /// The log's time, and the model's.
@@ -45,7 +44,7 @@ impl<'a> Training<'a> {
             .with_context(|| cannot_save(&file))?;
         Ok(Self {
             site,
-            ignored: IgnoredParams::new(&site.cache.ignore_params),
+            sieve: Sieve::new(site),
             model: Model::for_training(&site.prefetch),
             file,
             last: Timestamp::default(),
@@ -55,14 +54,8 @@ impl<'a> Training<'a> {
     }
 
     /// Records come in order of time.
-    pub fn learn(&mut self, record: &Record) {
-        let is_ours = record.host.is_empty() || self.site.fit(&record.host).is_some();
-        if !is_ours
-            || record.method != "GET"
-            || !matches!(record.status, 200 | 304)
-            || record.is_bot()
-            || !self.site.settings_for(record.target.path()).cache
-        {
+    pub fn learn(&mut self, mut record: Record) {
+        if self.sieve.sift(&mut record).is_err() {
             return;
         }
         self.now = self.now + record.at.since(self.last).min(MAX_GAP);
@@ -78,8 +71,6 @@ impl<'a> Training<'a> {
         });
         let mut seen = record.observation(Served::Fetched, copy);
         seen.at = self.now;
-        seen.target = self.ignored.strip(seen.target.as_str());
-        seen.referrer = seen.referrer.map(|url| self.ignored.strip(url.as_str()));
         self.model.observe(&seen);
         self.requests += 1;
     }

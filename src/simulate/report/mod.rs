@@ -9,6 +9,7 @@ use std::cmp::Reverse;
 use htmlize::escape_text;
 use indicatif::{HumanCount, ProgressBar};
 
+use super::caveats::caveats;
 use super::facts::facts;
 use super::recommendation::{Recommendation, recommendations};
 use super::table::{COLUMNS, LEGEND, RECOMMENDED, rows, untried};
@@ -32,8 +33,10 @@ pub fn report(
             "Warming was not simulated. Add --warm to see this plot.",
         ),
     };
-    let mut facts = facts(trace, &comparison.best);
-    facts.extend(trace.log.summary.notes().map(|note| ("note", note)));
+    let (facts, caveats) = (
+        facts(trace, &comparison.best),
+        caveats(trace, comparison.best.setup.ttl),
+    );
     let facts = facts
         .iter()
         .map(|(name, fact)| element("dt", name) + &element("dd", fact));
@@ -43,6 +46,10 @@ pub fn report(
         style = include_str!("style.css"),
         verdict = element("p", &verdict(comparison)),
         findings = element("p", &findings(comparison).join(" ")),
+        caveats = caveats
+            .iter()
+            .map(|caveat| element("li", caveat))
+            .collect::<String>(),
         tiles = tiles(&comparison.best),
         comparison = table(COLUMNS, rows(comparison).into_iter()),
         legend = (legend.chain(untried(comparison)))

@@ -1,6 +1,9 @@
 //! `foresail check`, through the real binary.
 #![cfg(test)]
 
+mod environment;
+mod warnings;
+
 use std::fs;
 use std::path::Path;
 use std::process::{Command, Output};
@@ -116,7 +119,7 @@ sites:
 
 #[test]
 fn the_sample_is_valid_with_and_without_its_commented_keys() {
-    let sample = include_str!("../conf/foresail.yaml");
+    let sample = include_str!("../../conf/foresail.yaml");
     accepted(check(sample));
     let is_yaml = |text: &str| {
         let key = text.split_once(':').map_or("", |(key, _)| key);
@@ -139,14 +142,16 @@ fn every_shipped_configuration_is_valid() {
     let summaries = files
         .map(|file| file.unwrap().path())
         .filter(|path| path.extension().is_some_and(|kind| kind == "yaml"))
-        .map(|path| accepted(command(&path).output().unwrap()));
+        .map(|path| command(&path).output().unwrap())
+        .inspect(|output| assert!(output.stderr.is_empty(), "{output:?}"))
+        .map(accepted);
     assert!(summaries.count() >= 5);
 }
 
 /// Learns each section's keys from the answer to an unknown one.
 #[test]
 fn every_key_is_documented() {
-    let docs = include_str!("../docs/configuration.md");
+    let docs = include_str!("../../docs/configuration.md");
     let mut sections = vec![(String::new(), String::from("@"))];
     let mut found = 0;
     while let Some((prefix, yaml)) = sections.pop() {
@@ -199,6 +204,7 @@ fn a_bad_top_level_key_gets_its_place_and_cure() {
         trusted_proxies: [10.0.0.0/33] | 3: trusted_proxies[0] | such as 10.0.0.1
         shutdown_timeout: 0s | 3: shutdown_timeout | above zero
         cache: { size: 256 } | 3: cache.size | write `256MiB`
+        cache: { size: 536870912 } | 3: cache.size | write `536870912B`
         cache: { size: -1MiB } | 3: cache.size | not a size
         cache: { size: 0B } | 3: cache.size | above zero
         cache: { size: 99999999999999PiB } | 3: cache.size | too large

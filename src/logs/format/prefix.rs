@@ -1,0 +1,46 @@
+//! What Docker, Kubernetes, syslog and journald put in front of a line.
+
+use std::sync::LazyLock;
+
+use regex::Regex;
+
+const ISO_TIME: &str = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\S*";
+
+/// The prefixes, in the order in which they can follow one another.
+static PREFIXES: LazyLock<Vec<Regex>> = LazyLock::new(|| {
+    let patterns = [
+        // `docker compose logs`, which may be in colour, and `kubectl logs --prefix`.
+        r#"^(?:[^\s"]+ +\|(?:\x1b\[0m)?|\[pod/\S+\]) +"#.to_owned(),
+        // Syslog as in RFC 5424: time, host, program, process, kind of message, and structured data.
+        r"^(?:\d+ )?<\d{1,3}>\d (?:\S+ ){5}(?:- |(?:\[(?:[^\]\\]|\\.)*\])+ )?\u{feff}?".to_owned(),
+        // Older syslog and `journalctl`: a time and a host in up to five words, and then `program[process]:`.
+        r#"^(?:[^\s"\[{=]+ +){0,5}[^\s"\[{:=]+(?:\[[\w.-]+\])?: +"#.to_owned(),
+        // `docker logs -t`, and the files of Kubernetes's container runtimes.
+        format!("^{ISO_TIME} (?:std(?:out|err) [FP] )?"),
+    ];
+    patterns
+        .iter()
+        .filter_map(|pattern| Regex::new(pattern).ok())
+        .collect()
+});
+
+/// Splits a line into its prefixes and the rest.
+pub fn split(text: &str) -> (&str, &str) {
+    let rest = PREFIXES.iter().fold(text, |rest, prefix| {
+        &rest[prefix.find(rest).map_or(0, |found| found.end())..]
+    });
+    text.split_at(text.len() - rest.len())
+}
+
+/// The time in what stands before a line's own fields, for the formats that have none among those.
+pub fn time(prefix: &str) -> &str {
+    static TIME: LazyLock<Option<Regex>> = LazyLock::new(|| {
+        Regex::new(&format!(
+            r"{ISO_TIME}|\d{{4}}/\d\d/\d\d \d\d:\d\d:[\d.]+|\d{{10}}\.\d+|\d\.\d+e\+09"
+        ))
+        .ok()
+    });
+    TIME.as_ref()
+        .and_then(|time| time.find(prefix))
+        .map_or("", |found| found.as_str())
+}

@@ -1,0 +1,62 @@
+//! What is lost or doubtful in a simulation. The terminal, the report and the JSON all give these.
+
+use std::time::Duration;
+
+use indicatif::HumanCount;
+
+use super::Trace;
+use super::words::duration;
+
+/// With fewer requests, or fewer lifetimes in the scored half, chance decides much of the result.
+const FEW_REQUESTS: u64 = 1000;
+const FEW_LIFETIMES: u32 = 3;
+
+/// Each is a sentence. `ttl` is the lifetime that was simulated.
+pub fn caveats(trace: &Trace, ttl: Duration) -> Vec<String> {
+    let (coverage, requests) = (trace.coverage, trace.requests);
+    let clients = if trace.pollers == 1 {
+        "client asks"
+    } else {
+        "clients ask"
+    };
+    let own = [
+        (
+            coverage.agents * 2 < requests,
+            "Most requests have no user agent, so bots count as people; log the User-Agent header.".into(),
+        ),
+        (
+            coverage.referrers == 0,
+            "No referrer on the site's own host was found, so clicks are guessed from the order of requests; log the Referer header, and name `hosts` with --config.".into(),
+        ),
+        (
+            trace.pollers > 0,
+            format!("{} {clients} for the same URLs again and again, as a monitor does. Such pollers are left out.", HumanCount(trace.pollers as u64)),
+        ),
+        (
+            coverage.hidden_cookies > 0,
+            format!("{} requests had cookies whose names the log hides. They count as anonymous, and some may be personal.", HumanCount(coverage.hidden_cookies)),
+        ),
+        (requests < FEW_REQUESTS, format!("With under {} requests kept, there is too little data for a firm figure.", HumanCount(FEW_REQUESTS))),
+        (
+            trace.last.since(trace.first) < ttl.saturating_mul(2 * FEW_LIFETIMES),
+            format!("The log covers few lifetimes of {}, so it shows mostly a cache that is still filling; try a longer one.", duration(ttl)),
+        ),
+        (
+            coverage.sharing == 0,
+            "The log shows no cookies or Cache-Control, so every response counts as cacheable, and a live site will gain less.".into(),
+        ),
+        (true, "Every prefetch arrives at once here, whereas on a live site it takes the origin's time.".into()),
+    ];
+    let sentence = |note: String| {
+        // A note may begin with a file's name, which keeps its case.
+        let capital = ["the ", "a ", "addresses ", "unreadable "]
+            .iter()
+            .any(|word| note.starts_with(word));
+        let (first, rest) = note.split_at(capital.into());
+        format!("{}{rest}.", first.to_uppercase())
+    };
+    let own = own
+        .into_iter()
+        .filter_map(|(applies, caveat)| applies.then_some(caveat));
+    trace.log.summary.notes().map(sentence).chain(own).collect()
+}
