@@ -1,6 +1,6 @@
 //! Foresail: a caching reverse proxy that has the next page ready before the visitor asks for it.
 //!
-//! This library exists for the `foresail` program and its benchmarks. It has no stable API.
+//! This library exists for the `foresail` program, its benchmarks and its fuzz targets. It has no stable API.
 
 mod access_log;
 mod acme;
@@ -15,6 +15,8 @@ mod connection;
 mod demo;
 mod fields;
 mod fleet;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod hints;
 mod init;
 mod links;

@@ -13,14 +13,17 @@ const HEAD_BYTES: usize = 5;
 
 /// If postcard fails, the result is empty, which `decode` rejects.
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
-    let seal = |mut bytes: Vec<u8>| {
-        let sum = crc32(&bytes[HEAD_BYTES..]).to_le_bytes();
-        bytes[1..HEAD_BYTES].copy_from_slice(&sum);
-        bytes
-    };
     postcard::to_extend(value, vec![VERSION; HEAD_BYTES])
-        .map(seal)
+        .map(sealed)
         .unwrap_or_default()
+}
+
+/// Fills in the checksum.
+pub fn sealed(mut bytes: Vec<u8>) -> Vec<u8> {
+    if let Some((head, value)) = bytes.split_at_mut_checked(HEAD_BYTES) {
+        head[1..].copy_from_slice(&crc32(value).to_le_bytes());
+    }
+    bytes
 }
 
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {

@@ -274,7 +274,10 @@ fn rotated_files_in_any_order_and_standard_input_give_the_same_result() {
     );
     let folder = Folder::with(&[("log", &log), ("old", &old), ("new", &new), ("empty", "")]);
     let expected = folder.text("log --json");
-    assert_eq!(folder.text("new empty old ./new --json"), expected);
+    let (mut rotated, mut whole) = (folder.json("new empty old ./new"), folder.json("log"));
+    assert_eq!(rotated["caveats"].take()[1], "empty has no requests.");
+    whole["caveats"].take();
+    assert_eq!(rotated, whole);
     let stdin = File::open(folder.0.path().join("log")).unwrap();
     let piped = folder.command("- --json").stdin(stdin).output().unwrap();
     assert_eq!(String::from_utf8(piped.stdout).unwrap(), expected);

@@ -11,6 +11,8 @@ mod entry;
 mod forced;
 mod format;
 mod freshness;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod key;
 mod keyed;
 mod memory;

@@ -12,6 +12,8 @@ mod disk;
 mod error;
 mod error_pages;
 mod fleet;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod headers;
 mod hints;
 mod limits;

@@ -2,6 +2,8 @@
 
 mod fast_path;
 mod framing;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod handshake;
 mod lent;
 mod opening;

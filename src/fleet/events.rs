@@ -12,7 +12,7 @@ use super::client::Fault;
 use super::connection::Connection;
 use super::peers::Report;
 use super::purges::{APPEND, Entries};
-use super::records::{LocalEvent, Record};
+use super::records::{LocalEvent, PeerEvent, Record};
 use super::{Fleet, Node};
 use crate::metrics::series;
 use crate::time::Timestamp;
@@ -30,16 +30,31 @@ const LINKS_EVERY: Duration = Duration::from_secs(600);
 const MAX_DOCUMENTS: usize = 16_384;
 
 #[derive(Serialize, Deserialize)]
-struct Batch<'a> {
+pub(super) struct Batch<'a> {
     node: u64,
     secret: u16,
     /// On the sender's clock, as are the records' times. Only their differences are used.
     sent: u64,
     has_purged: bool,
-    report: Report,
+    pub report: Report,
     /// Each is an encoded site name and [`Record`].
     #[serde(borrow)]
     records: Vec<Raw<'a>>,
+}
+
+impl Batch<'_> {
+    /// Each record's site and event, on this node's clock, or `None` if it is unreadable.
+    pub fn events(&self, now: Timestamp) -> impl Iterator<Item = Option<(&str, PeerEvent)>> {
+        let sent = Timestamp::from_micros(self.sent);
+        let local_time = move |micros| {
+            let theirs = Timestamp::from_micros(micros);
+            now + theirs.since(sent) - sent.since(theirs)
+        };
+        self.records.iter().map(move |Raw(bytes)| {
+            let (site, record) = postcard::from_bytes::<(&str, Record)>(bytes).ok()?;
+            Some((site, record.into_event(now, local_time)?))
+        })
+    }
 }
 
 pub struct Outbox {
@@ -227,22 +242,15 @@ impl Fleet {
         }
     }
 
-    fn receive(&self, batch: Batch<'_>, node: &dyn Node) {
-        let (now, sent) = (Timestamp::now(), Timestamp::from_micros(batch.sent));
-        self.peers.lock().update(now, batch.node, batch.report);
+    fn receive(&self, mut batch: Batch<'_>, node: &dyn Node) {
+        let (now, report) = (Timestamp::now(), std::mem::take(&mut batch.report));
+        self.peers.lock().update(now, batch.node, report);
         if batch.has_purged {
             self.purges.wake.notify_one();
         }
         series(&self.metrics.fleet_events, "received").inc_by(batch.records.len() as u64);
-        let local_time = |micros| {
-            let theirs = Timestamp::from_micros(micros);
-            now + theirs.since(sent) - sent.since(theirs)
-        };
-        for Raw(bytes) in batch.records {
-            let record = postcard::from_bytes::<(&str, Record)>(bytes).ok();
-            match record
-                .and_then(|(site, record)| Some((site, record.into_event(now, local_time)?)))
-            {
+        for event in batch.events(now) {
+            match event {
                 Some((site, event)) => {
                     if let Some((copy, links)) = event.links() {
                         self.outbox.needs_sending(copy, links);

@@ -7,6 +7,8 @@ mod client;
 mod connection;
 mod copies;
 mod events;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod history;
 mod leases;
 mod peers;

@@ -5,6 +5,8 @@
 
 mod clients;
 mod format;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod headers;
 mod input;
 mod kinds;

@@ -30,6 +30,7 @@ pub struct Pollers {
     /// For each visitor and URL: when it was last asked for, and the pause before that.
     rhythms: LruCache<u64, (u64, u64)>,
     found: HashSet<u64>,
+    has_others: bool,
 }
 
 impl Default for Pollers {
@@ -38,6 +39,7 @@ impl Default for Pollers {
             habits: LruCache::new_unbounded(),
             rhythms: LruCache::new(MAX_URLS),
             found: HashSet::default(),
+            has_others: false,
         }
     }
 }
@@ -69,29 +71,31 @@ impl Pollers {
         }
     }
 
+    /// If every client looks like a poller, as a load balancer may, none counts as one.
     pub fn finish(mut self) -> HashSet<u64> {
         while let Some(each) = self.habits.remove_lru() {
             self.judge(each);
         }
-        self.found
+        if self.has_others {
+            self.found
+        } else {
+            HashSet::default()
+        }
     }
 
-    fn judge(
-        &mut self,
-        (
-            visitor,
-            Habit {
-                requests,
-                on_time,
-                repeats,
-                ..
-            },
-        ): (u64, Habit),
-    ) {
+    fn judge(&mut self, (visitor, habit): (u64, Habit)) {
+        let Habit {
+            requests,
+            on_time,
+            repeats,
+            ..
+        } = habit;
         let keeps_time = on_time >= MIN_ON_TIME && on_time >= requests / 2;
         let repeats_itself = requests >= MIN_REPEATS && repeats >= requests - requests / 10;
         if (keeps_time || repeats_itself) && self.found.len() < MAX_POLLERS {
             self.found.insert(visitor);
+        } else {
+            self.has_others = true;
         }
     }
 }

@@ -3,6 +3,8 @@
 mod backend;
 mod endpoint;
 mod estimate;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod health;
 mod lease;
 mod load;

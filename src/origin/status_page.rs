@@ -88,7 +88,7 @@ impl Reader {
             Some(board) => apache(board),
             None => self.php_fpm(page),
         };
-        report.filter(|report| report.workers != Workers::Exactly(0))
+        report.filter(|report| !matches!(report.workers, Workers::Exactly(0) | Workers::AtLeast(0)))
     }
 
     /// Counts the listed processes, because the totals above them are unreliable: on a kept
@@ -218,6 +218,7 @@ mod tests {
             "Scoreboard: ",
             "Scoreboard: none",
             "{}",
+            "process manager: dynamic\nactive processes: 1\ntotal processes: 0\n",
             r#"{"processes":[1,[]]}"#,
         ] {
             assert_eq!(read(&mut Reader::default(), page), None, "{page}");

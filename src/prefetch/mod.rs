@@ -26,3 +26,5 @@ pub use saved::Training;
 pub use site::SiteParts;
 pub use view::request_headers;
 pub use warming::WarmReport;
+#[cfg(any(test, feature = "fuzz"))]
+pub use {saved::fuzz::saved_model, sitemaps::fuzz::sitemaps};

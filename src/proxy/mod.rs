@@ -42,6 +42,8 @@ pub use admission::{Counted, Limit};
 pub use advice::{WarmingLimits, WarmingReading, WarmingTrend, why_unstorable};
 pub use explain::Explanation;
 pub use hit::FastHit;
+#[cfg(any(test, feature = "fuzz"))]
+pub use purge::fuzz::purges;
 pub use purge::{PurgeOrder, Purger, Relayed, split_url};
 pub use report::Outcome;
 pub use response::PIECE_BYTES;

@@ -10,6 +10,8 @@ mod css;
 mod decompress;
 mod document;
 mod element;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod headers;
 mod html;
 mod opt_out;

@@ -3,6 +3,8 @@
 //! Pingora's own server is not used: it sleeps out its whole grace period even when idle.
 
 mod disk;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod listener;
 mod reload;
 mod signals;

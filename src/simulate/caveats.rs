@@ -13,7 +13,7 @@ const FEW_LIFETIMES: u32 = 3;
 
 /// Each is a sentence. `ttl` is the lifetime that was simulated.
 pub fn caveats(trace: &Trace, ttl: Duration) -> Vec<String> {
-    let (coverage, requests) = (trace.coverage, trace.requests);
+    let (coverage, requests, summary) = (trace.coverage, trace.requests, &trace.log.summary);
     let clients = if trace.pollers == 1 {
         "client asks"
     } else {
@@ -35,6 +35,10 @@ pub fn caveats(trace: &Trace, ttl: Duration) -> Vec<String> {
         (
             coverage.hidden_cookies > 0,
             format!("{} requests had cookies whose names the log hides. They count as anonymous, and some may be personal.", HumanCount(coverage.hidden_cookies)),
+        ),
+        (
+            summary.without_path * 10 > summary.records,
+            format!("{} lines ask for no path and are left out; if they are ordinary requests, the log's format was misread.", HumanCount(summary.without_path)),
         ),
         (requests < FEW_REQUESTS, format!("With under {} requests kept, there is too little data for a firm figure.", HumanCount(FEW_REQUESTS))),
         (
@@ -58,5 +62,5 @@ pub fn caveats(trace: &Trace, ttl: Duration) -> Vec<String> {
     let own = own
         .into_iter()
         .filter_map(|(applies, caveat)| applies.then_some(caveat));
-    trace.log.summary.notes().map(sentence).chain(own).collect()
+    summary.notes().map(sentence).chain(own).collect()
 }

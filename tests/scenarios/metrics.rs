@@ -116,18 +116,20 @@ fn a_stale_answer_is_counted_apart_and_removes_no_wait() {
     let (origin, proxy) =
         start_with("prefetch: { enabled: false }, cache: { stale_while_revalidate: 1d }");
     origin.serve("/", Reply::page("").cache_control("max-age=1"));
-    // The plain cache's copy expires a moment after the real one, so the first stale answer may
-    // be one for which it would have had a hit.
-    let (mut views, mut stale) = (0.0, 0.0);
-    eventually("a stale answer takes the place of a wait", || {
-        views += 1.0;
-        stale += f64::from(proxy.get("/").cache_status() == "hit; detail=stale");
+    proxy.get("/");
+    // The plain cache's copy expires a moment after the real one, so no request may come in between.
+    eventually("the wait is counted", || {
+        proxy.metric("plain_waits_total{kind=page}") == 1.0
+    });
+    std::thread::sleep(std::time::Duration::from_millis(1100));
+    assert_eq!(proxy.get("/").cache_status(), "hit; detail=stale");
+    eventually("the stale answer is counted", || {
         proxy.metric("stale_waits_total{kind=page}") > 0.0
     });
     let metrics = proxy.metrics();
     for (selector, expected) in [
-        ("answers_total{kind=page}", views),
-        ("stale_answers_total{kind=page}", stale),
+        ("answers_total{kind=page}", 2.0),
+        ("stale_answers_total{kind=page}", 1.0),
         ("stale_waits_total", 1.0),
         ("waits_total", 2.0),
     ] {

@@ -11,6 +11,8 @@
 mod body;
 mod directory;
 mod file;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod health;
 mod index;
 mod ledger;

@@ -11,7 +11,10 @@ pub fn aws(text: &str) -> Parsed<'_> {
     let fields: Vec<_> = fields.collect();
     let request = fields.get(11).filter(|word| word.quoted)?;
     let field = |at: usize| fields.get(at).map_or("", |word| word.text);
-    let at = values::time(field(0)).ok()?;
+    let has_times = (4..7).all(|at| field(at).parse::<f32>().is_ok());
+    let at = values::time(field(0))
+        .ok()
+        .filter(|_| has_times && field(2).contains(':'))?;
     let (method, url) = values::request(request.text);
     Some(values::status(field(7)).map(|status| {
         let line = Line {

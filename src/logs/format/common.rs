@@ -50,7 +50,11 @@ fn fields<'a>(
         .iter()
         .take(3)
         .position(is_status)
-        .filter(|_| after.first().is_some_and(|first| first.text != "-"))
+        .filter(|_| {
+            after
+                .first()
+                .is_some_and(|first| first.quoted || first.text != "-")
+        })
         .unwrap_or(0);
     let text = |index: usize| after.get(index).map_or("", |word| word.text);
     let ((method, url), (host, client)) = (values::request(request), host_and_client(head));

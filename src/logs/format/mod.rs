@@ -135,9 +135,8 @@ impl Parser {
     }
 
     fn unwrap<'a>(&mut self, whole: &'a str, wrappers: usize) -> Parsed<'a> {
-        // These two begin with a time of their own, which would be taken for a prefix.
-        let in_columns = self.w3c.parse(whole).filter(|_| !whole.starts_with('#'));
-        if let Some(line @ Ok(_)) = in_columns.or_else(|| balancer::aws(whole)) {
+        // Its first columns may be a time, which would be taken for a prefix.
+        if let Some(line @ Ok(_)) = self.w3c.parse(whole).filter(|_| !whole.starts_with('#')) {
             return Some(line);
         }
         let (before, text) = if whole.starts_with('#') {
@@ -168,8 +167,11 @@ impl Parser {
             balancer::aws,
             referrer_line,
         ];
-        let parsed = parsers.iter().find_map(|parse| parse(text));
-        let parsed = parsed
+        let parse = || parsers.iter().find_map(|parse| parse(text));
+        // A classic load balancer's line begins with a time, which has gone with the prefixes.
+        let last_word = before.trim_end().rfind(' ').map_or(0, |blank| blank + 1);
+        let parsed = balancer::aws(&whole[last_word..])
+            .or_else(parse)
             .or_else(|| named::pairs(before, text))
             .or_else(|| self.w3c.parse(text));
         parsed.or(Some(Err(Fault::Unknown)))

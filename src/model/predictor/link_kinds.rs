@@ -145,7 +145,10 @@ impl LinkKinds {
                 (own.credit, own.chances) = (kind.credit, kind.chances);
             }
         }
-        self.tallies[CLICK_RATE].chances > views
+        let rate = &mut self.tallies[CLICK_RATE];
+        // A file may claim more clicks than views.
+        rate.credit = rate.credit.min(rate.chances);
+        rate.chances > views
     }
 
     fn weights(&self, choice: &Choice) -> Vec<f32> {

@@ -6,6 +6,8 @@
 mod checkpointer;
 mod file;
 mod format;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod shared;
 #[cfg(test)]
 mod tests;

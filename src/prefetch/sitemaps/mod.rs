@@ -1,6 +1,8 @@
 //! Reads a site's sitemaps at the start, at an interval, and whenever a round of warming begins.
 
 mod file;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod hosts;
 mod lastmod;
 mod listing;

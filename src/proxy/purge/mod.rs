@@ -1,6 +1,8 @@
 //! Purges: from the operator, from an application's own requests, by unsafe requests, and by sitemaps.
 
 mod dialects;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod relay;
 
 use std::collections::{HashMap, HashSet};
