@@ -38,7 +38,7 @@ fn gzip(text: &[u8]) -> Vec<u8> {
 }
 
 /// Each with the fields that it has: host, referrer, agent, duration, size.
-const FIXTURES: [(&str, &str); 13] = [
+const FIXTURES: [(&str, &str); 16] = [
     ("apache-common.log", "s"),
     ("apache-vhost.log", "hras"),
     ("nginx.log", "ras"),
@@ -47,6 +47,9 @@ const FIXTURES: [(&str, &str); 13] = [
     ("varnishncsa.log", "hras"),
     ("haproxy.log", "hrads"),
     ("caddy.jsonl", "hrads"),
+    ("caddy-console.log", "hrads"),
+    ("lighttpd.log", "hras"),
+    ("traefik.log", "rads"),
     ("traefik.jsonl", "hrads"),
     ("iis.log", "rad"),
     ("cloudfront.log", "hrads"),
@@ -54,9 +57,20 @@ const FIXTURES: [(&str, &str); 13] = [
     ("aws-classic.log", "hads"),
 ];
 
+/// nginx's lines, as system logs keep them.
+const WRAPPED_FIXTURES: [(&str, &str); 4] = [
+    ("journald.log", "ras"),
+    ("journald.jsonl", "ras"),
+    ("rsyslog.log", "ras"),
+    ("rsyslog-rfc5424.log", "ras"),
+];
+
+/// The two moments at which the requests were sent, in seconds.
+const RECORDED_AT: [u64; 2] = [1_797_827_860, 1_798_157_559];
+
 #[test]
 fn every_format_gives_the_same_requests() {
-    for (name, fields) in FIXTURES {
+    for (name, fields) in FIXTURES.into_iter().chain(WRAPPED_FIXTURES) {
         let log = open(fixture(name)).unwrap();
         assert_eq!(log.summary.warnings(), [""; 0], "{name}");
         let records = records(&log);
@@ -76,7 +90,10 @@ fn every_format_gives_the_same_requests() {
         assert_eq!(requests.collect::<Vec<_>>(), expected, "{name}");
         let (first, second) = (&records[0], &records[1]);
         let seconds = first.at.since(Timestamp::default()).as_secs();
-        assert!(seconds.abs_diff(1_797_827_860) <= 1, "{name}");
+        assert!(
+            RECORDED_AT.iter().any(|at| seconds.abs_diff(*at) <= 1),
+            "{name}"
+        );
         assert_eq!(first.visitor, records[3].visitor, "{name}");
         assert_ne!(first.visitor, records[5].visitor, "{name}");
         assert_eq!(first.referrer, None, "{name}");
