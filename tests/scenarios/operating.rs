@@ -62,6 +62,25 @@ fn a_bad_file_changes_nothing_and_says_why() {
 }
 
 #[test]
+fn a_doubtful_setting_is_named_at_the_start_and_at_a_reload() {
+    let (_origin, proxy) = start_with("rules: [{ path: '/cart.*', cache: { enabled: false } }]");
+    assert!(proxy.process.log().contains(r#"write ["/cart*"]"#));
+    proxy.configure("sites: [{ backends: 'http://127.0.0.1:1', origin_host: $host }]");
+    assert_eq!(proxy.admin_post("/api/reload", "").status, 200);
+    assert!(proxy.process.log().contains("another server's variable"));
+}
+
+#[test]
+fn an_access_log_that_is_off_makes_no_file() {
+    let origin = Origin::start();
+    let proxy = Proxy::start(&format!(
+        "access_log: off\nsites: [{{ backends: '{origin}' }}]"
+    ));
+    assert_eq!(proxy.get("/").status, 404);
+    assert!(!proxy.process.path("off").exists());
+}
+
+#[test]
 fn settings_that_need_a_restart_are_named_and_the_rest_applied() {
     let (origin, proxy) = start();
     let site = format!("backends: '{origin}', headers: {{ response: {{ set: {{ x-new: 1 }} }} }}");
