@@ -20,7 +20,10 @@ const MORE_BOTS: &[&str] = &[
     "bot", "crawl", "curl", "feed", "python", "serf/", "internal dummy connection", "meta-external",
     "meta-webindexer", "facebookcatalog", "googleother", "googleagent", "chatgpt", "claude-", "anthropic",
     "perplexity", "cohere-", "mistralai", "undici", "reqwest", "deno/", "colly", "httpie", "faraday",
+    "wp rocket", "gtmetrix", "prefetch proxy",
 ];
+/// These mark a program only at the start, since apps' browsers may name them further on.
+const BOT_STARTS: &[&str] = &["node", "whatsapp/"];
 
 #[rustfmt::skip]
 const HEALTH_CHECKERS: &[&str] = &[
@@ -69,7 +72,10 @@ fn is_listed(user_agent: &[u8]) -> bool {
         }
     }
     !name.is_empty()
-        && (names_any(&name, MORE_BOTS) || names_any(&name, HEALTH_CHECKERS) || BOTS.is_bot(&name))
+        && (names_any(&name, MORE_BOTS)
+            || names_any(&name, HEALTH_CHECKERS)
+            || BOT_STARTS.iter().any(|start| name.starts_with(start))
+            || BOTS.is_bot(&name))
 }
 
 fn lower_case(user_agent: &[u8]) -> String {
@@ -97,6 +103,9 @@ mod tests {
             "curl/8.5.0",
             "meta-externalagent/1.1",
             "GoogleOther",
+            "node",
+            "WhatsApp/2.23.20.0 A",
+            "WP Rocket/Preload",
             "Go-http-client/2.0",
             "kube-probe/1.33",
             &format!("{} (compatible; GoogleOther)", phone("Nexus 5X")),

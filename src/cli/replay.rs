@@ -13,7 +13,7 @@ use crate::replay::{Replay, Settings};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Access logs, plain or gzip, in any order; `-` is standard input
+    /// Access logs, plain or in gzip, zstd or zip, in any order; `-` is standard input
     #[arg(value_name = "LOG", required = true)]
     logs: Vec<PathBuf>,
     /// Where every request goes, such as http://127.0.0.1:8080

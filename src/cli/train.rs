@@ -11,7 +11,7 @@ use crate::prefetch::Training;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Access logs, plain or gzip, in any order; `-` is standard input
+    /// Access logs, plain or in gzip, zstd or zip, in any order; `-` is standard input
     #[arg(value_name = "LOG", required = true)]
     logs: Vec<PathBuf>,
     /// The YAML file that the proxy runs with

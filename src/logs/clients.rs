@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::LazyLock;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 
 use super::format::{Line, address};
@@ -19,6 +19,7 @@ pub struct Clients {
     lines: u64,
     forwarded: u64,
     counts: HashMap<String, u64>,
+    forwarded_addresses: HashSet<IpAddr>,
     /// Lines whose client is not a public address, and that name a forwarded one.
     forwarded_inside: u64,
     from_cdn: u64,
@@ -28,7 +29,10 @@ impl Clients {
     pub fn note(&mut self, line: &Line) {
         self.lines += 1;
         let client = address(&line.client);
-        if address(&line.forwarded_for).is_some() {
+        if let Some(forwarded) = address(&line.forwarded_for).filter(|ip| Some(*ip) != client) {
+            if self.forwarded_addresses.len() < MAX_CLIENTS {
+                self.forwarded_addresses.insert(forwarded);
+            }
             self.forwarded += 1;
             self.forwarded_inside += u64::from(client.is_none_or(is_internal));
         }
@@ -47,9 +51,12 @@ impl Clients {
             self.lines > 1 && **lines as f64 >= BALANCER_SHARE * self.lines as f64
         };
         let by_field = "visitors are told apart by the forwarded-for field";
+        // A field with far fewer addresses than there are clients names servers, unless the clients are a CDN's.
+        let is_cdn = self.from_cdn * 2 > self.lines;
+        let names_visitors = is_cdn || self.forwarded_addresses.len() * 2 > self.counts.len();
         // Health checks may outnumber the visitors behind several balancers.
-        let mostly_forwarded =
-            self.forwarded * 2 > self.lines || self.forwarded_inside * 10 > self.lines;
+        let mostly_forwarded = (names_visitors && self.forwarded * 2 > self.lines)
+            || self.forwarded_inside * 10 > self.lines;
         if let Some((client, _)) = self.counts.iter().find(is_sole) {
             let cause = format!(
                 "the requests come from one client, {client}, which looks like a load balancer"
@@ -61,7 +68,7 @@ impl Clients {
         } else if mostly_forwarded {
             let warning = format!("the requests come through proxies; {by_field}");
             (true, Some(warning))
-        } else if self.from_cdn * 2 > self.lines {
+        } else if is_cdn {
             let warning = "the clients are a CDN's addresses, so visitors cannot be told apart and the CDN's hits are missing; add X-Forwarded-For to the log";
             (false, Some(warning.into()))
         } else {

@@ -18,6 +18,7 @@ mod referrers;
 mod sieve;
 mod spool;
 mod summary;
+mod units;
 
 use std::path::PathBuf;
 
@@ -35,6 +36,7 @@ use referrers::{OwnHosts, Referrers};
 pub use sieve::{LeftOut, Sieve};
 use spool::Spool;
 pub use summary::Summary;
+use units::Units;
 
 use crate::config::Site;
 
@@ -44,6 +46,7 @@ pub struct Log {
     spool: Spool,
     own_hosts: OwnHosts,
     by_forwarded_for: bool,
+    units: Units,
     pollers: HashSet<u64>,
     pub summary: Summary,
 }

@@ -13,13 +13,14 @@ use super::input::{self, Input, Next};
 use super::record::Entry;
 use super::spool::Sorter;
 use super::summary::{Summary, example};
-use super::{Log, OwnHosts, SPOOL_FAILED};
+use super::{Log, OwnHosts, SPOOL_FAILED, Units};
 use crate::time::Timestamp;
 
 #[derive(Default)]
 pub struct Reader {
     sorter: Sorter,
     clients: Clients,
+    units: Units,
     summary: Summary,
     seen: HashSet<PathBuf>,
     /// The time given to the last line that had none.
@@ -97,6 +98,7 @@ impl Reader {
             notes.push(format!("{name} has no requests"));
         }
         notes.extend(warning);
+        notes.extend(self.units.doubt());
         if self.summary.formats.contains(&Format::Referrer) {
             notes.push(
                 "a referrer log has no times, so its lines are taken to be a second apart".into(),
@@ -106,6 +108,7 @@ impl Reader {
             spool: self.sorter.finish(),
             own_hosts: OwnHosts::default(),
             by_forwarded_for,
+            units: self.units,
             pollers: HashSet::default(),
             summary: self.summary,
         })
@@ -120,6 +123,7 @@ impl Reader {
         self.summary.formats.insert(format);
         if entry.is_some() {
             self.clients.note(line);
+            self.units.note(line);
         }
         Ok(entry)
     }

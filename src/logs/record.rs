@@ -34,6 +34,7 @@ pub struct Entry {
     pub referrer: Option<(String, String)>,
     pub agent: String,
     pub duration: Option<Duration>,
+    pub bare_duration: Option<f64>,
     pub headers: Logged,
 }
 
@@ -71,6 +72,7 @@ impl Entry {
             referrer: referrer.map(|(host, target)| (host.unwrap_or_default(), target)),
             agent: agent[..agent.floor_char_boundary(MAX_AGENT_BYTES)].into(),
             duration: line.duration,
+            bare_duration: line.bare_duration,
             headers: Logged::of(line),
         }))
     }
@@ -129,7 +131,7 @@ impl Record {
             status: entry.status,
             size: entry.size,
             user_agent: entry.agent,
-            duration: entry.duration,
+            duration: (entry.duration).or_else(|| log.units.duration(entry.bare_duration?)),
         }
     }
 

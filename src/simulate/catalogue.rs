@@ -36,18 +36,18 @@ struct Logged {
 
 /// Unlike the arithmetic mean, it is not dominated by a few videos.
 #[derive(Default)]
-struct GeometricMean {
+pub struct GeometricMean {
     logarithms: f64,
     count: f64,
 }
 
 impl GeometricMean {
-    fn add(&mut self, value: u64) {
+    pub fn add(&mut self, value: u64) {
         self.logarithms += (value as f64).ln_1p();
         self.count += 1.0;
     }
 
-    fn get(&self) -> Option<u64> {
+    pub fn get(&self) -> Option<u64> {
         (self.count > 0.0).then(|| (self.logarithms / self.count).exp_m1().round() as u64)
     }
 }

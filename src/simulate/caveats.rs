@@ -5,11 +5,12 @@ use std::time::Duration;
 use indicatif::HumanCount;
 
 use super::Trace;
-use super::words::duration;
+use super::words::{duration, percent};
 
 /// With fewer requests, or fewer lifetimes in the scored half, chance decides much of the result.
 const FEW_REQUESTS: u64 = 1000;
 const FEW_LIFETIMES: u32 = 3;
+const SLOW_PAGE: Duration = Duration::from_secs(10);
 
 /// Each is a sentence. `ttl` is the lifetime that was simulated.
 pub fn caveats(trace: &Trace, ttl: Duration) -> Vec<String> {
@@ -21,8 +22,12 @@ pub fn caveats(trace: &Trace, ttl: Duration) -> Vec<String> {
     };
     let own = [
         (
-            coverage.agents * 2 < requests,
-            "Most requests have no user agent, so bots count as people; log the User-Agent header.".into(),
+            (requests - coverage.agents) * 10 > requests,
+            format!("{} of the requests kept have no user agent, so bots among them count as people; log the User-Agent header.", percent(1.0 - coverage.agents as f64 / requests as f64)),
+        ),
+        (
+            trace.page_time.is_some_and(|time| time > SLOW_PAGE),
+            format!("A typical page takes over {} by the log. If the site is quicker, another field was taken for the duration; name the right one, as in `rt=0.123`.", duration(SLOW_PAGE)),
         ),
         (
             coverage.referrers == 0,
@@ -47,7 +52,7 @@ pub fn caveats(trace: &Trace, ttl: Duration) -> Vec<String> {
         ),
         (
             coverage.sharing == 0,
-            "The log shows no cookies or Cache-Control, so every response counts as cacheable, and a live site will gain less.".into(),
+            "The log shows no cookie names or Cache-Control, so every response counts as cacheable, and a live site will gain less.".into(),
         ),
         (true, "Every prefetch arrives at once here, whereas on a live site it takes the origin's time.".into()),
     ];

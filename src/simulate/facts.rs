@@ -31,12 +31,19 @@ pub fn facts(trace: &Trace, outcome: &Outcome) -> Vec<(&'static str, String)> {
         None => format!("copies fresh for {ttl}"),
     };
     facts.push(("cache", format!("{size}, with {lifetimes}")));
-    if !trace.has_durations {
-        let [page, asset] = [UNTIMED_PAGE, UNTIMED_ASSET].map(duration);
-        let assumed =
-            format!("not timed in the log, so a page counts as {page} and an asset as {asset}");
-        facts.push(("origin", assumed));
-    }
+    let [page, asset] = [UNTIMED_PAGE, UNTIMED_ASSET].map(duration);
+    facts.push((
+        "origin",
+        match trace.page_time {
+            Some(time) => format!(
+                "a page typically takes {:.3} s, by the log",
+                time.as_secs_f64()
+            ),
+            None => {
+                format!("not timed in the log, so a page counts as {page} and an asset as {asset}")
+            }
+        },
+    ));
     facts
 }
 

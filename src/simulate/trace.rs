@@ -7,8 +7,10 @@ use foldhash::HashSet;
 use indicatif::HumanCount;
 use strum::{EnumCount, IntoEnumIterator};
 
+use super::catalogue::GeometricMean;
 use crate::config::{self, Site};
 use crate::logs::{LeftOut, LinkTable, Log, Record, Sieve};
+use crate::observation::Kind;
 use crate::time::Timestamp;
 
 /// How many requests were left out for each reason.
@@ -52,8 +54,8 @@ pub struct Trace {
     /// How many clients were left out as pollers.
     pub pollers: usize,
     pub coverage: Coverage,
-    /// Whether the log says how long the origin took.
-    pub has_durations: bool,
+    /// The origin's typical time for a page, if the log has durations.
+    pub page_time: Option<Duration>,
     pub first: Timestamp,
     pub last: Timestamp,
 }
@@ -68,8 +70,11 @@ impl Trace {
         let (mut requests, mut left_out, mut coverage) =
             (0, Dropped::default(), Coverage::default());
         let (mut first, mut last) = (None, Timestamp::default());
-        let (mut has_durations, mut pollers, sieve) =
-            (false, HashSet::default(), Sieve::new(&site));
+        let (mut page_times, mut pollers, sieve) = (
+            GeometricMean::default(),
+            HashSet::default(),
+            Sieve::new(&site),
+        );
         for record in log.records() {
             let mut record = record?;
             let verdict = sieve.sift(&mut record);
@@ -80,7 +85,12 @@ impl Trace {
                 continue;
             }
             requests += 1;
-            has_durations |= record.duration.is_some();
+            if let Some(time) = record
+                .duration
+                .filter(|_| record.status == 200 && record.kind() == Kind::Page)
+            {
+                page_times.add(time.as_micros() as u64);
+            }
             coverage.agents += u64::from(!record.user_agent.is_empty());
             coverage.referrers += u64::from(record.referrer.is_some());
             coverage.hidden_cookies += u64::from(record.headers.hides_cookies);
@@ -104,7 +114,7 @@ impl Trace {
             left_out,
             pollers: pollers.len(),
             coverage,
-            has_durations,
+            page_time: page_times.get().map(Duration::from_micros),
             first,
             last,
         })

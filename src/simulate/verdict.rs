@@ -38,9 +38,14 @@ pub fn findings(comparison: &Comparison) -> Vec<String> {
         ));
     }
     let [ours, theirs] = [best.page_waits, grace.page_waits].map(HumanCount);
+    let waits = if grace.page_waits == 1 {
+        "wait"
+    } else {
+        "waits"
+    };
     let stale = percent(grace.stale_page_share);
     findings.push(format!(
-        "A cache with grace has {theirs} page waits to Foresail's {ours}, and answers {stale} of page views stale."
+        "A cache with grace has {theirs} page {waits} to Foresail's {ours}, and answers {stale} of page views stale."
     ));
     findings
 }

@@ -49,8 +49,16 @@ pub fn haproxy(text: &str) -> Parsed<'_> {
         duration: values::duration(answer_millis, 1e3),
         ..Line::default()
     };
-    let captured = middle.split_once('{').and_then(|(_, c)| c.split_once('}'));
-    for header in captured.map_or("", |(headers, _)| headers).split('|') {
+    let captured = middle.split_once('{').map_or("", |(_, captured)| captured);
+    let (of_request, of_response) = captured.split_once('}').unwrap_or_default();
+    for header in of_response.trim_matches([' ', '{', '}']).split('|') {
+        if values::is_media_type(header) {
+            line.content_type = header.into();
+        } else if values::is_cache_control(header) {
+            line.cache_control = header.into();
+        }
+    }
+    for header in of_request.split('|') {
         // The log does not name the headers that it captures.
         let field = if address(header).is_some() && !has_port(header) {
             &mut line.forwarded_for

@@ -2,6 +2,8 @@
 //!
 //! The time, the request and the status are found by their place, and the other fields by their shape.
 
+use std::time::Duration;
+
 use super::values::{self, address, is_domain};
 use super::words::{Word, words};
 use super::{Fault, Format, Line, Parsed, named};
@@ -28,11 +30,12 @@ pub fn parse(text: &str) -> Parsed<'_> {
 /// What stands before, inside and behind the first brackets that may hold a time.
 pub fn around_time(text: &str) -> Option<(&str, &str, &str)> {
     text.match_indices('[').take(8).find_map(|(start, _)| {
-        let (time, tail) = text[start + 1..].split_once("] ")?;
+        let (time, tail) = text[start + 1..].split_once(']')?;
+        let tail = tail.strip_prefix([' ', '\t'])?;
         let is_like_time = time.starts_with(|c: char| c.is_ascii_digit())
             && time.contains(['/', '-', '.'])
             && time.len() >= 14;
-        (is_like_time && !time.contains(['[', ']'])).then_some((&text[..start], time, tail))
+        (is_like_time && !time.contains('[')).then_some((&text[..start], time, tail))
     })
 }
 
@@ -44,8 +47,10 @@ fn fields<'a>(
     after: &[Word<'a>],
 ) -> Result<(Format, Line<'a>), Fault> {
     let at = Some(values::time(time)?);
-    let is_status =
-        |word: &Word| word.text.len() == 3 && word.text.bytes().all(|byte| byte.is_ascii_digit());
+    // 443 is a port.
+    let is_status = |word: &Word| {
+        word.text.len() == 3 && word.text.parse().is_ok_and(|n: u16| n < 600 && n != 443)
+    };
     let place = after
         .iter()
         .take(3)
@@ -57,7 +62,12 @@ fn fields<'a>(
         })
         .unwrap_or(0);
     let text = |index: usize| after.get(index).map_or("", |word| word.text);
-    let ((method, url), (host, client)) = (values::request(request), host_and_client(head));
+    let (method, url) = match before.last() {
+        // Kinsta has only the URL in quotes.
+        Some(method) if request.starts_with('/') => (method.text, request),
+        _ => values::request(request),
+    };
+    let (host, client) = host_and_client(head);
     let mut line = Line {
         at,
         status: values::status(text(place))?,
@@ -81,6 +91,10 @@ fn fields<'a>(
     let format = referrer_and_agent(&mut line, rest);
     for word in before.iter().chain(&after[..place]).chain(rest) {
         extra(&mut line, *word);
+    }
+    if line.duration.is_none() && line.bare_duration.is_none() {
+        let head: Vec<_> = words(head).collect();
+        line.duration = [&head, before, after].into_iter().flat_map(durations).max();
     }
     Ok((format, line))
 }
@@ -156,23 +170,35 @@ fn host_and_client(head: &str) -> (&str, &str) {
 /// Reads a further field if it is named or its shape is unambiguous. A bare integer is skipped,
 /// since it could be bytes, a port or a time.
 fn extra<'a>(line: &mut Line<'a>, Word { text, quoted }: Word<'a>) {
-    if let Some((name, value)) = text.split_once('=').filter(|_| !quoted) {
-        named::trailing(line, name, value.trim_matches('"'));
-    } else if address(text).is_some() {
+    if address(text).is_some() {
         // An upstream's address has a port, and comes later.
         if line.forwarded_for.is_empty() && text.parse::<std::net::SocketAddr>().is_err() {
             line.forwarded_for = text.into();
         }
+    } else if let Some((name, value)) = text.split_once(['=', ':']).filter(|_| !quoted) {
+        named::trailing(line, name, value.trim_matches('"'));
     } else if values::is_media_type(text) {
         line.content_type = text.into();
     } else if quoted && values::is_cache_control(text) {
         line.cache_control = text.into();
-    } else if line.duration.is_none() {
-        let has_millis = text
-            .split_once('.')
-            .is_some_and(|(_, decimals)| decimals.len() == 3);
-        line.duration = (has_millis || text.ends_with("ms"))
-            .then(|| values::duration(text, 1.0))
-            .flatten();
     }
+}
+
+/// The numbers that have a unit of time, or else three decimals or more.
+fn durations<'a>(words: &'a [Word]) -> impl Iterator<Item = Duration> + 'a {
+    words
+        .iter()
+        .enumerate()
+        .filter_map(|(place, Word { text, .. })| {
+            let next = words
+                .get(place + 1)
+                .and_then(|next| values::with_unit(next.text));
+            match next {
+                Some(("", units_per_second)) => values::duration(text, units_per_second),
+                _ if values::with_unit(text).is_some() || text.split_once('.')?.1.len() >= 3 => {
+                    values::duration(text, 1.0)
+                }
+                _ => None,
+            }
+        })
 }

@@ -65,6 +65,12 @@ fn envoy<'a>(words: &[Word<'a>]) -> Option<(Format, &'a str, Line<'a>)> {
         url: url.into(),
         size: sent.text.parse().ok(),
         agent: agent.text.into(),
+        referrer: (more
+            .iter()
+            .map(|word| word.text)
+            .find(|text| values::is_url(text)))
+        .unwrap_or_default()
+        .into(),
         duration: values::duration(millis.text, 1e3),
         ..Line::default()
     };

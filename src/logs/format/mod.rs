@@ -15,8 +15,9 @@ use std::borrow::Cow;
 use std::time::Duration;
 
 use json::Object;
-pub use values::{address, host_name, split_url, wire_form};
+pub use values::{address, host_name, seconds, split_url, wire_form};
 
+use super::input::MAX_LINE_BYTES;
 use crate::time::Timestamp;
 
 pub const EXPECTED: &str = "Common or combined Log Format, JSON or `key=value` lines, W3C extended, the log of \
@@ -59,6 +60,8 @@ pub enum Fault {
     LongUrl,
     #[error("not valid JSON")]
     Json,
+    #[error("a JSON list, which `jq -c '.[]'` turns into lines")]
+    JsonList,
     #[error("its fields do not match the #Fields line")]
     Columns,
     #[error("no valid time")]
@@ -83,6 +86,8 @@ pub struct Line<'a> {
     pub referrer: Cow<'a, str>,
     pub agent: Cow<'a, str>,
     pub duration: Option<Duration>,
+    /// A duration whose unit only the whole log can show.
+    pub bare_duration: Option<f64>,
     /// The response's headers.
     pub content_type: Cow<'a, str>,
     pub cache_control: Cow<'a, str>,
@@ -107,6 +112,7 @@ impl Line<'_> {
             referrer: own(self.referrer),
             agent: own(self.agent),
             duration: self.duration,
+            bare_duration: self.bare_duration,
             content_type: own(self.content_type),
             cache_control: own(self.cache_control),
             set_cookie: own(self.set_cookie),
@@ -126,12 +132,33 @@ const MAX_WRAPPERS: usize = 3;
 #[derive(Default)]
 pub struct Parser {
     w3c: w3c::Header,
+    /// The pieces so far of a line that a container runtime has split.
+    begun: String,
 }
 
 impl Parser {
-    /// `None` for a blank line, a comment or a header.
+    /// `None` for a blank line, a comment, a header, or a piece of a line that goes on.
     pub fn parse<'a>(&mut self, text: &'a str) -> Option<Result<(Format, Line<'a>), Fault>> {
-        self.unwrap(text, MAX_WRAPPERS)
+        let Some((piece, goes_on)) =
+            prefix::piece(text).filter(|(_, goes_on)| *goes_on || !self.begun.is_empty())
+        else {
+            return self.unwrap(text, MAX_WRAPPERS);
+        };
+        if self.begun.len() <= MAX_LINE_BYTES {
+            self.begun.push_str(piece);
+        }
+        if goes_on {
+            return None;
+        }
+        match std::mem::take(&mut self.begun) {
+            whole if whole.len() > MAX_LINE_BYTES => Some(Err(Fault::TooLong)),
+            whole => self.unwrap_owned(&whole, MAX_WRAPPERS),
+        }
+    }
+
+    fn unwrap_owned(&mut self, whole: &str, wrappers: usize) -> Parsed<'static> {
+        let parsed = self.unwrap(whole.trim_ascii(), wrappers)?;
+        Some(parsed.map(|(format, line)| (format, line.into_owned())))
     }
 
     fn unwrap<'a>(&mut self, whole: &'a str, wrappers: usize) -> Parsed<'a> {
@@ -149,12 +176,13 @@ impl Parser {
         } else if let Some(directive) = text.strip_prefix('#') {
             self.w3c.note(directive);
             return None;
+        } else if text == "[" || text.starts_with("[{") {
+            return Some(Err(Fault::JsonList));
         }
         match json::parse(before, text) {
             Some(Ok(Object::Request(line))) => return Some(Ok((Format::Json, line))),
             Some(Ok(Object::Wrapped(inner))) if wrappers > 0 => {
-                let parsed = self.unwrap(inner.trim_ascii(), wrappers - 1)?;
-                return Some(parsed.map(|(format, line)| (format, line.into_owned())));
+                return self.unwrap_owned(&inner, wrappers - 1);
             }
             Some(Ok(Object::Wrapped(_))) => return Some(Err(Fault::Unknown)),
             Some(Err(fault)) => return Some(Err(fault)),
@@ -170,7 +198,8 @@ impl Parser {
         let parse = || parsers.iter().find_map(|parse| parse(text));
         // A classic load balancer's line begins with a time, which has gone with the prefixes.
         let last_word = before.trim_end().rfind(' ').map_or(0, |blank| blank + 1);
-        let parsed = balancer::aws(&whole[last_word..])
+        let time = before.rfind(prefix::time(&before[last_word..]));
+        let parsed = balancer::aws(&whole[time.unwrap_or(last_word)..])
             .or_else(parse)
             .or_else(|| named::pairs(before, text))
             .or_else(|| self.w3c.parse(text));

@@ -26,6 +26,8 @@ pub enum Field {
     Seconds,
     Millis,
     Nanos,
+    /// Servers differ in its unit.
+    Elapsed,
     /// Seconds with decimals in CloudFront's logs, and whole milliseconds in IIS's.
     TimeTaken,
     ContentType,
@@ -54,10 +56,10 @@ const NAMES: &[(Field, &[&str])] = &[
         "request_x-forwarded-for", "http_x_forwarded_for", "x-forwarded-for", "cs(x-forwarded-for)", "forwarded_for", "xff",
     ]),
     (Field::Host, &[
-        "request.host", "ClientRequestHost", "x-host-header", "cs-host", "http_host", "authority", "url.domain", "host",
-        "vhost", "server_name",
+        "request.host", "ClientRequestHost", "x-host-header", "cs-host", "http_host", "authority", "url.domain", "vhost",
+        "domain", "host", "server_name",
     ]),
-    (Field::Request, &["request", "request_line"]),
+    (Field::Request, &["request", "request_line", "req"]),
     (Field::Method, &["request.method", "httpRequest.requestMethod", "http.request.method", "ClientRequestMethod", "cs-method", "http_method", "method", "verb"]),
     (Field::Url, &[
         "request.uri", "requestpath", "httpRequest.requestUrl", "ClientRequestURI", "request_url", "url.original", "cs-uri",
@@ -74,9 +76,10 @@ const NAMES: &[(Field, &[&str])] = &[
     ]),
     (Field::Referrer, &["request.headers.referer", "request_referer", "cs(referer)", "http_referer", "referer", "ref"]),
     (Field::Agent, &["request.headers.user-agent", "cs(user-agent)", "http_user_agent", "user_agent", "user_agent.original", "agent", "ua"]),
-    (Field::Seconds, &["upstream_response_time", "urt", "request_time", "rt", "httpRequest.latency", "service", "duration"]),
+    (Field::Seconds, &["upstream_response_time", "urt", "request_time", "rt", "httpRequest.latency", "service", "reqtime"]),
     (Field::Millis, &["OriginResponseDurationMs", "duration_ms"]),
-    (Field::Nanos, &["originduration"]),
+    (Field::Nanos, &["originduration", "event.duration"]),
+    (Field::Elapsed, &["duration", "response_time", "elapsed", "latency"]),
     (Field::TimeTaken, &["time-taken"]),
     (Field::ContentType, &[
         "resp_headers.content-type", "downstream_content-type", "sent_http_content_type", "upstream_http_content_type",
@@ -160,10 +163,7 @@ impl<'a> Fields<'a> {
     }
 
     pub fn replace_duration(&mut self, millis: Cow<'a, str>) {
-        (
-            self.0[Field::Seconds as usize],
-            self.0[Field::Millis as usize],
-        ) = (None, Some((0, millis)));
+        self.0[Field::Millis as usize] = Some((0, millis));
     }
 
     fn take(&mut self, field: Field) -> Cow<'a, str> {
@@ -188,17 +188,17 @@ impl<'a> Fields<'a> {
         } else if !query.is_empty() && !url.contains('?') {
             url = format!("{url}?{}", query.trim_start_matches('?')).into();
         }
-        let taken = self.take(Field::TimeTaken);
-        let duration = values::duration(&taken, if taken.contains('.') { 1.0 } else { 1e3 })
-            .or(values::duration(&self.take(Field::Seconds), 1.0))
-            .or(values::duration(&self.take(Field::Millis), 1e3))
-            .or(values::duration(&self.take(Field::Nanos), 1e9));
-        Ok(Line {
+        let (mut client, mut host) = (self.take(Field::Client), self.take(Field::Host));
+        // In Fluentd's records and in LTSV, `host` is the client.
+        if client.is_empty() && values::address(&host).is_some() {
+            std::mem::swap(&mut client, &mut host);
+        }
+        let mut line = Line {
             at: Some(at),
             status: values::status(&self.take(Field::Status))?,
-            client: self.take(Field::Client),
+            client,
             forwarded_for: self.take(Field::ForwardedFor),
-            host: self.take(Field::Host),
+            host,
             size: self.take(Field::Size).parse().ok(),
             referrer: self.take(Field::Referrer),
             agent: self.take(Field::Agent),
@@ -208,20 +208,55 @@ impl<'a> Fields<'a> {
                 method
             },
             url,
-            duration,
             content_type: self.take(Field::ContentType),
             cache_control: self.take(Field::CacheControl),
             set_cookie: self.take(Field::SetCookie),
             cookie: self.take(Field::Cookie),
             authorization: self.take(Field::Authorization),
-        })
+            ..Line::default()
+        };
+        for field in DURATIONS.into_iter().rev() {
+            set_duration(&mut line, field, &self.take(field));
+        }
+        Ok(line)
     }
 }
 
-/// A line of `name=value` pairs, as Heroku's router and logfmt have. `before` may hold its time.
+/// The most preferred comes first.
+const DURATIONS: [Field; 5] = [
+    Field::TimeTaken,
+    Field::Seconds,
+    Field::Millis,
+    Field::Nanos,
+    Field::Elapsed,
+];
+
+fn set_duration(line: &mut Line, field: Field, text: &str) {
+    let units_per_second = match field {
+        Field::TimeTaken | Field::Seconds if text.contains('.') => 1.0,
+        Field::TimeTaken | Field::Millis => 1e3,
+        Field::Nanos => 1e9,
+        _ if values::with_unit(text).is_some() => 1.0,
+        // nginx's seconds always have decimals, so a whole number under its names is another server's.
+        _ => return line.bare_duration = text.parse().ok().or(line.bare_duration),
+    };
+    line.duration = values::duration(text, units_per_second).or(line.duration);
+}
+
+/// A line of `name=value` pairs, as Heroku's router and logfmt have, or of LTSV's `name:value`. `before` may hold its time.
 pub fn pairs<'a>(before: &'a str, text: &'a str) -> Parsed<'a> {
     let mut fields = Fields::default();
-    for (name, value) in words(text).filter_map(|word| word.text.split_once('=')) {
+    let is_ltsv = text.contains("\tstatus:");
+    let pairs: Vec<_> = if is_ltsv {
+        text.split('\t')
+            .filter_map(|pair| pair.split_once(':'))
+            .collect()
+    } else {
+        words(text)
+            .filter_map(|word| word.text.split_once('='))
+            .collect()
+    };
+    for (name, value) in pairs {
         if let Some(name) = Name::find(name) {
             fields.set(name, value.trim_matches('"').into());
         }
@@ -235,8 +270,8 @@ pub fn pairs<'a>(before: &'a str, text: &'a str) -> Parsed<'a> {
 /// Takes a `name=value` from among the fields of a combined line.
 pub fn trailing<'a>(line: &mut Line<'a>, name: &str, value: &'a str) {
     let field = match Name::find(name).filter(|_| !matches!(value, "" | "-")) {
-        Some(Name(Field::Seconds, _)) => {
-            return line.duration = values::duration(value, 1.0).or(line.duration);
+        Some(Name(field, _)) if DURATIONS.contains(&field) => {
+            return set_duration(line, field, value);
         }
         Some(Name(Field::ForwardedFor, _)) => &mut line.forwarded_for,
         Some(Name(Field::Host, _)) => &mut line.host,

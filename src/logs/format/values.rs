@@ -52,17 +52,33 @@ fn since_epoch(number: f64) -> Option<Timestamp> {
 pub fn status(text: &str) -> Result<u16, Fault> {
     match text {
         "-" | "-1" => Ok(0),
-        _ => (text.parse().ok().filter(|&status| status < 1000)).ok_or(Fault::Status),
+        // Some log shippers make every number a float.
+        _ => (text.strip_suffix(".0").unwrap_or(text).parse().ok())
+            .filter(|&status| status < 1000)
+            .ok_or(Fault::Status),
     }
 }
 
 /// A unit that the text names comes before `units_per_second`.
 pub fn duration(text: &str, units_per_second: f64) -> Option<Duration> {
-    let named = [("ms", 1e3), ("s", 1.0)]
-        .into_iter()
-        .find_map(|(unit, scale)| Some((text.strip_suffix(unit)?, scale)));
-    let (number, units_per_second) = named.unwrap_or((text, units_per_second));
-    let seconds = number.parse::<f64>().ok()? / units_per_second;
+    let (number, units_per_second) = with_unit(text).unwrap_or((text, units_per_second));
+    seconds(number.trim_end().parse::<f64>().ok()? / units_per_second)
+}
+
+/// What stands before a unit of time, and how many of that unit make a second.
+pub fn with_unit(text: &str) -> Option<(&str, f64)> {
+    [
+        ("ns", 1e9),
+        ("us", 1e6),
+        ("µs", 1e6),
+        ("ms", 1e3),
+        ("s", 1.0),
+    ]
+    .into_iter()
+    .find_map(|(unit, scale)| Some((text.strip_suffix(unit)?, scale)))
+}
+
+pub fn seconds(seconds: f64) -> Option<Duration> {
     (0.0..=LONGEST_SECONDS)
         .contains(&seconds)
         .then(|| Duration::from_secs_f64(seconds))

@@ -24,11 +24,11 @@ pub fn words(mut rest: &str) -> impl Iterator<Item = Word<'_>> {
     })
 }
 
-/// A `name="value"` is one word, whatever blanks the value has.
+/// A `name="value"` or `name:"value"` is one word, whatever blanks the value has.
 fn unquoted(text: &str) -> (&str, &str) {
     let (word, after) = text.split_once([' ', '\t']).unwrap_or((text, ""));
     match word
-        .split_once('=')
+        .split_once(['=', ':'])
         .filter(|(_, value)| value.starts_with('"'))
     {
         Some((name, _)) => {

@@ -22,11 +22,15 @@ fn essentials(text: impl AsRef<[u8]>) -> Vec<String> {
 #[test]
 fn a_wrapper_changes_nothing() {
     let time = "2026-03-01T11:00:05.123456789Z";
-    let wrappers: [&dyn Fn(&str) -> String; 11] = [
+    let wrappers: [&dyn Fn(&str) -> String; 15] = [
         &|line| format!("{time} {line}"),
         &|line| format!("{time} stdout F {line}"),
         &|line| format!("web-1  | {line}"),
         &|line| format!("\x1b[36mweb_1  |\x1b[0m {time} {line}"),
+        &|line| format!("access.log.1:{line}"),
+        &|line| format!("[  101.123456] web1.example.org nginx[812]: {line}"),
+        &|line| format!("Mar  1 11:00:05 web1.example.org nginx {line}"),
+        &|line| format!("{time} {{job=\"nginx\", host=\"web1\"}} {line}"),
         &|line| format!("[pod/web-5d9/nginx] {line}"),
         &|line| format!("Mar  1 11:00:05 web1 nginx[812]: {line}"),
         &|line| format!("{time} web1.example.org nginx: {line}"),
@@ -71,8 +75,7 @@ fn an_extra_field_anywhere_keeps_the_others() {
         "\"gzip, br\"",
         "site.example",
     ] {
-        // A number between the request and the status could be either.
-        for place in (0..=fields.len()).filter(|&place| place != 5 || extra != "443") {
+        for place in 0..=fields.len() {
             let line = [&fields[..place], &[extra], &fields[place..]]
                 .concat()
                 .join(" ");
@@ -100,6 +103,10 @@ fn hosted_services_give_the_same_request() {
         format!(r#"[{time}] "GET /b HTTP/2" 200 - via_upstream - "-" 0 512 120 118 "-" "{BROWSER}" "5f3a" "site.example" "10.0.0.5:80" inbound|80|| 10.0.0.2:4000 10.0.0.2:80 192.0.2.1:5000 - default"#),
         format!(r#"[01/Mar/2024:12:00:00 +0000] MISS 200 200 - GET https site.example "/b" [Client 192.0.2.1] [Length 512] [Gzip 2.50] [Sent-to app] "{BROWSER}" "-""#),
         format!(r#"79a5 media [01/Mar/2024:12:00:00 +0000] 192.0.2.1 - 3E57 REST.GET.OBJECT b "GET /b HTTP/1.1" 200 - 512 512 7 6 "-" "{BROWSER}" - s9lz"#),
+        format!(r#"site.example 192.0.2.1 [01/Mar/2024:12:00:00 +0000] GET "/b" HTTP/2.0 200 512 "-" "{BROWSER}""#),
+        format!("192.0.2.1\t-\t-\t[01/Mar/2024:12:00:00 +0000]\t\"GET /b HTTP/1.1\"\t200\t512\t\"-\"\t\"{BROWSER}\""),
+        format!("time:[01/Mar/2024:12:00:00 +0000]\thost:192.0.2.1\treq:GET /b HTTP/1.1\tstatus:200\tsize:512\tua:{BROWSER}"),
+        json!({ "time": time, "host": "192.0.2.1", "method": "GET", "path": "/b", "code": 200.0, "size": 512, "agent": BROWSER }).to_string(),
         format!(r#"time={time} remote_addr=192.0.2.1 method=GET uri="/b" status=200 bytes=512 user_agent="{BROWSER}""#),
         format!("2024/03/01 12:00:00.000\tINFO\thttp.log.access\thandled request\t{}", json!({ "request": { "client_ip": "192.0.2.1", "method": "GET", "uri": "/b", "headers": { "User-Agent": [BROWSER] } }, "status": 200, "size": 512 })),
         json!({ "EdgeStartTimestamp": 1_709_294_400_000_000_000_u64, "ClientIP": "192.0.2.1", "ClientRequestMethod": "GET", "ClientRequestURI": "/b", "ClientRequestUserAgent": BROWSER, "EdgeResponseStatus": 200, "EdgeResponseBytes": 512 }).to_string(),
@@ -128,6 +135,62 @@ fn hosted_services_give_the_same_request() {
         (heroku.at, &*heroku.host, heroku.duration),
         (plain.at, "site.example", Some(Duration::from_millis(120)))
     );
+}
+
+#[test]
+fn a_line_that_a_container_runtime_split_is_joined() {
+    let whole = line("192.0.2.1", "/b", &format!("\"-\" \"{BROWSER}\""));
+    let (time, (start, end)) = ("2026-03-01T11:00:05Z", whole.split_at(whole.len() - 9));
+    let split = format!("{time} stdout P {start}\n{time} stdout F {end}");
+    assert_eq!(essentials(split.repeat(2)), essentials(whole.repeat(2)));
+}
+
+#[test]
+fn a_duration_is_read_in_its_unit() {
+    for (fields, is_guessed) in [
+        ("0.800", false),
+        ("0.800000", false),
+        ("0.001 0.799 0.800", false),
+        ("- 800.000 ms", false),
+        ("800000us", false),
+        ("rt=0.900 urt=\"0.800\" 7.000", false),
+        ("response_time:0.8", false),
+        ("duration=800.0", true),
+        ("request_time=800000", true),
+    ] {
+        let log = open(line(
+            "192.0.2.1",
+            "/",
+            &format!("\"-\" \"{BROWSER}\" {fields}"),
+        ))
+        .unwrap();
+        let is_said = log.summary.notes().any(|note| note.contains("no unit"));
+        assert_eq!(
+            (records(&log)[0].duration, is_said),
+            (Some(Duration::from_millis(800)), is_guessed),
+            "{fields}"
+        );
+    }
+}
+
+#[test]
+fn a_backends_address_is_not_the_visitors() {
+    let request = |n| {
+        line(
+            &format!("192.0.2.{n}"),
+            "/",
+            &format!("\"-\" \"{BROWSER}\" 10.0.0.5"),
+        )
+    };
+    let log = open((1..=3).map(request).collect::<String>()).unwrap();
+    let visitors: HashSet<_> = records(&log).iter().map(|record| record.visitor).collect();
+    assert_eq!((visitors.len(), log.summary.warnings()), (3, vec![]));
+}
+
+#[test]
+fn a_json_list_is_refused_with_a_cure() {
+    let error = open("[\n  {\n    \"status\": 200\n  }\n]\n").err().unwrap();
+    assert!(error.to_string().contains("jq -c"), "{error}");
 }
 
 #[test]
