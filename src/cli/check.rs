@@ -43,6 +43,12 @@ fn summary(config: &Config) -> Vec<String> {
             disk.path.display()
         ));
     }
+    let state_dir = config
+        .state_dir
+        .as_ref()
+        .filter(|_| config.written.has("state_dir"));
+    lines.extend(state_dir.map(|path| format!("state   {}", path.display())));
+    lines.extend((config.access_log.iter()).map(|log| format!("log     {}", log.path.display())));
     if config.uses_acme() {
         lines.push(format!(
             "acme    {}, from {}",

@@ -2,11 +2,12 @@
 
 use std::sync::LazyLock;
 
-use regex::Regex;
+use regex::{Captures, Regex};
 
 const MAX_ALTERNATIVES: usize = 32;
 
 struct Syntax {
+    optional_letter: Regex,
     group: Regex,
     separator: Regex,
     wildcard: Regex,
@@ -14,11 +15,12 @@ struct Syntax {
 
 static SYNTAX: LazyLock<Option<Syntax>> = LazyLock::new(|| {
     Some(Syntax {
+        optional_letter: Regex::new(r"(\w)\?([\w*]*)").ok()?,
         // `(a|b)`, `(a)?` and `{a,b}`. Other brackets are common in real paths.
         group: Regex::new(r"\((?:\?:)?([^()]*\|[^()]*)\)(\?)?|\((?:\?:)?([^()]*)\)(\?)|\{([^{}]*,[^{}]*)\}").ok()?,
         separator: Regex::new(r"(?:%20|[ ,;|])+(\^?[/*])|\|").ok()?,
-        // `(.*)`, `.+`, a class with a count or a range, and a router's `/:id` or `{id}`.
-        wildcard: Regex::new(r"\(\.[*+]\)|\.\+|(?:\\[dwS]|\[[^\]]*(?:\w-\w|\^)[^\]]*\])(?:[*+]|\{[\d,]+\})?|(/):[a-z_]+|\{\w+\}|/\?\$").ok()?,
+        // `(.*)`, `.+`, a class with a count or a range, and a router's `/:id`, `{id}` or `<id>`.
+        wildcard: Regex::new(r"\(\.[*+]\)|\.\+|(?:\\[dwS]|\[[^\]]*(?:\w-\w|\^)[^\]]*\])(?:[*+]|\{[\d,]+\})?|(/):[a-z_]+|\{\w+(?:\.\.\.)?\}|<[\w:]+>|/\?(?:\$|\.\*)").ok()?,
     })
 });
 
@@ -26,10 +28,12 @@ static SYNTAX: LazyLock<Option<Syntax>> = LazyLock::new(|| {
 /// be meant, so `is_regex` has to say whether a `.*` after such a stem is a regular expression's.
 pub fn meant(text: &str, is_regex: impl Fn(&str) -> bool) -> Option<Vec<String>> {
     let syntax = SYNTAX.as_ref()?;
-    let (mut open, mut done) = (
-        vec![text.trim_start_matches(['~', '=', ' ']).to_owned()],
-        Vec::new(),
-    );
+    // nginx writes `~` or `~*` before a regular expression, and `;` after a value.
+    let bare = text.strip_prefix("~*").unwrap_or(text);
+    let bare = bare
+        .trim_start_matches(['~', '=', ' '])
+        .trim_end_matches(';');
+    let (mut open, mut done) = (vec![with_groups(syntax, bare)], Vec::new());
     while let Some(text) = open
         .pop()
         .filter(|_| open.len() + done.len() < MAX_ALTERNATIVES)
@@ -56,7 +60,7 @@ pub fn meant(text: &str, is_regex: impl Fn(&str) -> bool) -> Option<Vec<String>>
             .lines()
             .filter(|part| !part.is_empty())
         {
-            let pattern = plain(syntax, part, &is_regex);
+            let pattern = plain(syntax, part, text.starts_with('~'), &is_regex);
             if !done.contains(&pattern) {
                 done.push(pattern);
             }
@@ -65,10 +69,29 @@ pub fn meant(text: &str, is_regex: impl Fn(&str) -> bool) -> Option<Vec<String>>
     (!done.is_empty() && done != [text]).then_some(done)
 }
 
-fn plain(syntax: &Syntax, text: &str, is_regex: impl Fn(&str) -> bool) -> String {
+/// Writes the other ways to make something optional as groups: `jpe?g`, and a glob's `/**/`.
+fn with_groups(syntax: &Syntax, text: &str) -> String {
+    let grouped = syntax
+        .optional_letter
+        .replace_all(text, |found: &Captures| {
+            let is_query = text.contains('=')
+                || text.starts_with('/')
+                || (text.starts_with('*') && (found[2].len() > 1 || &found[2] == "*"));
+            if is_query {
+                found[0].to_owned()
+            } else {
+                format!("({})?{}", &found[1], &found[2])
+            }
+        });
+    grouped.replace("/**/", "/(*/)?")
+}
+
+fn plain(syntax: &Syntax, text: &str, is_marked: bool, is_regex: impl Fn(&str) -> bool) -> String {
     let (is_anchored, is_closed) = (text.starts_with('^'), text.ends_with('$'));
     let wild = syntax.wildcard.replace_all(text, "$1*");
-    let mut pattern = String::new();
+    // A regular expression without `^` matches whatever comes before.
+    let is_ending = text.starts_with("\\.");
+    let mut pattern = String::from(if is_ending { "*" } else { "" });
     for part in wild
         .trim_start_matches('^')
         .trim_end_matches('$')
@@ -87,7 +110,7 @@ fn plain(syntax: &Syntax, text: &str, is_regex: impl Fn(&str) -> bool) -> String
         }
     }
     // A regular expression without `$` matches whatever follows.
-    if is_anchored && !is_closed && !pattern.ends_with('*') {
+    if (is_anchored || is_marked || is_ending) && !is_closed && !pattern.ends_with('*') {
         pattern.push('*');
     }
     pattern
@@ -125,6 +148,15 @@ mod tests {
             ("/user/[0-9]+", "/user/*"),
             ("/user/:id/edit", "/user/*/edit"),
             (r".*\.php$", "*.php"),
+            (r"~* \.(jpe?g|png)$", "*.jpeg *.png *.jpg"),
+            (r"~* \.php", "*.php*"),
+            ("*.jpe?g", "*.jpeg *.jpg"),
+            ("S?SESS[a-z0-9]+", "SSESS* SESS*"),
+            ("/download/?.*", "/download*"),
+            ("/a/**/b", "/a/*/b /a/b"),
+            ("/user/<int:id>", "/user/*"),
+            ("/api/{path...}", "/api/*"),
+            ("/cart/*;", "/cart/*"),
         ] {
             assert_eq!(meant(text).as_deref(), Some(patterns), "{text}");
         }
@@ -137,6 +169,9 @@ mod tests {
             "/wiki/Special:*",
             "/my%20files/*",
             "/c++",
+            "*.php?*",
+            "*.php?print",
+            "/search?q",
         ] {
             assert_eq!(meant(text), None, "{text}");
         }

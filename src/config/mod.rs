@@ -14,6 +14,7 @@ mod error_pages;
 mod fleet;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
+mod habits;
 mod headers;
 mod hints;
 mod limits;

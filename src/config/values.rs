@@ -190,12 +190,7 @@ pub(super) fn parse_range(text: &str) -> Result<IpNet, String> {
 pub(super) fn parse_pattern(text: &str) -> Result<String, String> {
     let (text, shown) = (text.trim(), quoted(text));
     if !text.starts_with(['/', '*']) {
-        let is_pattern = |text: &String| text.starts_with(['/', '*']);
-        let cure = match meant(&shortened(text), |_| true).filter(|all| all.iter().all(is_pattern))
-        {
-            Some(patterns) => format!("write {}", as_list(&patterns)),
-            None => "start it with / or *, as in \"/account/*\"".into(),
-        };
+        let cure = path_cure(text).unwrap_or("start it with / or *, as in \"/account/*\"".into());
         return Err(format!("{shown} would match nothing; {cure}"));
     }
     if text.len() > LONGEST_PATTERN {
@@ -207,12 +202,26 @@ pub(super) fn parse_pattern(text: &str) -> Result<String, String> {
     Ok(utf8_percent_encode(text, ENCODED).to_string())
 }
 
+/// The cure for a pattern that seems to be a regular expression or a list.
+fn path_cure(text: &str) -> Option<String> {
+    let is_pattern = |text: &String| text.starts_with(['/', '*']) && !text.contains('?');
+    match meant(&shortened(text), |_| true) {
+        Some(all) if all.iter().all(is_pattern) => Some(format!("write {}", as_list(&all))),
+        _ => text
+            .contains("(?")
+            .then(|| "only `*` is special, so list the paths that are meant".into()),
+    }
+}
+
 pub(super) fn parse_path_pattern(text: &str) -> Result<String, String> {
     if text.contains('?') {
-        return Err(format!(
-            "{} has a query, but only the path is matched; remove the part from `?` on",
-            quoted(text)
-        ));
+        let shown = quoted(text);
+        return Err(match path_cure(text) {
+            Some(cure) => format!("{shown} would match nothing; {cure}"),
+            None => format!(
+                "{shown} has a query, but only the path is matched; remove the part from `?` on"
+            ),
+        });
     }
     parse_pattern(text)
 }

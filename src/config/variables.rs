@@ -140,15 +140,16 @@ impl Variables {
                     .filter(is_telling)
                     .any(|piece| quoted.to_lowercase().contains(piece))
             };
-            let parts = message.split('`').enumerate();
-            let parts = parts.map(|(index, part)| {
-                if index % 2 == 1 && shows_value(part) {
-                    written
-                } else {
-                    part
-                }
-            });
-            message = parts.collect::<Vec<_>>().join("`");
+            for quote in ["`", "\""] {
+                let parts = message.split(quote).enumerate().map(|(index, part)| {
+                    if index % 2 == 1 && shows_value(part) {
+                        written
+                    } else {
+                        part
+                    }
+                });
+                message = parts.collect::<Vec<_>>().join(quote);
+            }
         }
         message
     }

@@ -1,10 +1,7 @@
 //! Settings that are valid, and yet cannot mean what their author meant.
 
-use std::sync::LazyLock;
-
-use regex::Regex;
-
 use super::error::quoted;
+use super::habits::habit;
 use super::meant::{as_list, meant};
 use super::source::{Source, not_set};
 use super::{Config, Error, Patterns, Rule, Site};
@@ -40,10 +37,6 @@ impl Warnings {
     }
 
     fn text(&mut self, key: &str, text: &str, source: &Source) {
-        /// The variables of nginx, and the placeholders of Apache, HAProxy and Caddy.
-        static FOREIGN: LazyLock<Option<Regex>> = LazyLock::new(|| {
-            Regex::new(r"(?:^|[\s/,:;=])(\$(?:[a-z]+_[a-z_]+|host|scheme|uri|args|https|request)\b|%\{\w+\}|%\[\w+|\{(?:http\.[\w.-]+|env\.\w+|host|remote_host|scheme)\})").ok()
-        });
         for name in source.variables.unset(text) {
             self.add(
                 true,
@@ -51,43 +44,19 @@ impl Warnings {
                 format!("stays as it is written, because {}", not_set(name)),
             );
         }
-        if let Some(found) = FOREIGN.as_ref().and_then(|foreign| foreign.captures(text)) {
-            let message = format!(
-                "{} is another server's variable, and is used as plain text; remove it, since Foresail passes `Host` on and sets the `X-Forwarded-*` headers itself",
-                quoted(&found[1])
-            );
-            self.add(true, key, message);
-        }
-        let is_bare = text.strip_prefix('$').is_some_and(|name| {
-            name.len() > 1
-                && name.starts_with(|c: char| c.is_ascii_uppercase())
-                && name
-                    .chars()
-                    .all(|c| c.is_ascii_uppercase() || c.is_ascii_digit() || c == '_')
-        });
-        let cure = "is used as plain text; write `${NAME}` or `${NAME:-default}` for the environment's value, or `$${` for the text itself";
-        self.add(is_bare || text.contains("${"), key, cure);
+        self.0
+            .extend(habit(key, text).map(|message| Error::new(key, message)));
+        let is_unused = key
+            .strip_suffix(".warm.workers")
+            .is_some_and(|site| !source.has(&format!("{site}.warm.enabled")));
+        self.add(
+            is_unused,
+            key,
+            "does nothing while warming is off; add `enabled: true` beside it",
+        );
     }
 
     fn top_level(&mut self, config: &Config) {
-        let log = config
-            .access_log
-            .as_ref()
-            .and_then(|log| log.path.file_name());
-        let is_switch = log.is_some_and(|name| {
-            ["on", "true", "yes", "stdout", "stderr"]
-                .iter()
-                .any(|word| name == *word)
-        });
-        self.add(
-            is_switch
-                && !config
-                    .access_log
-                    .as_ref()
-                    .is_some_and(|log| log.path.starts_with("/dev")),
-            "access_log",
-            "names a file; write a path such as access.log, or `\"-\"` for standard output",
-        );
         self.add(
             config
                 .cache
@@ -109,6 +78,9 @@ impl Warnings {
         ];
         for (name, patterns) in lists {
             patterns.inspect(|patterns| self.patterns(&key(name), patterns, false));
+        }
+        if let Some(paths) = &site.paths {
+            self.folders(&key("paths"), paths, "are not this site's");
         }
         let cache = &site.cache;
         let lists = [
@@ -186,14 +158,18 @@ impl Warnings {
                 );
                 self.add(true, &key, message);
             }
-            let is_folder =
-                text.len() > 1 && text.ends_with('/') && !rule.path.matches(&format!("{text}*"));
             let message = format!(
-                "{} matches only itself, so the pages below it are still cached; write {}",
-                quoted(text),
-                quoted(&format!("{text}*"))
+                "{} looks for a query, but only the path is matched; have the origin send `Cache-Control: private` for such URLs, or name their paths",
+                quoted(text)
             );
-            self.add(turns_off && is_folder, key, message);
+            self.add(
+                turns_off && text.starts_with('*') && text.contains('='),
+                key,
+                message,
+            );
+        }
+        if turns_off {
+            self.folders(&format!("{at}.path"), &rule.path, "are still cached");
         }
         let is_off = !rule.cache.enabled.unwrap_or(site.cache.enabled);
         let has_lifetime = rule
@@ -204,18 +180,27 @@ impl Warnings {
         self.add(is_off && has_lifetime, format!("{at}.cache"), "gives a lifetime to paths that are not cached; set `enabled: true` in it, or remove the lifetime");
     }
 
+    /// `harm` says what becomes of the pages in a folder that is named without them.
+    fn folders(&mut self, at: &str, patterns: &Patterns, harm: &str) {
+        for (index, text) in patterns.texts().iter().enumerate() {
+            let below = format!("{text}*");
+            let is_folder = text.len() > 1 && text.ends_with('/') && !patterns.matches(&below);
+            let message = format!(
+                "{} matches only itself, so the pages below it {harm}; write {}",
+                quoted(text),
+                quoted(&below)
+            );
+            self.add(is_folder, format!("{at}[{index}]"), message);
+        }
+    }
+
     /// Where a rule turns caching off, a pattern that misses is costly enough to doubt every `.*`.
     fn patterns(&mut self, at: &str, patterns: &Patterns, turns_off: bool) {
         for (index, text) in patterns.texts().iter().enumerate() {
-            if let Some(meant) = meant(text, |stem| {
+            let meant = meant(text, |stem| {
                 turns_off || stem.ends_with(['/', '=', '?', '-', '_'])
-            }) {
-                self.add(
-                    true,
-                    format!("{at}[{index}]"),
-                    literal(&text.replace("%20", " "), &meant),
-                );
-            }
+            });
+            self.literal(&format!("{at}[{index}]"), &text.replace("%20", " "), meant);
         }
     }
 
@@ -224,23 +209,43 @@ impl Warnings {
             for (index, name) in names.iter().copied().flatten().enumerate() {
                 let key = format!("{at}.{list}[{index}]");
                 // Names such as `.AspNetCore.*` and `next-auth.*` do go on after a dot.
-                if let Some(meant) = meant(name, |stem| {
+                let is_session = *list == "session_cookies";
+                let mut meant = meant(name, |stem| {
                     !stem.contains('.')
-                        && (stem.ends_with('_')
-                            || *list == "session_cookies" && !stem.contains("auth"))
-                }) {
-                    self.add(true, &key, literal(name, &meant));
+                        && (stem.ends_with('_') || is_session && !stem.contains("auth"))
+                });
+                // Other servers look for such a name anywhere in `Cookie`, and one that is missed shares a personal page.
+                if is_session && (name.ends_with('_') || name.contains('|') && !name.contains('$'))
+                {
+                    for name in meant.get_or_insert(vec![name.clone()]) {
+                        *name = format!("{}*", name.trim_end_matches('*'));
+                    }
                 }
+                self.literal(&key, name, meant);
                 self.add(*list == "key_cookies" && name == "*", key, "gives nearly every visitor a copy of their own; name the cookies that change the page");
             }
         }
     }
-}
 
-fn literal(text: &str, meant: &[String]) -> String {
-    format!(
-        "{} is matched letter for letter, apart from `*`; write {}",
-        quoted(text),
-        as_list(meant)
-    )
+    /// A variable that is not set has a warning of its own.
+    fn literal(&mut self, key: &str, text: &str, meant: Option<Vec<String>>) {
+        let Some(meant) = meant.filter(|_| !text.contains("${")) else {
+            return;
+        };
+        let mut message = format!(
+            "{} is matched letter for letter, apart from `*`; write {}",
+            quoted(text),
+            as_list(&meant)
+        );
+        if text.starts_with(['/', '*'])
+            && !key.contains(".cache.")
+            && meant == [text.replace(".*", "*")]
+        {
+            message += &format!(
+                ", or {} if the dot is meant",
+                as_list(&[text.replace(".*", ".**")])
+            );
+        }
+        self.add(true, key, message);
+    }
 }

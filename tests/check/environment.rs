@@ -117,6 +117,14 @@ fn a_tilde_is_the_home_directory_and_a_model_saved_under_that_name_is_carried_ov
         String::from_utf8(output.stderr).unwrap()
     };
     let files = |folder: &Path| fs::read_dir(folder).unwrap().count();
+    let summary = accepted(check_with(
+        &[("HOME", "/tmp")],
+        &format!("{SITE}state_dir: ~/s\naccess_log: ~/l\n"),
+    ));
+    assert!(
+        summary.contains("state   /tmp/s\nlog     /tmp/l\n"),
+        "{summary}"
+    );
     train("./~/state");
     let saved = files(&here.path().join("~/state"));
     assert_eq!(train("~/state").matches("moved ").count(), saved);

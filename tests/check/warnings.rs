@@ -19,7 +19,22 @@ fn each_gets_its_place_and_cure() {
         >    rules: [{ path: /a, cache: { enabled: false, default_ttl: 1m } }] | 3: sites[0].rules[0].cache | not cached
         >    prefetch: { deny: "*.{zip,pdf}" } | 3: sites[0].prefetch.deny[0] | write ["*.zip", "*.pdf"]
         >    cache: { session_cookies: "wordpress_logged_in_.*" } | 3: sites[0].cache.session_cookies[0] | write ["wordpress_logged_in_*"]
-        >    cache: { session_cookies: ["sid|token"] } | 3: sites[0].cache.session_cookies[0] | write ["sid", "token"]
+        >    cache: { session_cookies: ["sid|token"] } | 3: sites[0].cache.session_cookies[0] | write ["sid*", "token*"]
+        >    cache: { session_cookies: "S?SESS[a-z0-9]+" } | 3: sites[0].cache.session_cookies[0] | write ["SSESS*", "SESS*"]
+        >    cache: { session_cookies: wordpress_logged_in_ } | 3: sites[0].cache.session_cookies[0] | write ["wordpress_logged_in_*"]
+        >    cache: { key_cookies: $cookie_lang } | 3: sites[0].cache.key_cookies | alone, `lang`
+        >    rules: [{ path: "/.*", cache: { enabled: false } }] | 3: sites[0].rules[0].path[0] | ["/.**"] if the dot is meant
+        >    rules: [{ path: "*preview=true*", cache: { enabled: false } }] | 3: sites[0].rules[0].path[0] | only the path is matched
+        >    paths: /blog/ | 3: sites[0].paths[0] | write `/blog/*`
+        >    hosts: _ | 3: sites[0].hosts | leave `hosts` out
+        >    warm: { workers: 2 } | 3: sites[0].warm.workers | `enabled: true`
+        >    headers: { request: { set: { X-Key: "Bearer {$TOKEN}" } } } | 3: sites[0].headers.request.set.X-Key | write `${TOKEN}`
+        >    headers: { request: { set: { X-IP: "%DOWNSTREAM_REMOTE_ADDRESS%" } } } | 3: sites[0].headers.request.set.X-IP | another server's
+        >    headers: { response: { set: { X-Cache: $upstream_cache_status } } } | 3: sites[0].headers.response.set.X-Cache | `Cache-Status`
+        >    headers: { response: { set: { X-Frame-Options: DENY always; } } } | 3: sites[0].headers.response.set.X-Frame-Options | `always`
+        >state_dir: $HOME/foresail | 3: state_dir | write `${NAME}`
+        >access_log: off; | 3: access_log | ends in `;`
+        >access_log: { path: a-%Y%m%d.log } | 3: access_log.path | no date
         >    cache: { key_cookies: "*" } | 3: sites[0].cache.key_cookies[0] | name the cookies
         >    cache: { default_ttl: 1h, max_ttl: 1m } | 3: sites[0].cache.max_ttl | cuts
         >    crawlers: { exempt: { agents: "a|b" } } | 3: sites[0].crawlers.exempt.agents[0] | write ["a", "b"]
@@ -70,6 +85,11 @@ fn a_refused_habit_gets_a_cure_that_works() {
             "    rules: [{ path: '^/(a|b)/' }]",
             r#"["/a/*", "/b/*"]"#,
             r#"    rules: [{ path: ["/a/*", "/b/*"] }]"#,
+        ),
+        (
+            r"    rules: [{ path: '~* \.(jpe?g|png)$' }]",
+            r#"["*.jpeg", "*.png", "*.jpg"]"#,
+            r#"    rules: [{ path: ["*.jpeg", "*.png", "*.jpg"] }]"#,
         ),
     ] {
         let message = refused(check(format!("{SITE}{wrong}\n")));

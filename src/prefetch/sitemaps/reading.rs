@@ -112,7 +112,16 @@ impl<'a> Reading<'a> {
 
     fn report(&mut self, file: &impl ToString, problem: impl ToString) {
         if self.problems.len() < MAX_PROBLEMS {
-            let file = printable(&shortened(&file.to_string()));
+            let mut file = file.to_string();
+            // The query of a configured sitemap may be a key to it.
+            let named = self.hosts.site.warm.sitemaps.iter().flatten();
+            let mut paths = named.filter_map(|url| Some(url.split_once('?')?.0));
+            if let Some(end) = file.find('?')
+                && paths.any(|path| file[..end].ends_with(path.rsplit('/').next().unwrap_or(path)))
+            {
+                file.replace_range(end.., "?…");
+            }
+            let file = printable(&shortened(&file));
             (self.problems.entry(file)).or_insert_with(|| printable(&problem.to_string()));
         }
     }

@@ -90,6 +90,17 @@ fn a_bad_sitemap_gets_one_warning_and_the_rest_is_warmed() {
 }
 
 #[test]
+fn a_configured_sitemaps_query_is_kept_out_of_its_problem() {
+    let proxy = warmed(&site(), "sitemaps: ['/sitemap-gone?key=hunter2']", "");
+    for text in [proxy.process.log(), report(&proxy).to_string()] {
+        assert!(
+            text.contains("/sitemap-gone?…") && !text.contains("hunter2"),
+            "{text}"
+        );
+    }
+}
+
+#[test]
 fn a_full_sitemap_is_taken_in_whole() {
     let origin = site();
     let pages: Vec<_> = (0..50_000).map(|page| format!("/p/{page}")).collect();
