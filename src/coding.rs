@@ -6,7 +6,8 @@ use brotli::DecompressorWriter;
 use flate2::write::{DeflateDecoder, GzEncoder, MultiGzDecoder, ZlibDecoder, ZlibEncoder};
 use http::HeaderMap;
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING};
-use strum::{EnumCount, EnumString, IntoStaticStr};
+use serde::{Deserialize, Serialize};
+use strum::{EnumCount, EnumIter, EnumString, IntoStaticStr};
 
 use crate::fields::{members, weighted};
 
@@ -21,7 +22,20 @@ const BROTLI_QUALITY: u32 = 5;
 const BROTLI_WINDOW_LOG: u32 = 20;
 const ZSTD_LEVEL: i32 = 6;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumString, IntoStaticStr)]
+/// The disk cache stores these, so a new one goes at the end.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    EnumCount,
+    EnumIter,
+    EnumString,
+    IntoStaticStr,
+    Serialize,
+    Deserialize,
+)]
 #[strum(serialize_all = "lowercase", ascii_case_insensitive)]
 pub enum Coding {
     Identity,

@@ -33,6 +33,7 @@ mod scan;
 mod secret;
 mod server;
 mod simulate;
+mod state_dir;
 mod target;
 mod time;
 mod wire;

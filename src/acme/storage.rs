@@ -1,15 +1,14 @@
 //! The account and the certificates in `state_dir`, in a folder for each authority.
 
 use std::fs::File;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use tempfile::NamedTempFile;
 use url::Url;
 
 use crate::cache::stable_digest;
-use crate::config::make_state_dir;
+use crate::state_dir::{new_state_file, replace_state_file};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 pub const ACCOUNT: &str = "account.json";
@@ -42,25 +41,14 @@ impl Storage {
 
     /// Fails if nothing could be saved. A certificate that is lost at each restart would soon use up the authority's quota.
     pub fn check_writable(&self) -> anyhow::Result<()> {
-        self.new_file()
+        new_state_file(&self.0)
             .map(drop)
             .with_context(|| format!("cannot write in {}", self.0.display()))
     }
 
     /// Replaces a file whole. Only its owner can read it.
     pub fn write(&self, name: &str, bytes: &[u8]) -> anyhow::Result<()> {
-        let write = || {
-            let mut file = self.new_file()?;
-            file.write_all(bytes)?;
-            file.as_file().sync_all()?;
-            file.persist(self.path(name))?;
-            File::open(&self.0)?.sync_all()
-        };
-        write().with_context(|| format!("cannot write {}", self.path(name).display()))
-    }
-
-    fn new_file(&self) -> io::Result<NamedTempFile> {
-        make_state_dir(&self.0)?;
-        NamedTempFile::new_in(&self.0)
+        let path = self.path(name);
+        replace_state_file(&path, bytes).with_context(|| format!("cannot write {}", path.display()))
     }
 }

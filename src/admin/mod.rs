@@ -28,7 +28,7 @@ use tokio_util::sync::CancellationToken;
 use crate::cache::Store;
 use crate::cache::rooms::Room;
 use crate::metrics::{Metrics, series};
-use crate::proxy::{Proxy, PurgeOrder};
+use crate::proxy::{Proxy, PurgeError, PurgeOrder};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 
@@ -157,7 +157,15 @@ async fn purge(
         serde_json::from_slice(&body)
             .map_err(|error| format!("the body is not a purge in JSON: {error}"))
     };
-    match async { admin.proxy.purger.purge_as_ordered(&order?).await }.await {
+    match async {
+        admin
+            .proxy
+            .purger
+            .purge_as_ordered(&order.map_err(PurgeError::Invalid)?)
+            .await
+    }
+    .await
+    {
         Ok(count) => {
             let mut answer = json!({ "purged": count });
             if let Some(fleet) = &admin.proxy.fleet {
@@ -166,7 +174,8 @@ async fn purge(
             }
             Json(answer).into_response()
         }
-        Err(cause) => failure(StatusCode::BAD_REQUEST, cause),
+        Err(PurgeError::Invalid(cause)) => failure(StatusCode::BAD_REQUEST, cause),
+        Err(PurgeError::Failed(cause)) => failure(StatusCode::SERVICE_UNAVAILABLE, cause),
     }
 }
 

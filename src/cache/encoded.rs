@@ -11,7 +11,7 @@ use http::header::{
 use http::{HeaderMap, HeaderName, StatusCode};
 use pingora::Result;
 use pingora::http::ResponseHeader;
-use strum::EnumCount;
+use strum::{EnumCount, IntoEnumIterator};
 use tokio::sync::OnceCell;
 use tokio::time::timeout;
 
@@ -45,6 +45,17 @@ impl EncodedVariants {
             .iter()
             .filter_map(|cell| Some(cell.get()?.as_ref()?.len() as u64))
             .sum()
+    }
+
+    /// Those that have been made, but for the identity, which is cheap to make again.
+    pub fn compressed(&self) -> impl Iterator<Item = (Coding, &Bytes)> {
+        let codings = Coding::iter().filter(|coding| *coding != Coding::Identity);
+        codings.filter_map(|coding| Some((coding, self.0[coding as usize].get()?.as_ref()?)))
+    }
+
+    /// Puts back one that was made earlier.
+    pub fn restore(&self, coding: Coding, body: Bytes) {
+        self.0[coding as usize].set(Some(body)).ok();
     }
 }
 
@@ -185,10 +196,22 @@ impl Store {
             let converted = converted?.ok()?;
             Some(self.memory.track(converted.into_boxed_slice().into()))
         };
-        entry.encoded_variants.0[coding as usize]
-            .get_or_init(|| make)
+        let mut is_new = false;
+        let make = || {
+            is_new = true;
+            make
+        };
+        let made = entry.encoded_variants.0[coding as usize]
+            .get_or_init(make)
             .await;
         self.reweigh(entry);
+        if let Some(disk) = self.disk()
+            && is_new
+            && made.is_some()
+            && coding != Coding::Identity
+        {
+            disk.add_variants(entry);
+        }
     }
 }
 

@@ -17,9 +17,9 @@ use pingora::http::ResponseHeader;
 use super::disk::BodyFile;
 use super::encoded::{EncodedVariants, declare_vary, is_worth_compressing};
 use super::freshness::Freshness;
+use super::held_links::HeldLinks;
 use super::spool::Spool;
 use super::{Format, Key, Policy, Prepared};
-use crate::links::Links;
 use crate::observation::CopyInfo;
 use crate::target::Target;
 use crate::time::Timestamp;
@@ -41,14 +41,14 @@ pub struct Entry {
     /// Present if the body stays on the disk. Such an entry enters no room.
     pub file: Option<Arc<BodyFile>>,
     pub policy: Policy,
-    pub links: Option<Arc<Links>>,
+    pub links: HeldLinks,
     pub suggested: Mutex<Suggested>,
     pub(super) heads: ArcSwapOption<Vec<Arc<Prepared>>>,
     pub(super) encoded_variants: Arc<EncodedVariants>,
     pub(super) spool: Spool,
     pub(super) compressible: bool,
     pub(super) format: Option<Format>,
-    /// The size without the encoded variants and the spool.
+    /// The size without the links, the encoded variants and the spool.
     size: u64,
     purged: OnceLock<Timestamp>,
     renewing: AtomicBool,
@@ -68,7 +68,7 @@ pub(super) struct Content {
     pub body: Bytes,
     pub file: Option<Arc<BodyFile>>,
     pub format: Option<Format>,
-    pub links: Option<Arc<Links>>,
+    pub links: HeldLinks,
     pub encoded_variants: Arc<EncodedVariants>,
 }
 
@@ -118,11 +118,7 @@ impl Entry {
             .headers
             .iter()
             .map(|(n, v)| HEADER_OVERHEAD + n.as_str().len() + v.len());
-        let size = ENTRY_OVERHEAD
-            + key.target.as_str().len()
-            + fields.sum::<usize>()
-            + body.len()
-            + links.as_deref().map_or(0, Links::weight);
+        let size = ENTRY_OVERHEAD + key.target.as_str().len() + fields.sum::<usize>() + body.len();
         let (size, purged, renewing) = (size as u64, OnceLock::new(), AtomicBool::new(false));
         Ok(Self {
             key,
@@ -164,7 +160,7 @@ impl Entry {
 
     /// The bytes that it takes in memory.
     pub fn weight(&self) -> u64 {
-        self.size + self.encoded_variants.weight() + self.spool.weight()
+        self.size + self.links.weight() + self.encoded_variants.weight() + self.spool.weight()
     }
 
     /// The freshness that the origin gave, unless a purge has cut it short.
@@ -192,12 +188,13 @@ impl Entry {
         (!lifetime.is_zero()).then(|| CopyInfo {
             id: self.stable_id as u64,
             size: self.size
+                + self.links.weight()
                 + self.encoded_variants.weight()
                 + self.file.as_ref().map_or(0, |file| file.length),
             lifetime,
             fresh_until: self.freshness().fresh_until(),
             origin_time: self.policy.origin_time,
-            links: self.links.clone(),
+            links: self.links.get().cloned(),
         })
     }
 

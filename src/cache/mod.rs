@@ -13,6 +13,7 @@ mod format;
 mod freshness;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
+mod held_links;
 mod key;
 mod keyed;
 mod memory;

@@ -49,11 +49,10 @@ impl Entry {
     }
 
     /// Keeps a head, and drops the oldest if there are too many.
-    pub fn keep_prepared(&self, head: Prepared) -> Arc<Prepared> {
-        let (head, older) = (Arc::new(head), self.heads.load());
-        let heads = std::iter::once(&head).chain(older.iter().flat_map(|older| older.iter()));
+    pub fn keep_prepared(&self, head: &Arc<Prepared>) {
+        let older = self.heads.load();
+        let heads = std::iter::once(head).chain(older.iter().flat_map(|older| older.iter()));
         self.heads
             .store(Some(Arc::new(heads.take(MAX_PREPARED).cloned().collect())));
-        head
     }
 }

@@ -2,19 +2,15 @@
 
 use std::sync::Arc;
 use std::task::Poll;
-use std::time::Duration;
 
 use pingora::http::ResponseHeader;
 
-use super::disk::{Asker, Held, Recalled, StoredCopy, Wanted};
+use super::disk::{Asker, Held, READ_TIMEOUT, Recalled, StoredCopy, Wanted};
 use super::format::is_page_for_asset;
 use super::rooms::Room;
 use super::writer::{own_id, scanner_for};
 use super::{Entry, Found, Policy, PurgeMark, Store, Timing};
 use crate::scan;
-
-/// After this long the origin is likely to be quicker.
-const READ_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What a site says of a copy that was stored under earlier settings.
 pub trait Judge {
@@ -170,7 +166,7 @@ fn entry_of(copy: StoredCopy, wanted: &Wanted, judge: &impl Judge) -> Option<Ent
         id,
     );
     // The site may not have wanted links when the copy was stored.
-    if content.links.is_none()
+    if !content.links.is_present()
         && content.file.is_none()
         && !policy.asset
         && let Some(mut scanner) = judge
@@ -178,7 +174,7 @@ fn entry_of(copy: StoredCopy, wanted: &Wanted, judge: &impl Judge) -> Option<Ent
             .and_then(|options| scanner_for(key, &head, options))
     {
         scanner.write(&content.body);
-        content.links = Some(Arc::new(scanner.finish()));
+        content.links = scanner.finish().into();
     }
     Entry::with_stored_head(key.clone(), ids, head, policy, content).ok()
 }

@@ -60,6 +60,11 @@ impl Found {
         self.resident.is_waiting()
     }
 
+    /// Whether it was read from the disk for one request, and so is gone after that.
+    pub fn is_outside(&self) -> bool {
+        self.is_outside
+    }
+
     /// Whether [`Store::promote`] would change anything.
     pub fn is_unused(&self) -> bool {
         self.resident.is_unused()

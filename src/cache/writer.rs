@@ -157,7 +157,8 @@ impl Writer {
             links: self
                 .scanner
                 .take()
-                .map(|scanner| Arc::new(scanner.finish())),
+                .map(|scanner| scanner.finish().into())
+                .unwrap_or_default(),
             encoded_variants: Arc::default(),
         };
         self.keep(head, policy, content)

@@ -1,8 +1,7 @@
 //! From a file or from flags to a checked configuration.
 
-use std::fs::{DirBuilder, File};
+use std::fs::File;
 use std::io::{self, Read};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
@@ -149,12 +148,6 @@ fn users_state_dir() -> Option<PathBuf> {
     let usual = std::env::home_dir().map(|home| home.join(".local/state"));
     let mut choices = named.into_iter().chain(usual);
     Some(choices.find(|path| path.is_absolute())?.join("foresail"))
-}
-
-/// Creates the directory if it is missing, accessible only to its owner.
-pub fn make_state_dir(directory: &Path) -> io::Result<()> {
-    let mut builder = DirBuilder::new();
-    builder.recursive(true).mode(0o700).create(directory)
 }
 
 impl Admin {

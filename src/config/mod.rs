@@ -59,7 +59,7 @@ pub use headers::*;
 pub use hints::*;
 pub use limits::{Limits, PerAddress, is_within};
 pub use listener::*;
-pub use load::{NO_STATE_DIR, make_state_dir};
+pub use load::NO_STATE_DIR;
 pub use patterns::Patterns;
 pub use predictors::*;
 pub use prefetch::*;

@@ -5,7 +5,8 @@ use std::{fs, io};
 
 use anyhow::Context;
 
-use super::{Config, make_state_dir};
+use super::Config;
+use crate::state_dir::make_state_dir;
 
 /// `~` is the home directory, and any other relative path begins at the file's `directory`.
 pub fn resolve(directory: &Path, path: &Path) -> PathBuf {

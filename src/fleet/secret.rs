@@ -8,6 +8,7 @@ use ring::hmac;
 use ring::rand::SystemRandom;
 
 use crate::config;
+use crate::state_dir::new_state_file;
 
 const FILE_NAME: &str = "fleet.secret";
 
@@ -48,10 +49,9 @@ fn derive<const N: usize>(key: &hmac::Key, purpose: &[u8]) -> [u8; N] {
 fn read_or_create(directory: &Path) -> anyhow::Result<String> {
     let path = directory.join(FILE_NAME);
     if !path.exists() {
-        config::make_state_dir(directory)?;
         let random =
             ring::rand::generate(&SystemRandom::new()).map_err(|_| anyhow!("no randomness"))?;
-        let mut file = tempfile::NamedTempFile::new_in(directory)?;
+        let mut file = new_state_file(directory)?;
         writeln!(file, "{:032x}", u128::from_le_bytes(random.expose()))?;
         file.as_file().sync_all()?;
         match file.persist_noclobber(&path) {

@@ -44,7 +44,7 @@ pub use explain::Explanation;
 pub use hit::FastHit;
 #[cfg(any(test, feature = "fuzz"))]
 pub use purge::fuzz::purges;
-pub use purge::{PurgeOrder, Purger, Relayed, split_url};
+pub use purge::{PurgeError, PurgeOrder, Purger, Relayed, split_url};
 pub use report::Outcome;
 pub use response::PIECE_BYTES;
 pub use router::{Dispatch, Routed};

@@ -15,7 +15,7 @@ use super::account::{Accounts, Sent};
 use super::admission::Admission;
 use super::fill::{self, Fill, Fills, stands_in};
 use super::hints::HintServer;
-use super::hit::{FastHit, Recall, Source, send_copy, serve};
+use super::hit::{FastHit, Recall, Source, can_send, send_copy, serve};
 use super::phases::with_route;
 use super::purge::Purger;
 use super::report::{Bypass, HIT, Outcome};
@@ -173,13 +173,17 @@ impl Router {
         loop {
             break match route {
                 Route::Hit { found, is_stale } => {
-                    match self.store.negotiate(found, &reply.asked().headers).await {
+                    let found = match can_send(reply.asked(), &found).await {
+                        true => self.store.negotiate(found, &reply.asked().headers).await,
+                        false => None,
+                    };
+                    match found {
                         Some(found) if is_stale => {
                             self.renew(reply, &found)?;
                             send_copy(reply, &found, Outcome::Stale).await
                         }
                         Some(found) => serve(reply, self.store, &found, Source::Memory).await,
-                        // The copy cannot be decoded for this visitor, which makes it a miss.
+                        // The copy cannot be read, or decoded for this visitor, which makes it a miss.
                         None => {
                             route = miss(reply.asked(), reply.request, Lookup::Missing);
                             continue;

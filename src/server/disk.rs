@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::ErrorKind;
 
 use crate::cache::Store;
-use crate::cache::disk::{self, Directory, Disk, Marker};
+use crate::cache::disk::{self, Directory, Disk, LastStore, Marker};
 use crate::config::{Config, printable};
 use crate::metrics::Metrics;
 use crate::proxy::Proxy;
@@ -36,7 +36,9 @@ pub fn attach(
     metrics: &Metrics,
 ) -> std::io::Result<()> {
     disk::declare(metrics);
+    let last = LastStore::new(config.state_dir.as_deref(), config.file.as_deref());
     let Some(settings) = &config.cache.disk else {
+        last.set(None);
         return Ok(());
     };
     metrics.disk_capacity.set(settings.size as i64);
@@ -51,6 +53,7 @@ pub fn attach(
             settings,
             directory.try_clone()?,
             marker,
+            &last,
             config.fleet.is_some(),
             metrics,
             on_purged,

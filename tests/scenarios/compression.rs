@@ -4,11 +4,11 @@ use std::io::Read;
 
 use crate::harness::*;
 
-fn text() -> String {
+pub fn text() -> String {
     (0..2000).map(|n| format!("<p>Line {n}")).collect()
 }
 
-fn decoded(response: &Response) -> String {
+pub fn decoded(response: &Response) -> String {
     let body = &response.body[..];
     let mut reader: Box<dyn Read> = match &*response.header("content-encoding") {
         "" => Box::new(body),

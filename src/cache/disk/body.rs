@@ -2,23 +2,29 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
-use super::Disk;
 use super::directory::{Name, Temporary};
 use super::file::{BLOCK_BYTES, damaged};
 use super::worker::Job;
+use super::{Disk, READ_TIMEOUT};
 use crate::coding::crc32;
 
-/// Visitors wait while a block is written, so a slower disk loses the copy.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(1);
+/// Visitors wait while a block is written. So a disk loses the copy once it is [`MAX_WRITE_LAG`]
+/// behind the pace of one block in this time, which is 5 MiB a second.
+const WRITE_PACE: Duration = Duration::from_millis(50);
+const MAX_WRITE_LAG: Duration = Duration::from_secs(1);
+/// This many blocks of a request's ranges are checked before its response begins.
+const PRECHECKED_BLOCKS: usize = 4;
 
 /// The room that an arriving body takes. Its file is removed unless it has got a name by the end.
 pub(super) struct Reservation {
@@ -55,9 +61,26 @@ impl BodyFile {
     /// The bytes from `place` to the end of their block. A copy that fails here is removed.
     pub async fn read(self: &Arc<Self>, place: usize) -> io::Result<Bytes> {
         let body = Arc::clone(self);
-        let block = spawn_blocking(move || body.read_block(place / BLOCK_BYTES)).await?;
-        let block = block.inspect_err(|error| self.disk.give_up(self.name, error))?;
+        let read = move || body.read_block(place / BLOCK_BYTES);
+        let block = read_aside(self.disk, self.name, read).await?;
         Ok(block.slice((place % BLOCK_BYTES).min(block.len())..))
+    }
+
+    /// Whether the first bytes of `ranges` are sound, and can be read in good time.
+    pub async fn has_sound(self: &Arc<Self>, ranges: Vec<Range<usize>>) -> bool {
+        let blocks =
+            |range: Range<usize>| range.start / BLOCK_BYTES..range.end.div_ceil(BLOCK_BYTES);
+        let blocks: Vec<_> = (ranges.into_iter().flat_map(blocks))
+            .take(PRECHECKED_BLOCKS)
+            .collect();
+        let check = async {
+            for block in blocks {
+                self.read(block * BLOCK_BYTES).await?;
+            }
+            io::Result::Ok(())
+        };
+        let checked = timeout(READ_TIMEOUT, check).await;
+        matches!(checked.inspect_err(|_| self.disk.timed_out()), Ok(Ok(())))
     }
 
     pub(super) fn read_block(&self, number: usize) -> io::Result<Bytes> {
@@ -65,6 +88,23 @@ impl BodyFile {
         let block = read_from(&self.file, number * BLOCK_BYTES, self.length as usize)?;
         (crc32(&block) == sum).then_some(block).ok_or_else(damaged)
     }
+}
+
+/// Reads for a response that may have begun, and so waits however long that takes.
+async fn read_aside(
+    disk: &Disk,
+    name: Option<Name>,
+    read: impl FnOnce() -> io::Result<Bytes> + Send + 'static,
+) -> io::Result<Bytes> {
+    let mut reading = spawn_blocking(read);
+    let read = match timeout(READ_TIMEOUT, &mut reading).await {
+        Ok(read) => read,
+        Err(_) => {
+            disk.timed_out();
+            reading.await
+        }
+    };
+    read?.inspect_err(|error| disk.give_up(name, error))
 }
 
 /// Reads at most one block's worth of the bytes from `start` to `end`.
@@ -77,13 +117,17 @@ fn read_from(file: &File, start: usize, end: usize) -> io::Result<Bytes> {
 /// The start of an arriving body, which is in its file already.
 #[derive(Clone)]
 pub struct Spilled {
+    disk: &'static Disk,
     file: Arc<File>,
     pub length: usize,
 }
 
 impl Spilled {
     pub async fn read(self, place: usize) -> io::Result<Bytes> {
-        spawn_blocking(move || read_from(&self.file, place, self.length)).await?
+        read_aside(self.disk, None, move || {
+            read_from(&self.file, place, self.length)
+        })
+        .await
     }
 }
 
@@ -93,11 +137,16 @@ pub struct Spill {
     block: Vec<u8>,
     sums: Vec<u32>,
     written: Option<Spilled>,
+    /// How far the writes are behind [`WRITE_PACE`].
+    lag: Duration,
 }
 
 impl Spill {
-    /// Returns `None` if the bodies that are arriving would fill the whole store.
+    /// Returns `None` if the bodies that are arriving would fill the whole store, or the disk is in trouble.
     pub fn new(disk: &'static Disk, length: u64) -> Option<Self> {
+        if disk.health.is_avoided() {
+            return None;
+        }
         let before = disk.reserved_bytes.fetch_add(length, Relaxed);
         let reservation = Reservation {
             disk,
@@ -110,6 +159,7 @@ impl Spill {
             block: Vec::new(),
             sums: Vec::new(),
             written: None,
+            lag: Duration::ZERO,
         })
     }
 
@@ -121,7 +171,10 @@ impl Spill {
             data = later;
             let end = self.sums.len() * BLOCK_BYTES + self.block.len();
             if self.block.len() == BLOCK_BYTES || end as u64 == self.reservation.bytes {
-                let (health, written) = (&self.reservation.disk.health, self.write_block().await);
+                let (health, began) = (&self.reservation.disk.health, Instant::now());
+                let written = timeout(MAX_WRITE_LAG.saturating_sub(self.lag), self.write_block());
+                let written = written.await.inspect_err(|_| health.slow())?;
+                self.lag = (self.lag + began.elapsed()).saturating_sub(WRITE_PACE);
                 health.set_writable(written.is_ok());
                 written.inspect_err(|error| health.failed("write to", error))?;
             }
@@ -135,9 +188,10 @@ impl Spill {
         } = self.reservation;
         let (block, before) = (std::mem::take(&mut self.block), self.written.take());
         let write = spawn_blocking(move || {
-            let Spilled { file, length } = match before {
+            let Spilled { file, length, .. } = match before {
                 Some(before) => before,
                 None => Spilled {
+                    disk,
                     file: Arc::new(disk.directory.create(temporary)?),
                     length: 0,
                 },
@@ -145,13 +199,14 @@ impl Spill {
             file.write_all_at(&block, length as u64)?;
             io::Result::Ok((
                 Spilled {
+                    disk,
                     file,
                     length: length + block.len(),
                 },
                 crc32(&block),
             ))
         });
-        let (written, sum) = tokio::time::timeout(WRITE_TIMEOUT, write).await???;
+        let (written, sum) = write.await??;
         self.written = Some(written);
         self.sums.push(sum);
         Ok(())

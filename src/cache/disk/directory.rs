@@ -12,7 +12,7 @@ use rustix::io::Errno;
 
 use crate::cache::key::format_id;
 use crate::cache::{Entry, Format, stable_url};
-use crate::config::make_state_dir;
+use crate::state_dir::make_state_dir;
 use crate::target::Target;
 
 pub const SHARDS: usize = 256;
@@ -65,8 +65,12 @@ impl Name {
     }
 
     fn path(self) -> String {
-        let (url, copy) = (self.url, u128::from_be_bytes(self.copy));
-        format!("{:02x}/{url:016x}{copy:032x}", Self::shard_of(url))
+        let (mut text, url) = (vec![b'/'; 51], self.url.to_be_bytes());
+        // Every hit needs this, and `format!` is slow. The lengths always fit.
+        for (bytes, place) in [(&url[..1], 0..2), (&url, 3..19), (&self.copy, 19..51)] {
+            hex::encode_to_slice(bytes, &mut text[place]).ok();
+        }
+        String::from_utf8(text).unwrap_or_default()
     }
 }
 

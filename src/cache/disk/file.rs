@@ -1,4 +1,4 @@
-//! The file of one copy: its body, a trailer that describes it, and the trailer's length.
+//! The file of one copy: its body, its compressed variants, a trailer that describes them, and the trailer's length.
 //!
 //! The trailer comes last, so that a body can be written as it arrives, and renewed where it is.
 
@@ -7,15 +7,17 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::HeaderName;
 use pingora::http::ResponseHeader;
 use serde::{Deserialize, Serialize};
 
 use super::directory::Name;
+use crate::cache::encoded::EncodedVariants;
+use crate::cache::held_links::HeldLinks;
 use crate::cache::{Entry, Format, Key, Timing, Vary};
-use crate::coding::crc32;
+use crate::coding::{Coding, crc32};
 use crate::config::Keying;
-use crate::links::Links;
 use crate::time::Timestamp;
 use crate::wire::{self, Raw};
 
@@ -56,6 +58,8 @@ pub struct Trailer<'a> {
     links: Raw<'a>,
     pub length: u64,
     pub sums: Vec<u32>,
+    /// The coding, length and checksum of each variant that follows the body.
+    variants: Vec<(Coding, u32, u32)>,
 }
 
 /// The error for a file that is not as it was written.
@@ -70,11 +74,7 @@ pub fn sums(body: &[u8]) -> Vec<u32> {
 /// All that follows the body in the file of `entry`.
 pub fn tail_of(entry: &Entry, store: u64, position: u64, is_spare: bool) -> Vec<u8> {
     let (policy, key) = (&entry.policy, &entry.key);
-    let links = entry
-        .links
-        .as_deref()
-        .map(|links| (links, &links.wildcard_params));
-    let links = postcard::to_allocvec(&links).unwrap_or_default();
+    let links = entry.links.encode();
     let headers = entry.head.headers.iter();
     let trailer = Trailer {
         store,
@@ -104,23 +104,25 @@ pub fn tail_of(entry: &Entry, store: u64, position: u64, is_spare: bool) -> Vec<
             .file
             .as_ref()
             .map_or_else(|| sums(&entry.body), |file| file.sums.clone()),
+        variants: Vec::new(),
     };
-    trailer.to_tail()
+    trailer.to_tail_with(&entry.encoded_variants)
 }
 
-/// Writes `tail` behind a body of `length` bytes, in place of any other.
+/// Writes `tail` behind the first `length` bytes, in place of any other.
 pub fn replace_tail(file: &File, length: u64, tail: &[u8]) -> io::Result<()> {
     file.write_all_at(tail, length)?;
     file.set_len(length + tail.len() as u64)
 }
 
 /// Reads enough of a file's end to hold its trailer, and returns the file's size too.
-pub fn read_tail(file: &File) -> io::Result<(Vec<u8>, u64)> {
+pub fn read_tail(file: &File) -> io::Result<(Bytes, u64)> {
     let size = file.metadata()?.len();
     let read = |count: u64| {
         let mut tail = vec![0; count.min(size) as usize];
         let start = size - tail.len() as u64;
-        file.read_exact_at(&mut tail, start).map(|()| tail)
+        file.read_exact_at(&mut tail, start)
+            .map(|()| Bytes::from(tail))
     };
     let tail = read(USUAL_TAIL_BYTES)?;
     match tail_length(&tail).ok_or_else(damaged)? {
@@ -141,12 +143,55 @@ impl<'a> Trailer<'a> {
             let length = tail_length(end)?;
             let tail = end.get(end.len().checked_sub(length)?..end.len() - size_of::<u32>())?;
             let trailer: Self = wire::decode(tail)?;
-            let is_whole = trailer.length.checked_add(length as u64) == Some(size)
+            let is_whole = trailer.start().checked_add(length as u64) == Some(size)
                 && trailer.sums.len() as u64 == trailer.length.div_ceil(BLOCK_BYTES as u64)
                 && Name::new(name.url, trailer.id, trailer.format) == name;
             is_whole.then_some(trailer)
         };
         read().ok_or_else(damaged)
+    }
+
+    /// Its place in its file.
+    pub fn start(&self) -> u64 {
+        let lengths = self
+            .variants
+            .iter()
+            .map(|(_, length, _)| u64::from(*length));
+        lengths.fold(self.length, u64::saturating_add)
+    }
+
+    /// Checks and parts `bytes`, which begin with all that comes before the trailer.
+    pub fn bodies(&self, mut bytes: Bytes) -> io::Result<(Bytes, EncodedVariants)> {
+        let mut take = |length: u64| {
+            let is_there = length <= bytes.len() as u64;
+            is_there.then(|| bytes.split_to(length as usize))
+        };
+        let body = take(self.length).filter(|body| sums(body) == self.sums);
+        let variants = EncodedVariants::default();
+        for (coding, length, sum) in &self.variants {
+            let variant = take((*length).into()).filter(|variant| crc32(variant) == *sum);
+            variants.restore(*coding, variant.ok_or_else(damaged)?);
+        }
+        Ok((body.ok_or_else(damaged)?, variants))
+    }
+
+    /// All that follows the body, with these variants in place of any others.
+    pub fn to_tail_with(mut self, variants: &EncodedVariants) -> Vec<u8> {
+        let mut tail = Vec::new();
+        self.variants.clear();
+        for (coding, variant) in variants.compressed() {
+            if let Ok(length) = variant.len().try_into() {
+                self.variants.push((coding, length, crc32(variant)));
+                tail.extend_from_slice(variant);
+            }
+        }
+        tail.extend(self.to_tail());
+        tail
+    }
+
+    /// Whether it describes the same response as `entry` holds.
+    pub fn describes(&self, entry: &Entry) -> bool {
+        self.received == entry.policy.freshness.received.micros() && self.sums == sums(&entry.body)
     }
 
     pub fn to_tail(&self) -> Vec<u8> {
@@ -179,13 +224,9 @@ impl<'a> Trailer<'a> {
             .collect()
     }
 
-    pub fn links(&self) -> Option<Links> {
-        let (links, wildcard_params) =
-            postcard::from_bytes::<Option<(Links, _)>>(self.links.0).ok()??;
-        Some(Links {
-            wildcard_params,
-            ..links
-        })
+    /// `end` is what the trailer was read from.
+    pub fn links(&self, end: &Bytes) -> HeldLinks {
+        HeldLinks::from_encoded(end.slice_ref(self.links.0))
     }
 
     pub fn timing(&self) -> Timing {

@@ -28,7 +28,7 @@ pub fn disk_entries(data: &[u8]) {
         fs::write(&path, bytes).unwrap();
     };
     write(&wire::sealed(data.into()));
-    let ledger = Ledger::open(directory, marker, false);
+    let ledger = Ledger::open(directory, marker, &Default::default(), false);
     ledger.verdict(
         0,
         &crate::fuzz::key("/", &Default::default()),
@@ -54,15 +54,19 @@ pub fn disk_entries(data: &[u8]) {
     let Ok(trailer) = Trailer::read(&tail, size, name) else {
         return;
     };
-    assert_eq!(trailer.length, body.len() as u64);
+    assert_eq!(trailer.start(), body.len() as u64);
+    if let Ok((body, variants)) = trailer.bodies(body.to_vec().into()) {
+        assert_eq!(body.len() as u64, trailer.length);
+        assert!(trailer.length + variants.weight() <= trailer.start());
+    }
     Record::found(&trailer, size).info(trailer.id);
-    trailer.links().as_ref().map(crate::links::Links::weight);
+    trailer.links(&tail).weight();
     if let Ok(head) = trailer.head() {
         ledger.verdict(trailer.position, &trailer.key(), &head.headers);
         judge(head.status, &head.headers, trailer.timing());
     }
     let written = trailer.to_tail();
-    let again = Trailer::read(&written, trailer.length + written.len() as u64, name).unwrap();
+    let again = Trailer::read(&written, trailer.start() + written.len() as u64, name).unwrap();
     assert_eq!(
         (again.key().id(), again.fresh_until()),
         (trailer.key().id(), trailer.fresh_until())

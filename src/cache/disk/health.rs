@@ -13,6 +13,8 @@ use crate::metrics::{Metrics, series};
 use crate::time::Timestamp;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
+/// After a slow or failed transfer, large bodies go without the disk for this long.
+const AVOIDED_FOR: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, EnumIter, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -30,6 +32,7 @@ pub struct Health {
     path: String,
     events: Vec<IntCounter>,
     writable: IntGauge,
+    avoided_until: Mutex<Timestamp>,
     /// When each kind of event may next be logged.
     next_warnings: Vec<Mutex<Timestamp>>,
 }
@@ -47,6 +50,7 @@ impl Health {
             path: printable(&path.to_string_lossy()).to_string(),
             events: declare(metrics),
             writable: metrics.disk_writable.clone(),
+            avoided_until: Mutex::default(),
             next_warnings: Event::iter().map(|_| Mutex::default()).collect(),
         }
     }
@@ -78,6 +82,21 @@ impl Health {
         self.warn(Event::Skipped, |path| {
             format!("the disk cache in {path} is too slow, so some copies go without it")
         });
+    }
+
+    /// Notes a transfer that took too long.
+    pub fn slow(&self) {
+        self.skipped();
+        self.avoid();
+    }
+
+    pub fn avoid(&self) {
+        *self.avoided_until.lock() = Timestamp::now() + AVOIDED_FOR;
+    }
+
+    /// Whether a response that depends on the disk to its end would be likely to stall or break off.
+    pub fn is_avoided(&self) -> bool {
+        Timestamp::now() < *self.avoided_until.lock()
     }
 
     pub fn damaged(&self) {

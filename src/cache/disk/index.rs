@@ -34,6 +34,8 @@ pub struct Record {
     pub size: u64,
     /// The index's clock at a person's last use of it, or else [`NEVER_USED`] or [`USED_EARLIER`].
     pub used: u64,
+    /// The kibibytes that went by between its last two uses.
+    pub last_reuse: u32,
     /// When the origin made the response.
     pub made: Timestamp,
     pub fresh_until: Timestamp,
@@ -60,6 +62,7 @@ impl Record {
             // A body in a file of its own has its room reserved until it gets its name.
             size: entry.body.len() as u64,
             used: NEVER_USED,
+            last_reuse: u32::MAX,
             made: policy.timing().made(),
             fresh_until: entry.freshness().fresh_until(),
             span_micros: micros(policy.freshness.span()),
@@ -84,6 +87,7 @@ impl Record {
             } else {
                 USED_EARLIER
             },
+            last_reuse: u32::MAX,
             made: timing.made(),
             fresh_until: trailer.fresh_until(),
             span_micros: micros(timing.lifetime.saturating_sub(timing.initial_age)),
@@ -285,15 +289,20 @@ impl Index {
             })
     }
 
-    /// Notes a visitor's read. Returns how many bytes have gone by since the copy's last use.
+    /// Notes a visitor's read. Returns the most bytes that have gone by between any two of the copy's
+    /// last three uses. Two uses alone are often close by chance.
     pub fn read(&self, Choice { name, record, .. }: &Choice) -> u64 {
         let before = self.clock.fetch_add(record.size, Relaxed);
-        self.touch(*name, false);
-        if record.used <= USED_EARLIER {
-            u64::MAX
-        } else {
-            before.saturating_sub(record.used)
+        let reuse = match record.used {
+            ..=USED_EARLIER => u32::MAX,
+            used => (before.saturating_sub(used) >> 10)
+                .try_into()
+                .unwrap_or(u32::MAX),
+        };
+        if let Some(held) = self.shard(name.url).records.get_mut(name) {
+            (held.used, held.last_reuse) = (before + record.size, reuse);
         }
+        u64::from(reuse.max(record.last_reuse)) << 10
     }
 
     /// As in memory, a format that suits the request comes first. Then the newest does.

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::{Directory, Disk, Marker};
+use super::{Directory, Disk, LastStore, Marker};
 use crate::cache::purge::Recent;
 use crate::cache::{Key, Purge, PurgeList, Scope};
 use crate::wire;
@@ -127,8 +127,19 @@ fn read(directory: &Directory) -> io::Result<Saved> {
 
 impl Ledger {
     /// Without a ledger that can be trusted it begins a new store, which makes every file void.
-    pub fn open(directory: &Directory, marker: &'static Marker, is_held: bool) -> Self {
+    pub fn open(
+        directory: &Directory,
+        marker: &'static Marker,
+        last: &LastStore,
+        is_held: bool,
+    ) -> Self {
         let saved = match (read(directory), marker.take_over()) {
+            (Ok(saved), false) if last.is_other_than(saved.store) => {
+                log::warn!(
+                    "emptying the disk cache, since the last run was without it, and it has missed the purges of that time"
+                );
+                None
+            }
             (Ok(saved), false) => Some(saved),
             (Err(error), _) if error.kind() == ErrorKind::NotFound => None,
             (Ok(_), true) => {
@@ -144,6 +155,7 @@ impl Ledger {
             store: crate::secret::random_key().0,
             ..Saved::default()
         });
+        last.set(Some(saved.store));
         let run = (saved.count / RUN + 1) * RUN;
         let mut state = State {
             count: run,
@@ -296,7 +308,10 @@ impl Ledger {
 
     /// Returns false if it had been released before.
     pub fn release(&self) -> bool {
-        self.change(|_| !self.is_released.swap(true, Relaxed))
+        // With the lock, each purge is either in the last save or left to the successor.
+        let _state = self.state.write();
+        self.changes.0.try_send(()).ok();
+        !self.is_released.swap(true, Relaxed)
     }
 
     /// Waits for a change, or for the time to try again. False once the store has been released.
@@ -328,7 +343,8 @@ impl Ledger {
     /// Saves a released ledger. Returns false if the file may lack a purge.
     pub fn save_last(&self, directory: &Directory) -> bool {
         let _alone = self.saving.lock();
-        self.write(directory).is_ok()
+        !self.is_unsaved(directory)
+            || self.write(directory).is_ok()
             || self
                 .state
                 .read()

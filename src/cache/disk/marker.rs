@@ -11,7 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::cache::stable_digest;
-use crate::config::make_state_dir;
+use crate::state_dir::make_state_dir;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -21,15 +21,17 @@ pub struct Marker {
     needed_until: Mutex<Option<u64>>,
 }
 
+/// The path of a file in `state_dir` that stands for the path `subject`.
+pub(super) fn path_in(state_dir: &Path, subject: &Path, extension: &str) -> PathBuf {
+    let subject = std::path::absolute(subject).unwrap_or_else(|_| subject.into());
+    let digest = stable_digest([subject.as_os_str().as_bytes()]) as u64;
+    state_dir.join(format!("disk-{digest:016x}.{extension}"))
+}
+
 impl Marker {
     pub fn new(state_dir: Option<&Path>, store: &Path) -> Self {
-        let store = std::path::absolute(store).unwrap_or_else(|_| store.into());
-        let name = format!(
-            "disk-{:016x}.void",
-            stable_digest([store.as_os_str().as_bytes()]) as u64
-        );
         Self {
-            path: state_dir.map(|directory| directory.join(name)),
+            path: state_dir.map(|directory| path_in(directory, store, "void")),
             needed_until: Mutex::default(),
         }
     }

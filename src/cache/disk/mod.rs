@@ -15,6 +15,7 @@ mod file;
 pub mod fuzz;
 mod health;
 mod index;
+mod last_store;
 mod ledger;
 mod marker;
 mod reading;
@@ -42,11 +43,12 @@ use directory::Name;
 pub use health::declare;
 use health::{Event, Health};
 use index::{Index, Record};
+pub use last_store::LastStore;
 use ledger::Ledger;
 pub use ledger::Receipt;
 pub use marker::Marker;
 pub use reading::{Asker, Held, Listed, Recalled, StoredCopy, Wanted};
-use worker::{Job, Worker};
+use worker::{Job, Worker, is_full};
 
 /// The copies that wait to be written may hold this much memory. Further ones are skipped.
 const MAX_QUEUED_BYTES: u64 = 48 << 20;
@@ -54,8 +56,13 @@ const MAX_QUEUED_BYTES: u64 = 48 << 20;
 const HEADROOM_SHARE: u64 = 16;
 /// A slow disk can hold up this many threads with reads.
 const MAX_READS: usize = 32;
-/// How long each step of letting go of the store may take.
-const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long the queued copies are written for, once the store is to be released.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long the last writes may take after that. One that ends later could undo a purge of the
+/// next process, which must therefore empty the store.
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(15);
+/// After this long the origin is likely to be quicker.
+pub(super) const READ_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Is told the site, and the ids and targets, of the copies that a sweep has found purged.
 pub type OnPurged = Box<dyn Fn(&str, Vec<(u64, Target)>) + Send>;
@@ -80,6 +87,7 @@ impl Disk {
         limits: &config::Disk,
         directory: Directory,
         marker: &'static Marker,
+        last: &LastStore,
         held: bool,
         metrics: &Metrics,
         on_purged: OnPurged,
@@ -89,7 +97,7 @@ impl Disk {
         health.note("clear out", directory.discard_all());
         let disk: &'static Self = Box::leak(Box::new(Self {
             limits: limits.clone(),
-            ledger: Ledger::open(&directory, marker, held),
+            ledger: Ledger::open(&directory, marker, last, held),
             directory,
             index: Index::new(metrics),
             health,
@@ -99,9 +107,11 @@ impl Disk {
             reads: Semaphore::new(MAX_READS),
         }));
         let save = || {
-            let saved = disk
-                .health
-                .note("write to", disk.ledger.save(&disk.directory));
+            let saved = disk.ledger.save(&disk.directory);
+            if saved.as_ref().is_err_and(is_full) {
+                disk.send(Job::Free);
+            }
+            let saved = disk.health.note("write to", saved);
             disk.health.set_writable(saved.is_some());
         };
         save();
@@ -134,8 +144,7 @@ impl Disk {
             && (!takes_spare_room
                 || self.index.contains(name)
                 || self.has_room_to_warm(entry.length()));
-        let is_behind = self.queued_bytes.load(Relaxed) > MAX_QUEUED_BYTES;
-        if !is_wanted || is_behind {
+        if !is_wanted || self.is_behind() {
             if is_wanted {
                 self.health.skipped();
             }
@@ -149,6 +158,19 @@ impl Disk {
         self.send(Job::Write(name, weight));
         surplus.into_iter().for_each(|name| self.discard(name));
         true
+    }
+
+    /// Has a copy's file written again with its compressed variants, so that no later hit makes them anew.
+    pub(super) fn add_variants(&self, entry: &Arc<Entry>) {
+        if !self.is_behind() {
+            let weight = entry.weight();
+            self.queued_bytes.fetch_add(weight, Relaxed);
+            self.send(Job::AddVariants(Arc::clone(entry), weight));
+        }
+    }
+
+    fn is_behind(&self) -> bool {
+        self.queued_bytes.load(Relaxed) > MAX_QUEUED_BYTES
     }
 
     pub(super) fn remove(&self, entry: &Entry) {
@@ -230,7 +252,7 @@ impl Disk {
         let (done, has_stopped) = tokio::sync::oneshot::channel();
         self.send(Job::Stop(done));
         let mut has_stopped = std::pin::pin!(futures_util::FutureExt::fuse(has_stopped));
-        let is_flushed = tokio::time::timeout(RELEASE_TIMEOUT, &mut has_stopped)
+        let is_flushed = tokio::time::timeout(FLUSH_TIMEOUT, &mut has_stopped)
             .await
             .is_ok();
         if !self.ledger.release() {
@@ -249,5 +271,6 @@ impl Disk {
         ) {
             drop(self.ledger.marker.set_for_good().await);
         }
+        self.health.set_writable(false);
     }
 }

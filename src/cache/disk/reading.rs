@@ -12,7 +12,7 @@ use pingora::http::ResponseHeader;
 use rustix::io::ReadWriteFlags;
 
 use super::directory::Name;
-use super::file::{BLOCK_BYTES, Trailer, damaged, read_tail, sums};
+use super::file::{BLOCK_BYTES, Trailer, read_tail};
 use super::index::{Choice, Record};
 use super::ledger::Verdict;
 use super::{BodyFile, Disk, Event};
@@ -46,7 +46,7 @@ pub struct Recalled {
     /// When a soft purge expired it.
     pub expired: Option<Timestamp>,
     pub is_waiting: bool,
-    /// How many bytes the disk has read and written since the copy's last use.
+    /// The most bytes that the disk read and wrote between any two of the copy's last three uses.
     pub reuse_distance: u64,
 }
 
@@ -124,7 +124,7 @@ impl Disk {
             (read == Ok(size as usize)).then(|| bytes.pop())?;
             let bytes = Bytes::from(bytes);
             let trailer = Trailer::read(&bytes, size, choice.name).ok()?;
-            let body = |trailer: &Trailer| checked(bytes.slice(..trailer.length as usize), trailer);
+            let body = |trailer: &Trailer| checked(bytes.clone(), trailer, &bytes);
             self.recall(wanted, &choice, swept, &trailer, body).ok()
         };
         match self
@@ -164,15 +164,20 @@ impl Disk {
             let is_long = trailer.length > BLOCK_BYTES as u64;
             let is_plain = is_long && !trailer.head()?.headers.contains_key(CONTENT_ENCODING);
             let stays = trailer.length > max_in_memory || (is_plain && (has_range || !has_memory));
-            if is_long && !stays && !has_memory {
+            if (is_long && !stays && !has_memory) || (stays && self.health.is_avoided()) {
                 return Ok(None);
             }
             self.recall(wanted, &choice, swept, &trailer, |trailer| match stays {
-                true => self.leave_in(file, &choice, trailer, has_range),
+                true => Ok(Content {
+                    file: Some(self.leave_in(file, &choice, trailer, has_range)?),
+                    format: trailer.format,
+                    links: trailer.links(&tail),
+                    ..Content::default()
+                }),
                 false => {
-                    let mut body = vec![0; trailer.length as usize];
+                    let mut body = vec![0; trailer.start() as usize];
                     file.read_exact_at(&mut body, 0)?;
-                    checked(body.into(), trailer)
+                    checked(body.into(), trailer, &tail)
                 }
             })
         };
@@ -187,7 +192,7 @@ impl Disk {
         choice: &Choice,
         trailer: &Trailer,
         has_range: bool,
-    ) -> io::Result<Content> {
+    ) -> io::Result<Arc<BodyFile>> {
         let body = BodyFile {
             disk: self,
             file: Arc::new(file),
@@ -205,10 +210,7 @@ impl Disk {
                 })
             });
         }
-        Ok(Content {
-            file: Some(Arc::new(body)),
-            ..Content::default()
-        })
+        Ok(Arc::new(body))
     }
 
     /// `swept` is the ledger's mark from before the file was opened.
@@ -224,11 +226,7 @@ impl Disk {
         let Some(expired) = self.admit(trailer, swept, wanted.key, &head) else {
             return Ok(None);
         };
-        let content = Content {
-            format: trailer.format,
-            links: trailer.links().map(Arc::new),
-            ..body(trailer)?
-        };
+        let content = body(trailer)?;
         let copy = StoredCopy {
             id: trailer.id,
             vary: trailer.vary(),
@@ -364,22 +362,28 @@ impl Disk {
         match error.kind() {
             ErrorKind::NotFound => {}
             ErrorKind::InvalidData | ErrorKind::UnexpectedEof => self.health.damaged(),
-            _ => self.health.failed("read", error),
+            _ => {
+                self.health.failed("read", error);
+                self.health.avoid();
+            }
         }
         name.into_iter().for_each(|name| self.discard(name));
     }
 
-    /// Notes that a request did not wait for its read to end.
+    /// Notes that a read has taken too long.
     pub(in crate::cache) fn timed_out(&self) {
-        self.health.skipped();
+        self.health.slow();
     }
 }
 
-fn checked(body: Bytes, trailer: &Trailer) -> io::Result<Content> {
-    (sums(&body) == trailer.sums)
-        .then(|| Content {
-            body,
-            ..Content::default()
-        })
-        .ok_or_else(damaged)
+/// `start` is the start of a file, and `end` is what its trailer was read from.
+fn checked(start: Bytes, trailer: &Trailer, end: &Bytes) -> io::Result<Content> {
+    let (body, variants) = trailer.bodies(start)?;
+    Ok(Content {
+        body,
+        file: None,
+        format: trailer.format,
+        links: trailer.links(end),
+        encoded_variants: Arc::new(variants),
+    })
 }

@@ -212,9 +212,9 @@ impl Sweep {
         } else if expires {
             trailer.expired = Some(Timestamp::now().micros());
             let (file, tail) = (disk.directory.open_to_change(name)?, trailer.to_tail());
-            replace_tail(&file, trailer.length, &tail)?;
+            replace_tail(&file, trailer.start(), &tail)?;
             file.sync_data()?;
-            size = trailer.length + tail.len() as u64;
+            size = trailer.start() + tail.len() as u64;
         }
         disk.index.update(name, |known| match known {
             Some(known) if known.queued.is_some() => Some(known),

@@ -9,7 +9,7 @@ use crossbeam_channel::Receiver;
 use tokio::sync::oneshot;
 
 use super::directory::{Name, SHARDS, Temporary, is_same_file};
-use super::file::{replace_tail, tail_of};
+use super::file::{Trailer, read_tail, replace_tail, tail_of};
 use super::index::Record;
 use super::sweep::Sweeper;
 use super::{Disk, Event, OnPurged};
@@ -17,14 +17,20 @@ use crate::cache::Entry;
 
 /// The most jobs between two steps of a sweep.
 const BATCH: usize = 64;
+/// When the file system is full, this much more is freed than is needed.
+const SLACK_BYTES: u64 = 128 << 10;
 const TICK: Duration = Duration::from_millis(100);
 
 pub enum Job {
     /// Writes the copy that is queued under this name, which has this weight.
     Write(Name, u64),
+    /// Adds the compressed variants of an entry, which has this weight, to its file.
+    AddVariants(Arc<Entry>, u64),
     Remove(Name),
     Discard(Temporary),
     MakeRoom,
+    /// The file system has no room for the ledger.
+    Free,
     /// Every copy from before the purge of this number is ahead of this job, so a sweep will meet it.
     Sweep(u64),
     Stop(oneshot::Sender<()>),
@@ -74,6 +80,12 @@ impl Worker {
                         self.files.write(name);
                         disk.queued_bytes.fetch_sub(weight, Relaxed);
                     }
+                    Job::AddVariants(entry, weight) => {
+                        disk.health
+                            .note("write to", self.files.add_variants(&entry));
+                        disk.queued_bytes.fetch_sub(weight, Relaxed);
+                    }
+                    Job::Free => self.files.free(0),
                     Job::Remove(name) if !disk.index.contains(name) => _ = self.files.remove(name),
                     Job::Remove(_) | Job::MakeRoom => {}
                     Job::Discard(temporary) => disk.directory.discard(temporary),
@@ -86,10 +98,26 @@ impl Worker {
     }
 }
 
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded
+    )
+}
+
 impl Files {
     fn make_room(&mut self) {
+        self.evict_to(self.disk.limits.size);
+    }
+
+    /// Makes room on a file system that has filled up before the store has reached its size.
+    fn free(&mut self, bytes: u64) {
+        self.evict_to(self.disk.taken_bytes().saturating_sub(bytes + SLACK_BYTES));
+    }
+
+    fn evict_to(&mut self, size: u64) {
         let disk = self.disk;
-        while disk.taken_bytes() > disk.limits.size
+        while disk.taken_bytes() > size
             && !disk.ledger.is_released()
             && let Some(name) = disk.index.victim(&mut self.hand)
             && self.remove(name)
@@ -125,14 +153,23 @@ impl Files {
 
     fn write(&mut self, name: Name) {
         let disk = self.disk;
-        let Some(queued) = disk.index.get(name).and_then(|record| record.queued) else {
+        let record = disk.index.get(name);
+        let is_spare = record.as_ref().is_some_and(Record::is_spare);
+        let Some(queued) = record.and_then(|record| record.queued) else {
             return;
         };
+        let (entry, position) = &*queued;
         // The ledger's own thread reports why it cannot be saved.
-        let written = disk
-            .ledger
-            .has_been_saved()
-            .then(|| self.write_file(name, &queued.0, queued.1));
+        let written = disk.ledger.has_been_saved().then(|| {
+            match self.write_file(name, entry, *position, is_spare) {
+                Err(error) if is_full(&error) && !is_spare && entry.file.is_none() => {
+                    disk.health.failed("write to", &error);
+                    self.free(entry.weight());
+                    self.write_file(name, entry, *position, is_spare)
+                }
+                written => written,
+            }
+        });
         let size = written.and_then(|written| {
             disk.health.set_writable(written.is_ok());
             disk.health.note("write to", written)?
@@ -156,15 +193,16 @@ impl Files {
     }
 
     /// Returns the file's size, or `None` for a renewed body whose file has left the store.
-    fn write_file(&self, name: Name, entry: &Entry, position: u64) -> io::Result<Option<u64>> {
+    fn write_file(
+        &self,
+        name: Name,
+        entry: &Entry,
+        position: u64,
+        is_spare: bool,
+    ) -> io::Result<Option<u64>> {
         let Disk {
             directory, ledger, ..
         } = self.disk;
-        let is_spare = self
-            .disk
-            .index
-            .get(name)
-            .is_some_and(|record| record.is_spare());
         let (tail, length) = (
             tail_of(entry, ledger.store, position, is_spare),
             entry.length(),
@@ -174,16 +212,7 @@ impl Files {
             .as_ref()
             .map(|body| (body, body.reservation.lock().take()))
         {
-            None => {
-                let temporary = Temporary::new();
-                let mut file = directory.create(temporary)?;
-                let written = file
-                    .write_all(&entry.body)
-                    .and_then(|()| file.write_all(&tail));
-                written
-                    .and_then(|()| directory.commit(temporary, name))
-                    .inspect_err(|_| directory.discard(temporary))?;
-            }
+            None => self.write_new(name, &entry.body, &tail)?,
             Some((body, Some(reservation))) => {
                 replace_tail(&body.file, length, &tail)?;
                 directory.commit(reservation.temporary, name)?;
@@ -195,5 +224,39 @@ impl Files {
             },
         }
         Ok(Some(length + tail.len() as u64))
+    }
+
+    /// The rest of the trailer stays as it is, so every purge that covered the file still does.
+    fn add_variants(&mut self, entry: &Entry) -> io::Result<()> {
+        let (disk, name) = (self.disk, Name::of(entry));
+        let is_written = |record: Record| !record.is_removed && record.queued.is_none();
+        if !disk.index.get(name).is_some_and(is_written) {
+            return Ok(());
+        }
+        let (tail, size) = read_tail(&disk.directory.open(name)?)?;
+        let trailer = Trailer::read(&tail, size, name)?;
+        if !trailer.describes(entry) {
+            return Ok(());
+        }
+        let tail = trailer.to_tail_with(&entry.encoded_variants);
+        self.write_new(name, &entry.body, &tail)?;
+        self.is_dirty[Name::shard_of(name.url)] = true;
+        disk.index.update(name, |record| {
+            let mut record = record?;
+            if record.queued.is_none() {
+                record.size = entry.length() + tail.len() as u64;
+            }
+            Some(record)
+        });
+        Ok(())
+    }
+
+    fn write_new(&self, name: Name, body: &[u8], tail: &[u8]) -> io::Result<()> {
+        let (directory, temporary) = (&self.disk.directory, Temporary::new());
+        let mut file = directory.create(temporary)?;
+        let written = file.write_all(body).and_then(|()| file.write_all(tail));
+        written
+            .and_then(|()| directory.commit(temporary, name))
+            .inspect_err(|_| directory.discard(temporary))
     }
 }

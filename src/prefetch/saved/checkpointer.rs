@@ -12,9 +12,10 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
 use super::file::{Lock, ModelFile};
 use super::format::{Unknown, to_bytes};
-use crate::config::{Config, Site, make_state_dir, printable};
+use crate::config::{Config, Site, printable};
 use crate::model::snapshot::{Merge, Snapshot};
 use crate::planner::Planner;
+use crate::state_dir::make_state_dir;
 use crate::time::Timestamp;
 
 /// How often the file is checked for what others have saved.

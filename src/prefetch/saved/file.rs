@@ -11,8 +11,9 @@ use std::time::{Duration, Instant};
 use siphasher::sip::SipHasher24;
 
 use super::format::{self, MAX_BYTES, Unknown, Unreadable};
-use crate::config::{Site, make_state_dir, printable};
+use crate::config::{Site, printable};
 use crate::model::snapshot::Snapshot;
+use crate::state_dir::make_state_dir;
 
 const LOCK_POLL: Duration = Duration::from_millis(20);
 

@@ -37,7 +37,7 @@ impl Chooser {
         let config = &request.site.config;
         let anchors = page
             .links
-            .as_ref()?
+            .get()?
             .anchors
             .iter()
             .filter(|anchor| !anchor.forbidden);
@@ -69,7 +69,7 @@ impl Chooser {
         };
         let choices = dry_run.eligible.into_iter().filter(may_suit).map(choice);
         let selection = Selection {
-            wildcard_params: page.links.as_ref()?.wildcard_params.clone(),
+            wildcard_params: page.links.get()?.wildcard_params.clone(),
             ..hints::select(choices.collect(), &config.hints)
         };
         Some((selection, dry_run.predictions))
@@ -118,7 +118,11 @@ impl Chooser {
             return;
         };
         let assets = |entry: &Entry, kind| {
-            let all = entry.links.iter().flat_map(|links| &links.assets);
+            let all = entry
+                .links
+                .get()
+                .into_iter()
+                .flat_map(|links| &links.assets);
             all.filter(|asset| asset.kind == kind && (kind == AssetKind::Font || !asset.optional))
                 .map(|a| a.target.clone())
                 .collect::<Vec<_>>()

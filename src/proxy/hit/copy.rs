@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::Method;
-use http::header::AGE;
-use pingora::http::ResponseHeader;
+use http::header::{AGE, RANGE};
+use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::{Error, Result};
 
 use crate::cache::disk::BodyFile;
@@ -39,6 +39,23 @@ impl Source {
             (Self::Awaited, false) => Outcome::Collapsed,
         }
     }
+}
+
+/// Whether a copy's file can give the ranges that are asked for, as far as a short look can tell.
+pub async fn can_send(asked: &RequestHeader, found: &Found) -> bool {
+    let has_range = asked.headers.contains_key(RANGE);
+    let Some(file) = found.entry.file.as_ref().filter(|_| has_range) else {
+        return true;
+    };
+    let cut = Cut::of(asked, &mut found.entry.head.clone(), MAX_RANGES);
+    let ranges = cut
+        .parts(file.length as usize)
+        .into_iter()
+        .filter_map(|part| match part {
+            Part::Body(range) => Some(range),
+            Part::Framing(_) => None,
+        });
+    Box::pin(file.has_sound(ranges.collect())).await
 }
 
 /// Serves a fresh copy. A person's `GET` counts as a use, which promotes a prefetched copy.

@@ -132,12 +132,16 @@ fn prepared(
         head.remove_header(&CONNECTION);
         Form::Text(http1_text(&head))
     };
-    Some(entry.keep_prepared(Prepared {
+    let head = Arc::new(Prepared {
         kind,
         form,
         has_age: !request.edits_response(&AGE),
         has_links: takes_links(request, entry),
-    }))
+    });
+    if !found.is_outside() {
+        entry.keep_prepared(&head);
+    }
+    Some(head)
 }
 
 /// The head for a connection that stays open, without the empty line.

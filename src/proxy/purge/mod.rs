@@ -47,6 +47,14 @@ pub struct PurgeOrder {
     pub site: Option<String>,
 }
 
+#[derive(Debug)]
+pub enum PurgeError {
+    /// The order is at fault.
+    Invalid(String),
+    /// The same order may succeed later.
+    Failed(String),
+}
+
 #[derive(Clone)]
 pub struct Purger {
     pub live: Settings,
@@ -59,31 +67,35 @@ pub struct Purger {
 }
 
 impl Purger {
-    /// Returns how many copies it covered, or what is wrong with the order.
-    pub async fn purge_as_ordered(&self, order: &PurgeOrder) -> Result<usize, String> {
+    /// Returns how many copies it covered.
+    pub async fn purge_as_ordered(&self, order: &PurgeOrder) -> Result<usize, PurgeError> {
         let named = [&order.url, &order.prefix, &order.tag]
             .into_iter()
             .flatten()
             .count()
             + usize::from(order.all);
         if named != 1 {
-            return Err("give exactly one of `url`, `prefix`, `tag` and `all`".into());
+            return Err(PurgeError::Invalid(
+                "give exactly one of `url`, `prefix`, `tag` and `all`".into(),
+            ));
         } else if order.any_query && order.url.is_none() {
-            return Err("`any_query` needs a `url`".into());
+            return Err(PurgeError::Invalid("`any_query` needs a `url`".into()));
         }
         let (host, target) = order
             .url
             .as_ref()
             .or(order.prefix.as_ref())
             .map(|url| split_url(url))
-            .transpose()?
+            .transpose()
+            .map_err(PurgeError::Invalid)?
             .unzip();
         let (host, target) = (host.flatten(), target.unwrap_or_default());
         let sites = self
             .live
             .load()
             .sites
-            .matching(order.site.as_deref(), host.as_deref())?;
+            .matching(order.site.as_deref(), host.as_deref())
+            .map_err(PurgeError::Invalid)?;
         let mut count = 0;
         for site in sites {
             let scopes = match order {
@@ -106,10 +118,8 @@ impl Purger {
                 };
                 let purged = self.purge_aside(Arc::clone(&site), purge).await;
                 count += purged.map_err(|error| {
-                    error
-                        .context
-                        .as_ref()
-                        .map_or_else(|| error.to_string(), ToString::to_string)
+                    let cause = error.context.as_ref();
+                    PurgeError::Failed(cause.map_or_else(|| error.to_string(), ToString::to_string))
                 })?;
             }
         }

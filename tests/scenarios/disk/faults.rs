@@ -87,3 +87,79 @@ fn a_second_process_on_the_same_directory_is_told_so() {
             .contains("another process is using the disk cache")
     );
 }
+
+#[test]
+#[ignore = "needs unshare, and user namespaces"]
+fn a_full_file_system_makes_room_for_new_copies() {
+    let origin = Origin::start();
+    origin.serve("/p/*", Reply::file("image/png", noise(30_000)));
+    let mount = r#"mkdir -p store && mount -t tmpfs -o size=1m none store && exec "$@""#;
+    let proxy = Proxy::start_under(
+        &[
+            "unshare",
+            "--map-root-user",
+            "--mount",
+            "sh",
+            "-c",
+            mount,
+            "sh",
+        ],
+        &config(&origin, "size: 128KiB", "prefetch: { enabled: false }"),
+    );
+    for page in 1..=60 {
+        assert_eq!(proxy.get(&format!("/p/{page}")).status, 200);
+        await_written(&proxy, page);
+    }
+    assert!(proxy.process.log().contains("No space left"));
+    assert!(proxy.metric("disk_events_total{event=evicted}") > 0.0);
+    assert!((50..=60).all(|page| proxy.get(&format!("/p/{page}")).is_hit()));
+}
+
+/// A proxy whose system calls strace tampers with, as `fault` says.
+fn start_with_fault(origin: &Origin, call: &str, fault: &str) -> Proxy {
+    let (trace, inject) = (
+        format!("--trace={call}"),
+        format!("--inject={call}:{fault}"),
+    );
+    Proxy::start_under(
+        &[
+            "strace",
+            "-D",
+            "-f",
+            "--seccomp-bpf",
+            "-o",
+            "/dev/null",
+            &trace,
+            &inject,
+        ],
+        &config(
+            origin,
+            "max_object_size: 100KiB",
+            "prefetch: { enabled: false }",
+        ),
+    )
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn large_bodies_go_without_a_disk_that_writes_slowly() {
+    let origin = Origin::start();
+    origin.serve("/film/*", Reply::file("video/mp4", noise(2_000_000)));
+    let proxy = start_with_fault(&origin, "pwrite64", "delay_enter=600ms");
+    assert!(proxy.get("/film/1").body == noise(2_000_000));
+    assert!(proxy.process.log().contains("is too slow"));
+    let second = proxy.get("/film/2");
+    assert!(second.cache_status().contains("no_room") && second.body == noise(2_000_000));
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_stop_on_a_slow_disk_keeps_the_copies() {
+    let origin = Origin::start();
+    origin.serve("/a", Reply::page("kept"));
+    let mut proxy = start_with_fault(&origin, "fsync", "delay_enter=1100ms");
+    proxy.get("/a");
+    await_written(&proxy, 1);
+    proxy.restart();
+    assert!(proxy.get("/a").is_hit());
+}

@@ -1,6 +1,8 @@
 //! Bodies that are too large for memory.
 
-use super::{await_written, start};
+use std::os::unix::fs::FileExt;
+
+use super::{await_written, files, start};
 use crate::harness::*;
 
 const LIMITS: &str = "size: 1MiB, max_object_size: 100KiB, disk: { path: store, size: 64MiB, max_object_size: 3MiB }";
@@ -50,4 +52,18 @@ fn a_large_body_is_renewed_where_it_is_and_the_limit_holds() {
     assert!(film.is_hit() && film.body == noise(500_000));
     origin.serve("/huge", Reply::file("video/mp4", noise(4 << 20)));
     assert!(proxy.get("/huge").cache_status().contains("too_large"));
+}
+
+#[test]
+fn a_range_of_a_damaged_block_is_a_miss() {
+    let ((origin, proxy), body) = (start(LIMITS, ""), noise(900_000));
+    origin.serve("/film", Reply::file("video/mp4", &body));
+    proxy.get("/film");
+    await_written(&proxy, 1);
+    let file = std::fs::File::options().write(true).open(&files(&proxy)[0]);
+    file.unwrap().write_all_at(b"damage", 600_000).unwrap();
+    assert!(proxy.get_with("/film", "range", "bytes=0-99").is_hit());
+    let part = proxy.get_with("/film", "range", "bytes=599000-601000");
+    assert!(!part.is_hit() && part.body == body[599_000..=601_000]);
+    assert_eq!(proxy.metric("disk_events_total{event=damaged}"), 1.0);
 }

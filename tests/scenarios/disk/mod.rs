@@ -1,5 +1,6 @@
 //! The disk cache: what outlives a crash, and what must not.
 
+mod compressed;
 mod faults;
 mod large;
 mod purges;
@@ -7,6 +8,7 @@ mod purges;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use crate::compression::decoded;
 use crate::harness::*;
 
 /// `cache` and `site` are the insides of YAML flow mappings.
@@ -212,16 +214,20 @@ fn an_expired_copy_on_the_disk_is_revalidated() {
     assert!(renewed.text() == "kept" && renewed.cache_status().contains("304"));
 }
 
-/// The fixture was written under the same configuration, and holds one page that lasts for decades.
+/// The fixture was written under the same configuration, and holds one page that lasts for decades,
+/// with a variant in Brotli.
 #[test]
 fn a_store_of_version_1_opens() {
     let (origin, mut proxy) = start("", "");
-    let (fixture, store) = (
+    let (fixture, store, state) = (
         Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/disk-1"),
         proxy.process.path("store"),
+        proxy.process.path("foresail"),
     );
     proxy.restart_after(|| {
-        std::fs::remove_dir_all(&store).unwrap();
+        for own in [&store, &state] {
+            std::fs::remove_dir_all(own).unwrap();
+        }
         for file in walkdir::WalkDir::new(&fixture)
             .into_iter()
             .flatten()
@@ -232,12 +238,13 @@ fn a_store_of_version_1_opens() {
             std::fs::copy(file.path(), copy).unwrap();
         }
     });
-    let page = proxy.get_with("/kept", "accept-language", "de");
-    assert!(
-        page.is_hit()
-            && page.text() == "<a href=/next>version 1</a>"
-            && page.header("xkey") == "old"
-    );
+    for coding in ["", "br"] {
+        let asked = proxy.request("/kept").header("accept-language", "de");
+        let page = asked.header("accept-encoding", coding).send();
+        assert!(page.is_hit() && page.header("xkey") == "old");
+        assert_eq!(page.header("content-encoding"), coding);
+        assert_eq!(decoded(&page), "<a href=/next>version 1</a>".repeat(20));
+    }
     eventually("its link is followed", || origin.count("/next") == 1);
 }
 

@@ -1,6 +1,6 @@
 //! A purge that was acknowledged never comes back.
 
-use super::{await_written, files, start};
+use super::{await_written, config, files, start};
 use crate::harness::*;
 
 #[test]
@@ -101,4 +101,31 @@ fn a_purge_is_recorded_for_a_file_that_can_be_neither_read_nor_removed() {
         std::fs::rename(&away, &file).unwrap();
     });
     assert!(!proxy.get("/a").is_hit());
+}
+
+#[test]
+fn a_store_that_was_away_for_a_run_is_emptied() {
+    for cache in ["cache: { disk: { path: other, size: 1MiB } }", ""] {
+        let (origin, mut proxy) = start("", "");
+        proxy.get("/a");
+        proxy.configure(&format!("{cache}\nsites: [{{ backends: ['{origin}'] }}]"));
+        proxy.restart();
+        proxy.command("purge", &["/a"]).unwrap();
+        proxy.configure(&config(&origin, "", ""));
+        proxy.restart();
+        assert!(!proxy.get("/a").is_hit(), "{cache}");
+        assert!(proxy.process.log().contains("the last run was without it"));
+    }
+}
+
+#[test]
+fn a_purge_that_nothing_can_record_is_the_servers_fault() {
+    let origin = Origin::start();
+    let cache = "disk: { path: /dev/null/store, size: 1MiB }";
+    let proxy = Proxy::start(&format!("state_dir: state\n{}", config(&origin, cache, "")));
+    let state = proxy.process.path("state");
+    std::fs::remove_dir_all(&state).ok();
+    std::fs::write(state, "not a directory").unwrap();
+    assert_eq!(proxy.admin_post("/api/purge?all=true", "").status, 503);
+    assert_eq!(proxy.admin_post("/api/purge", "{}").status, 400);
 }

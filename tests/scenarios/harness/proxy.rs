@@ -145,9 +145,20 @@ pub struct Proxy {
 impl Proxy {
     /// `listen`, `admin` and `threads` are added to `yaml` unless it has them.
     pub fn start(yaml: &str) -> Self {
-        let home = TempDir::new().unwrap();
-        fs::write(home.path().join("foresail.yaml"), completed(yaml)).unwrap();
-        Self::once_up(Process::run_in(home, &["--config", "foresail.yaml"]))
+        Self::once_up(Process::run_in(
+            home_with(yaml),
+            &["--config", "foresail.yaml"],
+        ))
+    }
+
+    /// The same under a `wrapper`, which is given the proxy's command line and must become that process.
+    pub fn start_under(wrapper: &[&str], yaml: &str) -> Self {
+        let (home, mut command) = (home_with(yaml), Command::new(wrapper[0]));
+        command
+            .args(&wrapper[1..])
+            .arg(env!("CARGO_BIN_EXE_foresail"));
+        command.args(["run", "--config", "foresail.yaml"]);
+        Self::once_up(Process::of_in(home, command))
     }
 
     pub fn with_flags(flags: &[&str]) -> Self {
@@ -292,6 +303,12 @@ fn with_http2_backends(yaml: &str) -> String {
     let long = short.replace_all(yaml, "backends: [{ url: $1 }]");
     assert!(long.contains("url: '"), "no backend in {yaml}");
     long.replace("url: '", "http2: true, url: '")
+}
+
+fn home_with(yaml: &str) -> TempDir {
+    let home = TempDir::new().unwrap();
+    fs::write(home.path().join("foresail.yaml"), completed(yaml)).unwrap();
+    home
 }
 
 fn completed(yaml: &str) -> String {
