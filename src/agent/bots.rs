@@ -27,7 +27,8 @@ const BOT_STARTS: &[&str] = &["node", "whatsapp/"];
 
 #[rustfmt::skip]
 const HEALTH_CHECKERS: &[&str] = &[
-    "health", "monitor", "uptime", "kube-probe", "googlehc", "envoy/hc", "traffic-manager", "traffic manager",
+    "healthcheck", "health-check", "health_check", "health check", "health probe", "monitor", "uptime",
+    "kube-probe", "googlehc", "envoy/hc", "traffic-manager", "traffic manager",
     "load balancer agent", "blackbox", "check_http", "zabbix", "prtg", "pingdom", "statuscake", "site24x7",
     "newrelicpinger", "datadog", "checkly", "updown.io", "gatus/",
 ];
@@ -60,7 +61,10 @@ pub fn is_bot(user_agent: &[u8]) -> bool {
 
 /// Whether it is a program that only checks that the site is up.
 pub fn is_health_checker(user_agent: &[u8]) -> bool {
-    names_any(&lower_case(user_agent), HEALTH_CHECKERS)
+    let agent = lower_case(user_agent);
+    // A crawler's contact address may be that of a firm that monitors the media.
+    let name = agent.split("://").next().unwrap_or_default();
+    names_any(name, HEALTH_CHECKERS) && !names_any(name, &["crawl", "spider"])
 }
 
 fn is_listed(user_agent: &[u8]) -> bool {
@@ -90,6 +94,26 @@ fn names_any(name: &str, words: &[&str]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_crawler_is_no_health_checker_for_a_word_in_its_name_or_address() {
+        for (agent, is_checker) in [
+            ("ELB-HealthChecker/2.0", true),
+            ("Consul Health Check", true),
+            (
+                "Mozilla/5.0+(compatible; UptimeRobot/2.0; http://www.uptimerobot.com/)",
+                true,
+            ),
+            ("HealthNewsBot/1.0", false),
+            ("PressMonitorCrawler/1.0", false),
+            (
+                "Mozilla/5.0 (compatible; NewsBot/1.0; +https://monitoring.example/)",
+                false,
+            ),
+        ] {
+            assert_eq!(is_health_checker(agent.as_bytes()), is_checker, "{agent}");
+        }
+    }
 
     #[test]
     fn programs_are_told_from_people() {

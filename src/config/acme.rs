@@ -55,16 +55,25 @@ impl FromStr for Acme {
 
 de::with_shorthand!(Acme, "keys such as `email`");
 
+fn may_be_public(host: &str) -> bool {
+    let is_public = |(_, top): (&str, &str)| !["localhost", "local", "internal"].contains(&top);
+    !host.contains('_') && host.rsplit_once('.').is_some_and(is_public)
+}
+
 impl Config {
     pub fn uses_acme(&self) -> bool {
         self.listen.iter().any(|listener| listener.acme)
     }
 
     /// The hosts that get certificates. A wildcard would need a DNS challenge, and an address is no name.
+    /// Only a private authority certifies a name that is not on the internet.
     pub fn acme_hosts(&self) -> Vec<String> {
+        let is_private = self.acme.directory != Acme::default().directory;
         let hosts = self.sites.iter().flat_map(|site| &site.hosts);
         let is_named = |host: &&String| {
-            !host.starts_with('*') && matches!(Host::parse(host), Ok(Host::Domain(_)))
+            !host.starts_with('*')
+                && matches!(Host::parse(host), Ok(Host::Domain(_)))
+                && (is_private || may_be_public(host))
         };
         let mut seen = BTreeSet::new();
         hosts
@@ -96,7 +105,7 @@ impl Config {
         require(
             !self.acme_hosts().is_empty(),
             &key,
-            "needs a name to certify; give a site `hosts` that are neither wildcards nor addresses",
+            "needs a name to certify; give a site `hosts` that are neither wildcards, addresses nor local names",
         )?;
         require(
             self.state_dir.is_some(),
@@ -137,5 +146,20 @@ impl Config {
         ca_file
             .iter()
             .try_for_each(|file| read_certificates("acme.ca_file", file).map(drop))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_private_authority_is_asked_for_local_names() {
+        let hosts = "[example.com, localhost, intranet, a_b.example.com, nas.local]";
+        let yaml = format!("sites: [{{ hosts: {hosts}, backends: 'http://127.0.0.1:1' }}]");
+        let mut config = Config::from_flags(&yaml).unwrap();
+        assert_eq!(config.acme_hosts(), ["example.com"]);
+        config.acme.directory = "https://ca.internal/directory".into();
+        assert_eq!(config.acme_hosts().len(), 5);
     }
 }

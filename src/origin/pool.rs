@@ -51,8 +51,8 @@ pub(super) struct State {
 pub struct LeaseRequest<'a> {
     pub target: &'a Target,
     pub line: Line,
-    /// If not, it fails unless a worker is free now.
-    pub may_wait: bool,
+    /// How long it may queue. With zero, it fails unless a worker is free now.
+    pub patience: Duration,
     /// The backends that have already failed it.
     pub failed: &'a [usize],
     /// The backend that a sticky cookie names.
@@ -168,7 +168,7 @@ impl Pool {
                 choice.for_visitor(&state.loads, now, |load| self.admits(priority, load))
             {
                 return Ok(self.take(&mut state, index, page, priority.into(), now));
-            } else if !ask.may_wait {
+            } else if ask.patience.is_zero() {
                 return turned_away();
             }
             state.tickets += 1;
@@ -189,7 +189,7 @@ impl Pool {
             let is_ours = |waiter: &Waiter| waiter.ticket == ticket;
             self.update(|state| drop(state.queue.leave(ask.line, is_ours)));
         });
-        if let Ok(Ok(lease)) = tokio::time::timeout(self.site.queue.timeout, granted).await {
+        if let Ok(Ok(lease)) = tokio::time::timeout(ask.patience, granted).await {
             scopeguard::ScopeGuard::into_inner(leaving);
             return Ok(lease);
         }

@@ -216,3 +216,13 @@ fn a_crawl_of_ten_times_the_cache_leaves_the_copies_that_people_use() {
     assert!(used.iter().all(|page| proxy.get(page).is_hit()));
     assert!((1.0..400_000.0).contains(&proxy.metric("cache_bytes{room=crawled}")));
 }
+
+#[test]
+fn a_crawler_is_turned_away_as_one_after_a_person_has_joined_its_fetch() {
+    let (origin, proxy, _gate) = site("workers: 1", "queue: { timeout: 2s }");
+    let _held = hold(&origin, proxy.request("/held/1").open(), "/held/1");
+    let mut crawler = queued(&proxy, "crawlers_queued", || crawl(&proxy, "/q/1"));
+    let mut person = proxy.request("/q/1").open();
+    let waits = [&mut crawler, &mut person].map(|asked| asked.finish().header("retry-after"));
+    assert_eq!(waits, ["60", "5"]);
+}

@@ -185,3 +185,20 @@ pub fn a_joiner_who_queues_for_a_fetch_of_their_own_can_leave_too() {
     assert_eq!(proxy.metric("visitors_queued"), 0.0);
     gate.open();
 }
+
+#[test]
+fn those_who_joined_a_queued_fetch_do_not_queue_a_second_time() {
+    let (origin, proxy) = one_worker("timeout: 4s");
+    let _held = occupy(&origin, &proxy);
+    let began = std::time::Instant::now();
+    let mut visitors = [1, 2, 3].map(|client| ask(&proxy, "/q/same", client));
+    assert!(
+        visitors
+            .iter_mut()
+            .all(|visitor| visitor.finish().status == 503)
+    );
+    assert!(
+        began.elapsed().as_secs() < 7,
+        "they waited out two timeouts"
+    );
+}

@@ -130,10 +130,13 @@ impl Visitor<'_, '_> {
                 }
             };
             source = Source::Awaited;
-            match (
-                join(fills, &fill, &order, self.reply.session).await?,
-                &order.old,
-            ) {
+            let began = Timestamp::now();
+            let joined = join(fills, &fill, &order, self.reply.session).await?;
+            // A joiner has been queueing for as long as they waited for a fill that never got a worker.
+            if fill.state.borrow().sent.is_none() {
+                order.patience = order.patience.saturating_sub(Timestamp::now().since(began));
+            }
+            match (joined, &order.old) {
                 (Joined::Streams(answer, reader, is_first), _) => {
                     drop(order);
                     return self.stream_shared(&answer, reader, is_first).await;
@@ -193,7 +196,7 @@ impl Visitor<'_, '_> {
                 drop(reader);
                 return send_copy(self.reply, old, Outcome::Stale).await;
             }
-            let answer = answer?;
+            let answer = answer.map_err(|error| error.told_to(self.reply.request.is_crawler))?;
             let has_dropped_range = self.reply.asked().headers.contains_key(RANGE)
                 && !reader.fill.headers.contains_key(RANGE);
             if !(has_dropped_range && wants_range(&answer.head)) {

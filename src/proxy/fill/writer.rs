@@ -1,6 +1,7 @@
 //! A fill's writer: sends the request, stores the response, and passes it to the readers.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::OptionFuture;
@@ -41,6 +42,8 @@ pub struct Order {
     pub old: Option<Found>,
     /// Without a lease, the fill queues for a worker.
     pub lease: Option<Arc<Lease>>,
+    /// How much longer it may queue.
+    pub patience: Duration,
     pub claim: Option<Claim>,
     /// The headers of the asset that a request with cookies got for the same URL.
     pub with_cookies: Option<HeaderMap>,
@@ -59,6 +62,7 @@ impl Order {
             purpose,
             old,
             lease: None,
+            patience: request.site.config.queue.timeout,
             claim: None,
             with_cookies: None,
         }
@@ -163,6 +167,11 @@ impl Writer {
             // A crawler does not queue for what a stale copy can answer.
             let may_wait = priority > Priority::Crawler
                 || (is_awaited && !old.as_ref().is_some_and(has_stand_in));
+            let patience = if may_wait {
+                self.order.patience
+            } else {
+                Duration::ZERO
+            };
             let is_deserted = |state: &State| is_awaited && !state.body.has_readers();
             let changed = async {
                 self.publish(|state| state.is_queued = is_awaited);
@@ -171,7 +180,7 @@ impl Writer {
             };
             tokio::select! {
                 biased;
-                lease = lease_in(Line { priority, ..request.line() }, may_wait, request, &[]) => return lease.map(Some),
+                lease = lease_in(Line { priority, ..request.line() }, patience, request, &[]) => return lease.map(Some),
                 () = changed => if is_deserted(&fill.state.borrow()) {
                     return Ok(None);
                 }

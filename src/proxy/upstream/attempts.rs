@@ -65,20 +65,26 @@ pub fn is_resendable(session: &Session) -> bool {
 
 /// Waits in the site's queue for a worker of a backend that has not `failed`.
 pub async fn lease(request: &Request, failed: &[usize]) -> Result<Arc<Lease>> {
-    lease_in(request.line(), true, request, failed).await
+    lease_in(
+        request.line(),
+        request.site.config.queue.timeout,
+        request,
+        failed,
+    )
+    .await
 }
 
-/// The same in another line than the request's own, or without waiting.
+/// The same in another line than the request's own, or for another time.
 pub async fn lease_in(
     line: Line,
-    may_wait: bool,
+    patience: Duration,
     request: &Request,
     failed: &[usize],
 ) -> Result<Arc<Lease>> {
     let ask = LeaseRequest {
         target: &request.key.target,
         line,
-        may_wait,
+        patience,
         failed,
         pinned: request.pinned,
     };

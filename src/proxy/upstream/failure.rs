@@ -40,6 +40,14 @@ impl FetchError {
         self.kind == NONE_TO_SPARE
     }
 
+    /// A crawler is turned away as one, even if a person had moved its fetch up the queue.
+    pub fn told_to(mut self, is_crawler: bool) -> Self {
+        if self.kind == OVERLOADED && is_crawler {
+            self.kind = NONE_TO_SPARE;
+        }
+        self
+    }
+
     pub fn is_the_origins(&self) -> bool {
         self.source == ErrorSource::Upstream
     }
