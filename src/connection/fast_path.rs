@@ -85,8 +85,11 @@ pub async fn write(socket: &mut Socket, hit: &FastHit, patience: Duration) -> io
     let Form::Text(fixed) = &hit.prepared.form else {
         return Err(io::ErrorKind::InvalidInput.into());
     };
-    let (mut end, mut digits) = (SmallVec::<[u8; 256]>::new(), itoa::Buffer::new());
-    with_date(|date| end.extend_from_slice(date));
+    let (mut head, mut digits) = (
+        SmallVec::<[u8; 1024]>::from_slice(fixed),
+        itoa::Buffer::new(),
+    );
+    with_date(|date| head.extend_from_slice(date));
     let age = hit.age.map(|age| ("Age: ", digits.format(age).as_bytes()));
     let links = hit
         .links
@@ -96,12 +99,11 @@ pub async fn write(socket: &mut Socket, hit: &FastHit, patience: Duration) -> io
     for (name, value) in age.into_iter().chain(links) {
         [name.as_bytes(), value, b"\r\n"]
             .into_iter()
-            .for_each(|part| end.extend_from_slice(part));
+            .for_each(|part| head.extend_from_slice(part));
     }
-    end.extend_from_slice(b"\r\n");
-    let head = [fixed, &end[..]];
+    head.extend_from_slice(b"\r\n");
     let (Either::Left(stream), file) = (&socket.io, &hit.file) else {
-        return write_all(&mut socket.io, [head[0], head[1], &hit.body], patience).await;
+        return write_all(&mut socket.io, [&head, &hit.body], patience).await;
     };
     // With a file to follow, the kernel is told to keep the head for the first packet.
     let (body, flags) = if file.is_some() {
@@ -109,10 +111,14 @@ pub async fn write(socket: &mut Socket, hit: &FastHit, patience: Duration) -> io
     } else {
         (&hit.body[..], 0)
     };
-    let mut parts = [head[0], head[1], body].map(IoSlice::new);
-    let mut unwritten = &mut parts[..];
+    let mut parts = [&head, body].map(IoSlice::new);
+    let mut unwritten = &mut parts[..if body.is_empty() { 1 } else { 2 }];
     while !unwritten.is_empty() {
-        let send = || SockRef::from(stream).send_vectored_with_flags(unwritten, flags);
+        let send = || match &*unwritten {
+            // The kernel takes one buffer with less work than a list of them.
+            [only] => SockRef::from(stream).send_with_flags(only, flags),
+            both => SockRef::from(stream).send_vectored_with_flags(both, flags),
+        };
         let written = progress(stream.async_io(Interest::WRITABLE, send), patience).await?;
         IoSlice::advance_slices(&mut unwritten, written);
     }
@@ -127,7 +133,7 @@ pub async fn write(socket: &mut Socket, hit: &FastHit, patience: Duration) -> io
 
 async fn write_all(
     stream: &mut Transport,
-    parts: [&[u8]; 3],
+    parts: [&[u8]; 2],
     patience: Duration,
 ) -> io::Result<()> {
     let mut parts = parts.map(IoSlice::new);

@@ -3,19 +3,18 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use http::header::{COOKIE, FORWARDED, HOST, VIA};
-use http::{HeaderMap, HeaderName, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Version};
 use ipnet::IpNet;
-use pingora::Result;
 use pingora::http::RequestHeader;
+use pingora::{ErrorType::InternalError, OrErr, Result};
 
 use super::head::remove_where;
 use crate::cache::is_keyed_forwarding;
 use crate::config::is_within;
-use crate::fields::{is_ordinary, members};
+use crate::fields::{X_FORWARDED_HOST, is_ordinary, members};
 
 const FOR: &str = "x-forwarded-for";
 const PROTO: &str = "x-forwarded-proto";
-const FORWARDED_HOST: &str = "x-forwarded-host";
 
 /// Prefetches come from this address. It is reserved for documentation, so no origin privileges it.
 const NOBODY: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1));
@@ -87,15 +86,17 @@ impl Client {
 
     /// Adds the headers by which the origin knows the visitor, and this proxy.
     pub fn introduce(&self, head: &mut RequestHeader, host: &str) -> Result<()> {
-        append_to_line(head, HeaderName::from_static(FOR), &self.peer.to_string())?;
-        head.insert_header(
-            "X-Forwarded-Proto",
-            if self.https { "https" } else { "http" },
-        )?;
-        if !head.headers.contains_key(FORWARDED_HOST) {
+        let peer =
+            HeaderValue::try_from(self.peer.to_string()).or_err(InternalError, "an address")?;
+        append_to_line(head, const { HeaderName::from_static(FOR) }, peer)?;
+        let scheme = if self.https { "https" } else { "http" };
+        head.insert_header("X-Forwarded-Proto", HeaderValue::from_static(scheme))?;
+        if !head.headers.contains_key(X_FORWARDED_HOST) {
             head.insert_header("X-Forwarded-Host", host)?;
         }
-        head.insert_header(HOST, host)?;
+        if head.headers.get(HOST).is_none_or(|sent| sent != host) {
+            head.insert_header(HOST, host)?;
+        }
         append_to_line(head, VIA, via(self.version))?;
         // HTTP/2 may split cookies over several fields, which an HTTP/1.1 origin must get as one.
         if head.headers.get_all(COOKIE).iter().nth(1).is_some() {
@@ -106,12 +107,12 @@ impl Client {
 }
 
 /// This proxy's entry in `Via`, for a message that it received in `version`.
-pub fn via(version: Version) -> &'static str {
-    match version {
+pub fn via(version: Version) -> HeaderValue {
+    HeaderValue::from_static(match version {
         Version::HTTP_10 => "1.0 Foresail",
         Version::HTTP_2 => "2 Foresail",
         _ => "1.1 Foresail",
-    }
+    })
 }
 
 /// A header about the request's way here that is not in the cache key, and so must not reach a
@@ -161,7 +162,7 @@ fn lines<'a>(headers: &'a HeaderMap, name: &HeaderName) -> Vec<&'a [u8]> {
 }
 
 /// Appends to a header and joins its lines, since many origins read only the first line.
-fn append_to_line(head: &mut RequestHeader, name: HeaderName, member: &str) -> Result<()> {
+fn append_to_line(head: &mut RequestHeader, name: HeaderName, member: HeaderValue) -> Result<()> {
     if !head.headers.contains_key(&name) {
         return head.insert_header(name, member);
     }
