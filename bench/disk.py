@@ -3,6 +3,7 @@
 
 import argparse
 import contextlib
+import gzip
 import http.client
 import os
 import random
@@ -20,7 +21,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 from processes import Server, foresail, free_port, nginx, request, serving
-from speed import HEADERS, LOAD_CORE, PROXY_CORE
+from speed import ENCODINGS, HEADERS, LOAD_CORE, PAGES, PROXY_CORE, real_pages, usual_page
 
 PAGE_BYTES = 10_240
 MEMORY_MIB = 32
@@ -36,7 +37,7 @@ end
 STOP_AFTER_ALL = "function response() answered = answered + 1; if answered > count + 100 then os.exit(0) end end"
 ORIGIN = """server {{
     listen 127.0.0.1:{port}; root {folder}; default_type text/html; add_header Cache-Control max-age=7200;
-    location /page/ {{ try_files /page =404; }}
+    location /page/ {{ gzip_static always; try_files /page =404; }}
     location /tiny/ {{ return 200 "tiny"; }}
 }}"""
 CACHE = """
@@ -84,7 +85,7 @@ class Bench:
         script = self.folder / f"walk{seconds}.lua"
         script.write_text(WALK + ("" if seconds else STOP_AFTER_ALL))
         command = ["taskset", "-c", str(LOAD_CORE), "wrk", "-t1", f"-c{64 if seconds else 8}", f"-d{seconds or 1800}"]
-        command += [word for header in [*HEADERS, "Host: site.test"] for word in ("-H", header)]
+        command += [word for header in [*HEADERS, f"Accept-Encoding: {ENCODINGS}", "Host: site.test"] for word in ("-H", header)]
         return [*command, "-s", str(script), f"http://127.0.0.1:{port}{path}", "--", str(count), *["once"] * (not seconds)]
 
     def load(self, port: int, path: str, count: int, seconds: int = 0) -> str:
@@ -97,7 +98,7 @@ def metric(proxy: Server, name: str) -> float:
 
 
 def is_hit(server: Server, target: str) -> bool:
-    headers, _ = request(server.port, "GET", target, {"Host": "site.test", "Accept": "text/html"})
+    headers, _ = request(server.port, "GET", target, {"Host": "site.test", "Accept": "text/html", "Accept-Encoding": ENCODINGS})
     return "hit" in headers["Cache-Status"].lower()
 
 
@@ -127,7 +128,7 @@ def hits(bench: Bench) -> None:
             bench.load(server.port, "/page/", SITE_PAGES)
         os.sync()
         costs: dict[str, list[float]] = {name: [] for name in servers}
-        for name, server in list(servers.items()) * 3:
+        for name, server in list(servers.items()) * 9:
             before = server.cpu_seconds()
             requests = answered(bench.load(server.port, "/page/", SITE_PAGES, bench.seconds))
             costs[name].append((server.cpu_seconds() - before) / requests * 1e6)
@@ -267,14 +268,17 @@ def main() -> None:
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--binary", default="target/release/foresail")
-    parser.add_argument("--seconds", type=int, default=4, help="the length of each round of hits")
+    parser.add_argument("--pages", type=Path, default=PAGES, help="a folder of real HTML pages")
+    parser.add_argument("--seconds", type=int, default=2, help="the length of each round of hits")
     parser.add_argument("--case", action="append", choices=list(cases), help="repeat it for several; the default is all")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder, port = Path(name), free_port()
         # nginx's workers may run as another user.
         folder.chmod(0o755)
-        (folder / "page").write_text("x" * PAGE_BYTES)
+        page = usual_page(real_pages(arguments.pages))
+        (folder / "page").write_bytes(page)
+        (folder / "page.gz").write_bytes(gzip.compress(page))
         with nginx(folder / "origin", ORIGIN.format(port=port, folder=folder), port):
             bench = Bench(str(Path(arguments.binary).resolve()), folder, port, arguments.seconds)
             for case in arguments.case or cases:

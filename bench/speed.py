@@ -19,6 +19,7 @@ from processes import Server, foresail, free_port, nginx, request, serving
 
 PROXY_CORE, LOAD_CORE = 0, 1
 WORKERS = 64
+PAGES = Path("/usr/share/doc/postgresql-doc-15/html")
 HEADERS = [
     "User-Agent: Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0.0.0 Safari/537.36",
     "Accept: text/html,application/xhtml+xml,application/xml;q=0.9,image/avif,image/webp,*/*;q=0.8",
@@ -56,7 +57,8 @@ ORIGIN = """
         root {folder};
         types {{ text/css css; image/jpeg jpg; }}
         default_type text/html;
-        gzip_static on; gzip_vary on; log_not_found off;
+        # By default nginx does not compress for a proxy that sends `Via`, as Foresail does.
+        gzip_static on; gzip_proxied any; gzip_vary on; log_not_found off;
         add_header Cache-Control max-age=3600;
         location ~ /stylesheet.css$ {{ try_files /stylesheet.css =404; }}
         location ~ ^/(mix|new)/ {{ try_files /10k =404; }}
@@ -217,14 +219,23 @@ def long_work(side: Side, seconds: int, folder: Path) -> None:
     print(f"{LONG_WORK.name}: p99 {busy:.2f} ms with {len(pages)} such pages, and {quiet:.2f} ms without")
 
 
+def real_pages(folder: Path) -> list[bytes]:
+    pages = [file.read_bytes() for file in sorted(folder.rglob("*.html"))]
+    if not pages:
+        raise SystemExit(f"there is no page in {folder}; install postgresql-doc-15, or name a folder with --pages")
+    return pages
+
+
+def usual_page(pages: list[bytes]) -> bytes:
+    """The page whose gzipped size is nearest to 10 KB."""
+    return min(pages, key=lambda page: abs(len(gzip.compress(page)) - 10_000))
+
+
 def prepare(pages: Path, folder: Path) -> None:
-    """The 10 KB page is the real one whose gzipped size is nearest to that."""
     # nginx's and Varnish's workers may run as other users.
     folder.chmod(0o755)
-    real = [file.read_bytes() for file in sorted(pages.rglob("*.html"))]
-    if not real:
-        raise SystemExit(f"there is no page in {pages}; install postgresql-doc-15, or name a folder with --pages")
-    page = min(real, key=lambda page: abs(len(gzip.compress(page)) - 10_000))
+    real = real_pages(pages)
+    page = usual_page(real)
     huge = bytes(itertools.islice(itertools.cycle(b"".join(real)), 4 << 20))
     files = {"10k": page, "10k.gz": gzip.compress(page), "4m": huge, "1m.jpg": huge[:1_000_000], "tiny": b"<p>Some text.", "stylesheet.css": b"a {}"}
     for name, content in (files | {"mix.lua": MIX.encode(), "new.lua": NEW_URLS.encode()}).items():
@@ -273,7 +284,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=[name for name in CASES if CASES[name].peers], help=f"any of {', '.join(CASES)}")
     parser.add_argument("--binary", default="target/release/foresail")
-    parser.add_argument("--pages", type=Path, default=Path("/usr/share/doc/postgresql-doc-15/html"), help="a folder of real HTML pages")
+    parser.add_argument("--pages", type=Path, default=PAGES, help="a folder of real HTML pages")
     parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--seconds", type=int, default=1, help="the length of each side's turn in a round")
     arguments = parser.parse_args()
