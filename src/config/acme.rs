@@ -66,9 +66,9 @@ impl Config {
     }
 
     /// The hosts that get certificates. A wildcard would need a DNS challenge, and an address is no name.
-    /// Only a private authority certifies a name that is not on the internet.
+    /// Let's Encrypt certifies no name that is not on the internet, though a private authority may.
     pub fn acme_hosts(&self) -> Vec<String> {
-        let is_private = self.acme.directory != Acme::default().directory;
+        let is_private = !self.acme.directory.contains(".letsencrypt.org/");
         let hosts = self.sites.iter().flat_map(|site| &site.hosts);
         let is_named = |host: &&String| {
             !host.starts_with('*')
