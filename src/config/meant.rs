@@ -5,6 +5,8 @@ use std::sync::LazyLock;
 use regex::{Captures, Regex};
 
 const MAX_ALTERNATIVES: usize = 32;
+/// Groups whose choices are alike multiply the work, and add no alternative.
+const MAX_STEPS: usize = 256;
 
 struct Syntax {
     optional_letter: Regex,
@@ -20,12 +22,13 @@ static SYNTAX: LazyLock<Option<Syntax>> = LazyLock::new(|| {
         group: Regex::new(r"\((?:\?:)?([^()]*\|[^()]*)\)(\?)?|\((?:\?:)?([^()]*)\)(\?)|\{([^{}]*,[^{}]*)\}").ok()?,
         separator: Regex::new(r"(?:%20|[ ,;|])+(\^?[/*])|\|").ok()?,
         // `(.*)`, `.+`, a class with a count or a range, and a router's `/:id`, `{id}` or `<id>`.
-        wildcard: Regex::new(r"\(\.[*+]\)|\.\+|(?:\\[dwS]|\[[^\]]*(?:\w-\w|\^)[^\]]*\])(?:[*+]|\{[\d,]+\})?|(/):[a-z_]+|\{\w+(?:\.\.\.)?\}|<[\w:]+>|/\?(?:\$|\.\*)").ok()?,
+        wildcard: Regex::new(r"\(\.[*+]\)|\.\+|(?:\\[dwS]|\[[^\]]*(?:\w-\w|\^)[^\]]*\])(?:[*+]|\{[\d,]+\})?|(/):[A-Za-z_]\w*(?:\([^()]*\))?[*+]?|\{\w+(?:\.\.\.)?\}|<[\w:]+>|/\?(?:\$|\.\*)").ok()?,
     })
 });
 
 /// The patterns that do what `text` seems to be after, if those differ from it. In `/logo.*` the dot may
 /// be meant, so `is_regex` has to say whether a `.*` after such a stem is a regular expression's.
+/// The list is empty if it would be too long.
 pub fn meant(text: &str, is_regex: impl Fn(&str) -> bool) -> Option<Vec<String>> {
     let syntax = SYNTAX.as_ref()?;
     // nginx writes `~` or `~*` before a regular expression, and `;` after a value.
@@ -34,10 +37,11 @@ pub fn meant(text: &str, is_regex: impl Fn(&str) -> bool) -> Option<Vec<String>>
         .trim_start_matches(['~', '=', ' '])
         .trim_end_matches(';');
     let (mut open, mut done) = (vec![with_groups(syntax, bare)], Vec::new());
-    while let Some(text) = open
-        .pop()
-        .filter(|_| open.len() + done.len() < MAX_ALTERNATIVES)
-    {
+    for step in 0.. {
+        let Some(text) = open.pop() else { break };
+        if open.len() + done.len() >= MAX_ALTERNATIVES || step > MAX_STEPS {
+            return Some(Vec::new());
+        }
         if let Some(found) = syntax.group.captures(&text) {
             let inner = [1, 3, 5]
                 .into_iter()
@@ -117,6 +121,14 @@ fn plain(syntax: &Syntax, text: &str, is_marked: bool, is_regex: impl Fn(&str) -
         .replace("\\.", ".")
         .replace("\\/", "/")
         .replace("\\-", "-")
+}
+
+/// The cure that gives what [`meant`] found.
+pub fn cure(patterns: &[String]) -> String {
+    match patterns {
+        [] => "list each one that is meant as an item of its own".into(),
+        _ => format!("write {}", as_list(patterns)),
+    }
 }
 
 /// The patterns as a YAML list.

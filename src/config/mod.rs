@@ -21,6 +21,8 @@ mod limits;
 mod listener;
 mod load;
 mod meant;
+mod meant_paths;
+mod misses;
 mod paths;
 mod patterns;
 mod predictors;

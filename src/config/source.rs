@@ -1,6 +1,6 @@
 //! Where each key stands in the file and what was written for it, so that a message can say so.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use serde::de::{MapAccess, SeqAccess, Visitor};
@@ -14,16 +14,29 @@ use super::variables::Variables;
 pub struct Source {
     /// The line and the text of every key and list item, by its path. The text still has its variables' tokens.
     keys: BTreeMap<String, (u64, String)>,
+    /// The keys whose own names have variables: the path of each, and its last step with the tokens.
+    variable_keys: Vec<(String, String)>,
+    /// The lines on which `null` or `~` is spelled out.
+    nulls: BTreeSet<u64>,
+    /// The warning for the first YAML tag that has no meaning here.
+    pub ignored_tag: Option<Error>,
     pub variables: Variables,
 }
 
 impl Source {
-    pub fn new(mut outline: Outline, variables: Variables) -> Self {
+    pub fn new(text: &str, mut outline: Outline, variables: Variables) -> Self {
         outline
             .children
             .retain(|(step, ..)| !is_extension(&step[1..]));
         let mut source = Self {
             keys: BTreeMap::new(),
+            variable_keys: Vec::new(),
+            nulls: (1..)
+                .zip(text.lines())
+                .filter(|(_, line)| line.contains("null") || line.contains('~'))
+                .map(|(number, _)| number)
+                .collect(),
+            ignored_tag: None,
             variables,
         };
         source.add("", outline.children);
@@ -35,6 +48,10 @@ impl Source {
         const LONGEST_PATH: usize = 256;
         for (step, line, Outline { text, children }) in children {
             let path = format!("{parent}{}", self.variables.as_written(&step));
+            if !path.ends_with(&step) {
+                self.variable_keys
+                    .push((path.trim_start_matches('.').into(), step));
+            }
             if path.len() <= LONGEST_PATH {
                 self.add(&path, children);
             }
@@ -45,6 +62,12 @@ impl Source {
 
     pub fn has(&self, key: &str) -> bool {
         self.keys.contains_key(key)
+    }
+
+    /// Whether nothing follows a key that takes text.
+    pub fn is_blank(&self, key: &str) -> bool {
+        let found = self.keys.get(key);
+        found.is_some_and(|(line, text)| text.is_empty() && !self.nulls.contains(line))
     }
 
     /// The key itself or, where the file leaves it out, the nearest key above it.
@@ -75,6 +98,19 @@ impl Source {
 
     /// Gives a message its line, and takes the environment's values out of it.
     pub fn place(&self, mut error: Error) -> Error {
+        for (path, step) in &self.variable_keys {
+            let parent = path
+                .strip_suffix(&self.variables.as_written(step))
+                .unwrap_or_default();
+            if let Some(rest) = error.key.strip_prefix(parent) {
+                if let Some(rest) = rest.strip_prefix(&self.variables.expand(step))
+                    && (rest.is_empty() || rest.starts_with(['.', '[']))
+                {
+                    error.key = format!("{path}{rest}");
+                }
+                error.message = self.variables.hide(step, error.message);
+            }
+        }
         let Some(key) = self.nearest(&error.key) else {
             return error;
         };

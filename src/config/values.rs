@@ -10,13 +10,16 @@ use ipnet::IpNet;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 use url::{Host, Url};
 
-use super::error::{quoted, shortened};
-use super::meant::{as_list, meant};
+use super::error::quoted;
+use super::meant::cure;
+use super::meant_paths::meant_paths;
+use super::misses;
 
 /// Keeps every deadline far from overflowing a clock.
 const LONGEST: Duration = Duration::from_hours(10 * 366 * 24);
 const LARGEST: ByteSize = ByteSize::pib(1);
 const LONGEST_PATTERN: usize = 2048;
+const LONGEST_CURE: usize = 300;
 
 fn is_number(text: &str) -> bool {
     text.parse::<f64>()
@@ -190,6 +193,9 @@ pub(super) fn parse_range(text: &str) -> Result<IpNet, String> {
 pub(super) fn parse_pattern(text: &str) -> Result<String, String> {
     let (text, shown) = (text.trim(), quoted(text));
     if !text.starts_with(['/', '*']) {
+        if let Some(cause) = misses::host(text, &[]) {
+            return Err(format!("{shown} {cause}"));
+        }
         let cure = path_cure(text).unwrap_or("start it with / or *, as in \"/account/*\"".into());
         return Err(format!("{shown} would match nothing; {cure}"));
     }
@@ -205,8 +211,10 @@ pub(super) fn parse_pattern(text: &str) -> Result<String, String> {
 /// The cure for a pattern that seems to be a regular expression or a list.
 fn path_cure(text: &str) -> Option<String> {
     let is_pattern = |text: &String| text.starts_with(['/', '*']) && !text.contains('?');
-    match meant(&shortened(text), |_| true) {
-        Some(all) if all.iter().all(is_pattern) => Some(format!("write {}", as_list(&all))),
+    let meant = (text.len() <= LONGEST_PATTERN).then(|| meant_paths(text.trim(), true));
+    match meant.flatten() {
+        Some(all) if all.concat().len() > LONGEST_CURE => Some(cure(&[])),
+        Some(all) if all.iter().all(is_pattern) && !text.contains("?=") => Some(cure(&all)),
         _ => text
             .contains("(?")
             .then(|| "only `*` is special, so list the paths that are meant".into()),
@@ -219,7 +227,8 @@ pub(super) fn parse_path_pattern(text: &str) -> Result<String, String> {
         return Err(match path_cure(text) {
             Some(cure) => format!("{shown} would match nothing; {cure}"),
             None => format!(
-                "{shown} has a query, but only the path is matched; remove the part from `?` on"
+                "{shown} has a query, but only the path is matched; {}",
+                misses::BY_ORIGIN
             ),
         });
     }

@@ -60,15 +60,6 @@ impl Variables {
             (Some(_), Some(default)) => Value::Literal(default.as_str().into()),
             (Some(_), None) => Value::Unset,
         };
-        // The parser has to see a number or a boolean itself, and neither can change the file's structure.
-        if let Value::Set(text) | Value::Literal(text) = &value
-            && (text.parse::<bool>().is_ok()
-                || text
-                    .parse::<f64>()
-                    .is_ok_and(|number| number.is_finite() && number.to_string() == *text))
-        {
-            return text.clone();
-        }
         let token = u32::try_from(self.0.len())
             .ok()
             .and_then(|index| char::from_u32(FIRST_TOKEN + index));
@@ -101,6 +92,27 @@ impl Variables {
         })
     }
 
+    /// Puts in the booleans, and the numbers that `is_wanted`. The parser has to see those itself, and
+    /// neither can change the file's structure.
+    pub fn with_numbers(&self, text: &str, is_wanted: impl Fn(&str, f64) -> bool) -> String {
+        let is_number = |text: &str| {
+            text.parse()
+                .is_ok_and(|number: f64| number.is_finite() && is_wanted(text, number))
+        };
+        let mut replaced = String::with_capacity(text.len());
+        for c in text.chars() {
+            match self.of(c).map(|variable| &variable.value) {
+                Some(Value::Set(text) | Value::Literal(text))
+                    if text.parse::<bool>().is_ok() || is_number(text) =>
+                {
+                    replaced.push_str(text)
+                }
+                _ => replaced.push(c),
+            }
+        }
+        replaced
+    }
+
     pub fn as_written(&self, text: &str) -> String {
         self.replace(text, |variable| &variable.written)
     }
@@ -115,13 +127,44 @@ impl Variables {
     }
 
     /// Takes the environment's values out of a message about a parsed scalar.
-    pub fn hide(&self, text: &str, mut message: String) -> String {
+    /// A cure that is made of such a value cannot be shown, so it gives way to one that names the variable.
+    pub fn hide(&self, text: &str, message: String) -> String {
+        let is_set = |variable: &&Variable| matches!(variable.value, Value::Set(_));
+        let mut set = text
+            .chars()
+            .filter_map(|c| self.of(c))
+            .filter(is_set)
+            .peekable();
+        if set.peek().is_none() {
+            return message;
+        }
+        let hidden = self.without_values(text, message.clone());
+        let Some((cause, cure)) = hidden.split_once("; write ") else {
+            return hidden;
+        };
+        let is_in_cure = |variable: &&Variable| cure.contains(&variable.written);
+        match set.find(is_in_cure).filter(|_| !message.ends_with(cure)) {
+            Some(Variable { written, .. }) if cure.starts_with('[') => format!(
+                "{cause}; correct the value of {written}, and since a variable holds one item, give each further item its own"
+            ),
+            Some(Variable { written, .. }) => format!("{cause}; correct the value of {written}"),
+            None => hidden,
+        }
+    }
+
+    fn without_values(&self, text: &str, mut message: String) -> String {
+        /// A shorter number is a count, and no secret.
+        const DIGITS: usize = 4;
         /// A message may repeat only a part of a value, and in another case.
         const PIECE: usize = 6;
         for Variable { written, value } in text.chars().filter_map(|c| self.of(c)) {
             let Value::Set(value) = value else { continue };
             let value = value.trim();
-            if value.len() >= PIECE {
+            let is_number = value.parse::<f64>().is_ok_and(f64::is_finite);
+            if value.parse::<bool>().is_ok() || (is_number && value.len() < DIGITS) {
+                continue;
+            }
+            if value.len() >= PIECE || is_number {
                 message = message
                     .replace(value, written)
                     .replace(&printable(value), written);

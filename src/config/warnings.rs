@@ -2,19 +2,21 @@
 
 use super::error::quoted;
 use super::habits::habit;
-use super::meant::{as_list, meant};
+use super::meant::{as_list, cure, meant};
+use super::meant_paths::meant_paths;
 use super::source::{Source, not_set};
-use super::{Config, Error, Patterns, Rule, Site};
+use super::values::parse_session_cookie;
+use super::{Config, Error, Patterns, Rule, Site, misses};
+use crate::target::name_matches;
 
 /// Each rule is compared with all before it, so only this many are.
 const MAX_RULES: usize = 1000;
 
-#[derive(Default)]
 struct Warnings(Vec<Error>);
 
 /// In the order of the file's lines.
 pub fn of(config: &Config, source: &Source) -> Vec<Error> {
-    let mut found = Warnings::default();
+    let mut found = Warnings(source.ignored_tag.iter().cloned().collect());
     source
         .texts()
         .for_each(|(key, text)| found.text(key, text, source));
@@ -46,6 +48,13 @@ impl Warnings {
         }
         self.0
             .extend(habit(key, text).map(|message| Error::new(key, message)));
+        let is_lifetime =
+            key.contains(".cache.") && (key.ends_with("_ttl") || key.contains(".stale_"));
+        self.add(
+            is_lifetime && source.is_blank(key),
+            key,
+            "has no value, so it does nothing; give a duration such as 5m, or remove the key",
+        );
         let is_unused = key
             .strip_suffix(".warm.workers")
             .is_some_and(|site| !source.has(&format!("{site}.warm.enabled")));
@@ -77,7 +86,7 @@ impl Warnings {
             ("crawlers.exempt.paths", Some(&site.crawlers.exempt.paths)),
         ];
         for (name, patterns) in lists {
-            patterns.inspect(|patterns| self.patterns(&key(name), patterns, false));
+            patterns.inspect(|patterns| self.patterns(&key(name), patterns, site, false));
         }
         if let Some(paths) = &site.paths {
             self.folders(&key("paths"), paths, "are not this site's");
@@ -140,7 +149,7 @@ impl Warnings {
 
     fn rule(&mut self, at: &str, rule: &Rule, site: &Site, earlier: &[Rule]) {
         let turns_off = rule.cache.enabled == Some(false);
-        self.patterns(&format!("{at}.path"), &rule.path, turns_off);
+        self.patterns(&format!("{at}.path"), &rule.path, site, turns_off);
         self.names(
             &format!("{at}.cache"),
             &[
@@ -158,15 +167,29 @@ impl Warnings {
                 );
                 self.add(true, &key, message);
             }
-            let message = format!(
-                "{} looks for a query, but only the path is matched; have the origin send `Cache-Control: private` for such URLs, or name their paths",
-                quoted(text)
-            );
-            self.add(
-                turns_off && text.starts_with('*') && text.contains('='),
-                key,
-                message,
-            );
+            let (shown, by_origin) = (quoted(text), misses::BY_ORIGIN);
+            let message =
+                format!("{shown} looks for a query, but only the path is matched; {by_origin}");
+            self.add(turns_off && misses::seeks_query(text), &key, message);
+            let below = format!("{text}/*");
+            let names_below = |rule: &Rule| {
+                let start = format!("{text}/");
+                rule.path
+                    .texts()
+                    .iter()
+                    .any(|other| other.starts_with(&start))
+                    || (rule.cache.enabled == Some(false) && rule.path.matches(&below))
+            };
+            if turns_off
+                && misses::is_folder(text)
+                && !site.rules.iter().take(MAX_RULES).any(names_below)
+            {
+                let both = as_list(&[text.clone(), below]);
+                let message = format!(
+                    "{shown} matches only itself, so the pages below it are still cached; write {both}"
+                );
+                self.add(true, key, message);
+            }
         }
         if turns_off {
             self.folders(&format!("{at}.path"), &rule.path, "are still cached");
@@ -195,12 +218,16 @@ impl Warnings {
     }
 
     /// Where a rule turns caching off, a pattern that misses is costly enough to doubt every `.*`.
-    fn patterns(&mut self, at: &str, patterns: &Patterns, turns_off: bool) {
+    fn patterns(&mut self, at: &str, patterns: &Patterns, site: &Site, turns_off: bool) {
         for (index, text) in patterns.texts().iter().enumerate() {
-            let meant = meant(text, |stem| {
-                turns_off || stem.ends_with(['/', '=', '?', '-', '_'])
-            });
-            self.literal(&format!("{at}[{index}]"), &text.replace("%20", " "), meant);
+            let key = format!("{at}[{index}]");
+            let meant = meant_paths(text, turns_off);
+            let miss = misses::host(text, &site.hosts)
+                .or_else(|| misses::escapes(text, patterns).filter(|_| meant.is_none()));
+            match miss {
+                Some(cause) => self.add(true, key, format!("{} {cause}", quoted(text))),
+                None => self.literal(&key, &text.replace("%20", " ").replace("%0A", "\n"), meant),
+            }
         }
     }
 
@@ -215,11 +242,23 @@ impl Warnings {
                         && (stem.ends_with('_') || is_session && !stem.contains("auth"))
                 });
                 // Other servers look for such a name anywhere in `Cookie`, and one that is missed shares a personal page.
-                if is_session && (name.ends_with('_') || name.contains('|') && !name.contains('$'))
+                let is_covered = || {
+                    let longer = format!("{name}_0");
+                    let mut all = names.iter().copied().flatten();
+                    all.any(|other| name_matches(other, &longer))
+                };
+                if is_session
+                    && (misses::is_cookie_stem(name) && !is_covered()
+                        || name.contains('|') && !name.contains('$'))
                 {
                     for name in meant.get_or_insert(vec![name.clone()]) {
                         *name = format!("{}*", name.trim_end_matches('*'));
                     }
+                }
+                if let Some(all) = &mut meant
+                    && all.iter().any(|name| parse_session_cookie(name).is_err())
+                {
+                    all.clear();
                 }
                 self.literal(&key, name, meant);
                 self.add(*list == "key_cookies" && name == "*", key, "gives nearly every visitor a copy of their own; name the cookies that change the page");
@@ -233,9 +272,9 @@ impl Warnings {
             return;
         };
         let mut message = format!(
-            "{} is matched letter for letter, apart from `*`; write {}",
+            "{} is matched letter for letter, apart from `*`; {}",
             quoted(text),
-            as_list(&meant)
+            cure(&meant)
         );
         if text.starts_with(['/', '*'])
             && !key.contains(".cache.")

@@ -5,7 +5,7 @@ use serde_saphyr::{DuplicateKeyPolicy, Error as YamlError, NonFiniteFloatPolicy,
 
 use super::error::quoted;
 use super::rewriting::Rewriting;
-use super::source::Source;
+use super::source::{Outline, Source};
 use super::variables::Variables;
 use super::{Config, Error, Written};
 
@@ -52,20 +52,16 @@ fn parse_twice(text: &str) -> Result<(Config, Source), Error> {
     let mut lenient = options();
     lenient.duplicate_keys = DuplicateKeyPolicy::FirstWins;
     let outline = serde_saphyr::from_str_with_options(&text, lenient);
-    let source = Source::new(
-        outline.map_err(|error| syntax_error(&error, &text))?,
-        variables,
-    );
-    let mut track = serde_path_to_error::Track::new();
-    let config = serde_saphyr::with_deserializer_from_str_with_options(&text, options(), |yaml| {
-        let expand = |text: &str| source.variables.expand(text);
-        Config::deserialize(serde_path_to_error::Deserializer::new(
-            Rewriting::new(yaml, &expand),
-            &mut track,
-        ))
-    });
-    let mut config =
-        config.map_err(|error| value_error(&error, &track.path().to_string(), &source))?;
+    let outline = outline.map_err(|error| syntax_error(&error, &text))?;
+    let mut source = Source::new(&text, outline, variables);
+    source.ignored_tag = ignored_tag(&text);
+    // The parser would turn the text `1.10` into `1.1`, so it sees such a number only if the file needs that.
+    let exact = (source.variables).with_numbers(&text, |text, number| number.to_string() == text);
+    let text = source.variables.with_numbers(&text, |_, _| true);
+    let (mut config, text) = match typed(&exact, &source) {
+        Err(_) if text != exact => (typed(&text, &source)?, text),
+        config => (config?, exact),
+    };
     // Only advice reads this, and it does without if the values have no form in JSON.
     let written = serde_saphyr::with_deserializer_from_str_with_options(&text, options(), |yaml| {
         Deserialize::deserialize(Rewriting::new(yaml, &|text| {
@@ -74,6 +70,34 @@ fn parse_twice(text: &str) -> Result<(Config, Source), Error> {
     });
     config.written = Written(written.unwrap_or_default());
     Ok((config, source))
+}
+
+fn typed(text: &str, source: &Source) -> Result<Config, Error> {
+    let mut track = serde_path_to_error::Track::new();
+    let config = serde_saphyr::with_deserializer_from_str_with_options(text, options(), |yaml| {
+        let expand = |text: &str| source.variables.expand(text);
+        Config::deserialize(serde_path_to_error::Deserializer::new(
+            Rewriting::new(yaml, &expand),
+            &mut track,
+        ))
+    });
+    config.map_err(|error| value_error(&error, &track.path().to_string(), source))
+}
+
+/// Other programs read `!env NAME` or `!secret name`, whereas this parser drops the tag.
+fn ignored_tag(text: &str) -> Option<Error> {
+    let mut strict = options();
+    strict.reject_unsupported_tags = true;
+    let parse = || serde_saphyr::from_str_with_options::<Outline>(text, strict).err();
+    let error = text.contains('!').then(parse)??;
+    let YamlError::UnsupportedTag { tag, .. } = cause(&error) else {
+        return None;
+    };
+    let message = format!(
+        "the tag {} is ignored, and what follows it is used as it stands; write `${{NAME}}` for the environment's value, or quotes around a text that begins with `!`",
+        quoted(tag)
+    );
+    Some(Error::new("", message).on_line(line_of(&error)))
 }
 
 fn cause(error: &YamlError) -> &YamlError {
@@ -133,7 +157,10 @@ fn value_error(error: &YamlError, path: &str, source: &Source) -> Error {
     let message = match cause(error) {
         YamlError::DuplicateMappingKey { key, .. } => {
             let key = key.as_deref().map_or_else(|| path.into(), child);
-            return Error::new(key, "this key is given twice; keep one").on_line(line_of(error));
+            let key = source.variables.as_written(&key);
+            return source.place(
+                Error::new(key, "this key is given twice; keep one").on_line(line_of(error)),
+            );
         }
         YamlError::SerdeMissingField { field, .. } => {
             let cure = format!("this key is required; add `{field}:`");

@@ -91,6 +91,49 @@ fn no_message_repeats_a_value() {
 }
 
 #[test]
+fn a_number_may_be_spelled_in_any_way() {
+    for number in ["2.0", "2.50", "+2"] {
+        let yaml = format!(
+            "{SITE}    name: ${{V}}\n    prefetch: {{ max_origin_load: ${{W:-{number}}} }}"
+        );
+        let summary = accepted(check_with(&[("V", "1.10")], &yaml));
+        assert!(summary.contains("site    1.10\n"), "{summary}");
+    }
+}
+
+#[test]
+fn no_message_repeats_a_number_or_a_key_from_the_environment() {
+    let set = |pair| format!("{SITE}    headers: {{ request: {{ set: {{ {pair} }} }} }}");
+    for (secret, yaml) in [
+        (
+            "918273645",
+            format!("{SITE}admin: {{ token_file: ${{S}} }}"),
+        ),
+        ("9182", format!("{SITE}admin: {{ token_file: '${{S}}' }}")),
+        ("a 918273", set("${S}: a")),
+        ("a918273", set("${S}: [a]")),
+        ("a918273", set(r#"${S}: "a\nb""#)),
+    ] {
+        let message = refused(check_with(&[("S", secret)], &yaml));
+        assert!(
+            !message.contains("9182") && message.contains("${S}"),
+            "{message}"
+        );
+    }
+}
+
+#[test]
+fn a_cure_is_not_made_of_a_hidden_value() {
+    let yaml = format!("{SITE}    rules: [{{ path: '${{P}}' }}]");
+    let output = check_with(&[("P", "/cart/*, /checkout/*")], &yaml);
+    let warning = String::from_utf8(output.stderr).unwrap();
+    assert!(
+        warning.contains("; correct the value of ${P}") && !warning.contains("cart"),
+        "{warning}"
+    );
+}
+
+#[test]
 fn a_tilde_is_the_home_directory_and_a_model_saved_under_that_name_is_carried_over() {
     let (home, here) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
     let request =

@@ -25,6 +25,17 @@ fn each_gets_its_place_and_cure() {
         >    cache: { key_cookies: $cookie_lang } | 3: sites[0].cache.key_cookies | alone, `lang`
         >    rules: [{ path: "/.*", cache: { enabled: false } }] | 3: sites[0].rules[0].path[0] | ["/.**"] if the dot is meant
         >    rules: [{ path: "*preview=true*", cache: { enabled: false } }] | 3: sites[0].rules[0].path[0] | only the path is matched
+        >    rules: [{ path: "/cart/*\n/pay/*\n", cache: { enabled: false } }] | 3: sites[0].rules[0].path[0] | write ["/cart/*", "/pay/*"]
+        >    rules: [{ path: "/[Aa]dmin/*", cache: { enabled: false } }] | 3: sites[0].rules[0].path[0] | write ["/Admin/*", "/admin/*"]
+        >    rules: [{ path: "*example.com/cart/*", cache: { enabled: false } }] | 3: sites[0].rules[0].path[0] | write `/cart/*`
+        >    rules: [{ path: "*.example.com/*", cache: { enabled: false } }] | 3: sites[0].rules[0].path[0] | a site of its own
+        >    rules: [{ path: "/caf%c3%a9/*", cache: { enabled: false } }] | 3: sites[0].rules[0].path[0] | "/caf%C3%A9/*"]
+        >    rules: [{ path: /wp-admin, cache: { enabled: false } }] | 3: sites[0].rules[0].path[0] | write ["/wp-admin", "/wp-admin/*"]
+        >    rules: [{ path: "/*preview=true*", cache: { enabled: false } }] | 3: sites[0].rules[0].path[0] | only the path is matched
+        >    rules: [{ path: "/:slug", cache: { enabled: false } }] | 3: sites[0].rules[0].path[0] | list each one
+        >    cache: { session_cookies: wordpress_logged_in } | 3: sites[0].cache.session_cookies[0] | write ["wordpress_logged_in*"]
+        >    cache:¶      default_ttl: | 4: sites[0].cache.default_ttl | has no value
+        >    headers: { request: { set: { X-A: !env S } } } | 3 | `!env` is ignored
         >    paths: /blog/ | 3: sites[0].paths[0] | write `/blog/*`
         >    hosts: _ | 3: sites[0].hosts | leave `hosts` out
         >    warm: { workers: 2 } | 3: sites[0].warm.workers | `enabled: true`
@@ -66,6 +77,8 @@ fn what_can_be_meant_gets_none() {
         r#"    rules: [{ path: [/, /cart/, /cart/*, "/.**"], cache: { enabled: false } }]"#,
         r#"    cache: { session_cookies: [".AspNetCore.*", "*_session"], ignore_params: ["a[]", "filter[x]"] }"#,
         r#"    headers: { response: { set: { X-Price: "$5", Report-To: '{"group":"a"}' } } }"#,
+        r#"    rules: [{ path: [/login, /wp-admin, /wp-admin/*, "*index.php/*", "/*;jsessionid=*", "/caf%c3%a9", "/café"], cache: { enabled: false } }]"#,
+        "    cache: { default_ttl: null }\n    name: !!str 'a!'",
         "# ${NOT_SET}, $host",
     ] {
         assert_eq!(warnings(yaml), "", "{yaml}");
@@ -76,6 +89,16 @@ fn what_can_be_meant_gets_none() {
 fn a_refused_habit_gets_a_cure_that_works() {
     for (wrong, cure, right) in [
         ("access_log: -", r#""-""#, r#"access_log: "-""#),
+        (
+            "    rules: [{ path: 'https://example.com/cart/*' }]",
+            "`/cart/*`",
+            "    rules: [{ path: '/cart/*' }]",
+        ),
+        (
+            "    rules: [{ path: '/*?add-to-cart=*' }]",
+            "have the origin send",
+            "",
+        ),
         (
             "cache: { size: 536870912 }",
             "536870912B",
