@@ -424,6 +424,28 @@ fn logged_headers_decide_what_is_cached_and_for_how_long() {
 }
 
 #[test]
+fn another_caches_hits_do_not_make_the_origin_quick() {
+    let timed = |rest: &str| -> String {
+        let time = |n: usize| if n < 40 { "0.120" } else { rest };
+        let lines = landings();
+        let lines = lines.lines().enumerate();
+        lines
+            .map(|(n, line)| format!("{line} rt={}\n", time(n)))
+            .collect()
+    };
+    let folder = Folder::with(&[("hits", &timed("0.000")), ("misses", &timed("0.120"))]);
+    assert_eq!(
+        folder.json("hits")["results"],
+        folder.json("misses")["results"]
+    );
+    let text = folder.text("hits");
+    assert!(
+        text.contains("takes 0.120 s") && text.contains("took no time"),
+        "{text}"
+    );
+}
+
+#[test]
 fn the_terminal_the_report_and_the_json_give_the_same_caveats() {
     let folder = Folder::with(&[("a.log", &landings())]);
     let table = folder.text("a.log --report a.html");

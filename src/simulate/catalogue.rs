@@ -80,7 +80,10 @@ impl Catalogue {
             {
                 sizes.add(bytes);
             }
+            // What took no time may be another cache's hit, unless it is an asset that never took longer.
+            let may_be_instant = kind == Kind::Asset && logged.micros.is_none();
             if let Some(micros) = record.duration.map(|time| time.as_micros() as u64)
+                && (micros > 0 || may_be_instant)
                 && logged.micros.replace(micros).is_none()
             {
                 times.add(micros);

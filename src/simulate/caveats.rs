@@ -30,6 +30,10 @@ pub fn caveats(trace: &Trace, ttl: Duration) -> Vec<String> {
             format!("A typical page takes over {} by the log. If the site is quicker, another field was taken for the duration; name the right one, as in `rt=0.123`.", duration(SLOW_PAGE)),
         ),
         (
+            coverage.instant_pages * 10 > coverage.timed_pages,
+            format!("{} of the pages took no time by the log, as another cache's hits and static files do. Those durations are not used.", percent(coverage.instant_pages as f64 / coverage.timed_pages as f64)),
+        ),
+        (
             coverage.referrers == 0,
             "No referrer on the site's own host was found, so clicks are guessed from the order of requests; log the Referer header, and name `hosts` with --config.".into(),
         ),

@@ -38,6 +38,9 @@ pub struct Coverage {
     pub referrers: u64,
     pub sharing: u64,
     pub hidden_cookies: u64,
+    /// The pages that have a duration, and those for which it is zero.
+    pub timed_pages: u64,
+    pub instant_pages: u64,
 }
 
 pub struct Trace {
@@ -89,7 +92,11 @@ impl Trace {
                 .duration
                 .filter(|_| record.status == 200 && record.kind() == Kind::Page)
             {
-                page_times.add(time.as_micros() as u64);
+                coverage.timed_pages += 1;
+                match time.as_micros() as u64 {
+                    0 => coverage.instant_pages += 1,
+                    micros => page_times.add(micros),
+                }
             }
             coverage.agents += u64::from(!record.user_agent.is_empty());
             coverage.referrers += u64::from(record.referrer.is_some());
