@@ -13,6 +13,9 @@ use crate::config::is_within;
 const MAX_CLIENTS: usize = 256;
 /// A client with this share of the lines is a load balancer. The rest may be health checks.
 const BALANCER_SHARE: f64 = 0.95;
+/// Up to this many private addresses may be a pool of load balancers, if the log has enough lines to show it.
+const MAX_BALANCERS: usize = 32;
+const MIN_POOL_LINES: u64 = 50;
 
 #[derive(Default)]
 pub struct Clients {
@@ -22,6 +25,7 @@ pub struct Clients {
     forwarded_addresses: HashSet<IpAddr>,
     /// Lines whose client is not a public address, and that name a forwarded one.
     forwarded_inside: u64,
+    from_inside: u64,
     from_cdn: u64,
 }
 
@@ -36,6 +40,7 @@ impl Clients {
             self.forwarded += 1;
             self.forwarded_inside += u64::from(client.is_none_or(is_internal));
         }
+        self.from_inside += u64::from(client.is_some_and(is_internal));
         self.from_cdn +=
             u64::from(client.is_some_and(is_cloudflares) || line.agent == "Amazon CloudFront");
         let name = client.map_or_else(|| line.client.to_string(), |ip| ip.to_string());
@@ -71,11 +76,21 @@ impl Clients {
         } else if is_cdn {
             let warning = "the clients are a CDN's addresses, so visitors cannot be told apart and the CDN's hits are missing; add X-Forwarded-For to the log";
             (false, Some(warning.into()))
+        } else if self.lines >= MIN_POOL_LINES
+            && self.counts.len() <= MAX_BALANCERS
+            && self.from_inside as f64 >= BALANCER_SHARE * self.lines as f64
+        {
+            let warning = "the requests come from a few private addresses; if those are load balancers, visitors cannot be told apart, so add X-Forwarded-For to the log";
+            (false, Some(warning.into()))
         } else {
             let warning = "the log names no clients, so each request counts as a visit of its own";
             (false, self.counts.is_empty().then(|| warning.into()))
         }
     }
+}
+
+pub fn may_be_proxy(address: IpAddr) -> bool {
+    is_internal(address) || is_cloudflares(address)
 }
 
 fn is_cloudflares(address: IpAddr) -> bool {

@@ -16,6 +16,8 @@ use crate::config::printable;
 
 /// Room for a URL, a referrer and a user agent of 8 KiB each, escaped.
 pub const MAX_LINE_BYTES: usize = 64 << 10;
+/// `zstd --long=31` looks back over 2 GiB, which is the most that the format's tools allow.
+const MAX_ZSTD_WINDOW_BITS: u32 = 31;
 const GZIP: &[u8] = b"\x1f\x8b";
 const ZIP: &[u8] = b"PK\x03\x04";
 const OTHER_COMPRESSORS: [(&[u8], &str); 2] = [(b"BZh", "bzcat"), (b"\xfd7zXZ", "xzcat")];
@@ -33,6 +35,7 @@ pub struct Input<'a> {
     pub name: String,
     /// The number of the line last returned.
     pub number: u64,
+    pub is_in_archive: bool,
     source: BufReader<Box<dyn Read + 'a>>,
     compressed: bool,
     line: Vec<u8>,
@@ -107,7 +110,9 @@ impl<'a> Input<'a> {
             _ if magic.starts_with(GZIP) => (Box::new(MultiGzDecoder::new(raw)), true),
             // `pzstd` begins with a frame that is to be skipped.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-                (Box::new(zstd::Decoder::new(raw)?), true)
+                let mut decoder = zstd::Decoder::new(raw)?;
+                decoder.window_log_max(MAX_ZSTD_WINDOW_BITS)?;
+                (Box::new(decoder), true)
             }
             _ => (Box::new(raw), is_in_archive),
         };
@@ -118,6 +123,7 @@ impl<'a> Input<'a> {
         Ok(Self {
             name,
             number: 0,
+            is_in_archive,
             source: BufReader::with_capacity(MAX_LINE_BYTES, Box::new(text)),
             compressed,
             line: Vec::new(),

@@ -4,6 +4,7 @@
 //! number of passes, on any threads, then merge those runs.
 
 mod clients;
+mod doubts;
 mod format;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
@@ -23,13 +24,12 @@ mod units;
 use std::path::PathBuf;
 
 use anyhow::Context;
-use foldhash::HashSet;
 use indicatif::ProgressBar;
 
 pub use format::host_name;
 pub use kinds::kind_of;
 pub use links::LinkTable;
-use pollers::Pollers;
+use pollers::{Pollers, Polling};
 use reader::Reader;
 pub use record::Record;
 use referrers::{OwnHosts, Referrers};
@@ -47,7 +47,7 @@ pub struct Log {
     own_hosts: OwnHosts,
     by_forwarded_for: bool,
     units: Units,
-    pollers: HashSet<u64>,
+    pollers: Polling,
     pub summary: Summary,
 }
 
@@ -71,6 +71,7 @@ impl Log {
         }
         log.summary.notes.extend(evidence.doubt());
         (log.own_hosts, log.pollers) = (evidence.into_own_hosts(), pollers.finish());
+        log.summary.notes.extend(log.pollers.doubt());
         log.summary.own_hosts = log.own_hosts.names();
         Ok(log)
     }

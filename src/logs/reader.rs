@@ -8,12 +8,13 @@ use foldhash::HashSet;
 use indicatif::ProgressBar;
 
 use super::clients::Clients;
+use super::doubts::Doubts;
 use super::format::{EXPECTED, Fault, Format, Line, Parser};
 use super::input::{self, Input, Next};
 use super::record::Entry;
 use super::spool::Sorter;
 use super::summary::{Summary, example};
-use super::{Log, OwnHosts, SPOOL_FAILED, Units};
+use super::{Log, OwnHosts, Polling, SPOOL_FAILED, Units};
 use crate::time::Timestamp;
 
 #[derive(Default)]
@@ -21,6 +22,7 @@ pub struct Reader {
     sorter: Sorter,
     clients: Clients,
     units: Units,
+    doubts: Doubts,
     summary: Summary,
     seen: HashSet<PathBuf>,
     /// The time given to the last line that had none.
@@ -35,10 +37,34 @@ impl Reader {
             self.summary.notes.push(note);
             return Ok(());
         }
-        input::each(path, progress, |input| self.read_file(input))
+        let (records, mut first_refusal) = (self.summary.records, None);
+        input::each(path, progress, |input| {
+            let (name, is_in_archive) = (input.name.clone(), input.is_in_archive);
+            let (unreadable, examples) = (self.summary.unreadable, self.summary.examples.len());
+            let Some(fault) = self.read_file(input)? else {
+                return Ok(());
+            };
+            first_refusal.get_or_insert(format!(
+                "{name} has no readable line; expected {EXPECTED} ({fault})"
+            ));
+            // An archive may hold other files beside its logs.
+            if is_in_archive {
+                self.summary.unreadable = unreadable;
+                self.summary.examples.truncate(examples);
+                self.summary
+                    .notes
+                    .push(format!("{name} has no readable line, and is left out"));
+            }
+            Ok(())
+        })?;
+        match first_refusal {
+            Some(refusal) if self.summary.records == records => bail!(refusal),
+            _ => Ok(()),
+        }
     }
 
-    fn read_file(&mut self, mut input: Input<'_>) -> anyhow::Result<()> {
+    /// Gives the first fault if no line could be read.
+    fn read_file(&mut self, mut input: Input<'_>) -> anyhow::Result<Option<String>> {
         let (name, mut parser) = (input.name.clone(), Parser::default());
         let (mut readable, mut first_fault) = (false, None);
         loop {
@@ -80,11 +106,12 @@ impl Reader {
         }
         match first_fault {
             _ if readable => {}
-            Some(fault) => bail!("{name} has no readable line; expected {EXPECTED} ({fault})"),
+            Some(fault) => return Ok(Some(fault)),
             // A log that was just rotated is empty.
             None => self.empty.push(name),
         }
-        self.sorter.end_file().context(SPOOL_FAILED)
+        self.sorter.end_file().context(SPOOL_FAILED)?;
+        Ok(None)
     }
 
     pub fn finish(mut self) -> anyhow::Result<Log> {
@@ -99,6 +126,7 @@ impl Reader {
         }
         notes.extend(warning);
         notes.extend(self.units.doubt());
+        notes.extend(self.doubts.notes());
         if self.summary.formats.contains(&Format::Referrer) {
             notes.push(
                 "a referrer log has no times, so its lines are taken to be a second apart".into(),
@@ -109,7 +137,7 @@ impl Reader {
             own_hosts: OwnHosts::default(),
             by_forwarded_for,
             units: self.units,
-            pollers: HashSet::default(),
+            pollers: Polling::default(),
             summary: self.summary,
         })
     }
@@ -124,6 +152,7 @@ impl Reader {
         if entry.is_some() {
             self.clients.note(line);
             self.units.note(line);
+            self.doubts.note(&line.doubts);
         }
         Ok(entry)
     }

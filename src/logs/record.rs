@@ -121,7 +121,7 @@ impl Record {
         Self {
             at: Timestamp::from_micros(entry.micros),
             visitor: visitor.map(VisitorId),
-            is_polling: visitor.is_some_and(|visitor| log.pollers.contains(&visitor)),
+            is_polling: visitor.is_some_and(|visitor| log.pollers.includes(visitor, &entry)),
             headers: entry.headers,
             lifetime: None,
             referrer: referrer.map(|(_, target)| target.as_str().into()),

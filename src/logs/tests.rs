@@ -1,8 +1,12 @@
 mod layouts;
+mod odd_fields;
+mod pollers;
 
 use std::fs;
 use std::path::Path;
 use std::time::Duration;
+
+use foldhash::HashSet;
 
 use super::format::Parser;
 use super::*;

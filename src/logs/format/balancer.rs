@@ -1,8 +1,8 @@
 //! The logs of AWS's application and classic load balancers, and HAProxy's HTTP log.
 
-use super::values::{self, address, host_name};
+use super::values::{self, address, is_domain};
 use super::words::words;
-use super::{Format, Line, Parsed};
+use super::{Format, Line, Parsed, unnamed};
 
 /// `[type] time balancer client backend t t t status status received sent "request" "agent" …`
 pub fn aws(text: &str) -> Parsed<'_> {
@@ -52,23 +52,36 @@ pub fn haproxy(text: &str) -> Parsed<'_> {
     let captured = middle.split_once('{').map_or("", |(_, captured)| captured);
     let (of_request, of_response) = captured.split_once('}').unwrap_or_default();
     for header in of_response.trim_matches([' ', '{', '}']).split('|') {
-        if values::is_media_type(header) {
-            line.content_type = header.into();
-        } else if values::is_cache_control(header) {
+        // Here the directives that a request may have too are the response's.
+        if values::is_reload(header) {
             line.cache_control = header.into();
+        } else if header.contains(';') || !header.contains('=') || values::is_cache_control(header)
+        {
+            unnamed::header(&mut line, header);
         }
     }
-    for header in of_request.split('|') {
+    let headers: Vec<_> = of_request.split('|').collect();
+    let has_slash =
+        |text: &&str| text.contains('/') && !text.contains("*/*") && unnamed::may_be_agent(text);
+    let agent = unnamed::agent(&headers).or_else(|| headers.iter().position(has_slash));
+    for (place, header) in headers.into_iter().enumerate() {
         // The log does not name the headers that it captures.
-        let field = if address(header).is_some() && !has_port(header) {
+        let field = if agent == Some(place) {
+            &mut line.agent
+        } else if address(header).is_some() && !has_port(header) {
             &mut line.forwarded_for
         } else if header.starts_with("http") && header.contains("://") {
             &mut line.referrer
-        } else if header.contains('.') && host_name(header).is_some() {
+        } else if is_domain(header) || has_port(header) {
             &mut line.host
-        } else if header.contains('/') {
-            &mut line.agent
         } else {
+            // A request's `Content-Type` and `Cache-Control` say nothing of the response.
+            if !values::is_media_type(header)
+                && !values::is_cache_control(header)
+                && !values::is_reload(header)
+            {
+                unnamed::header(&mut line, header);
+            }
             continue;
         };
         if field.is_empty() {

@@ -2,16 +2,52 @@
 //!
 //! The time, the request and the status are found by their place, and the other fields by their shape.
 
-use std::time::Duration;
+use std::net::SocketAddr;
+use std::sync::LazyLock;
 
+use regex::Regex;
+
+use super::status::{self, Place, Places};
 use super::values::{self, address, is_domain};
 use super::words::{Word, words};
-use super::{Fault, Format, Line, Parsed, named};
-use crate::agent::is_bot;
+use super::{Doubt, Fault, Format, Line, Parsed, named, prefix, unnamed};
+use crate::logs::clients::may_be_proxy;
 
-pub fn parse(text: &str) -> Parsed<'_> {
+pub fn parse<'a>(text: &'a str, statuses: &mut Places) -> Parsed<'a> {
     let (head, time, tail) = around_time(text)?;
-    let tail: Vec<_> = words(tail).collect();
+    from_parts(head, time, tail, statuses)
+}
+
+/// The same where the time has no brackets. If it began the line, it has gone with the prefixes, into `before`.
+pub fn without_brackets<'a>(before: &str, text: &'a str, statuses: &mut Places) -> Parsed<'a> {
+    static SYNTAX: LazyLock<Option<(Regex, Regex)>> = LazyLock::new(|| {
+        let time = r#""?((?:\d{4}-\d\d-\d\d[T ]|\d\d/\w{3}/\d{4}:)\d\d:\d\d:[\d.]+(?:Z| ?[+-]\d\d:?\d\d)?)"?"#;
+        Some((
+            Regex::new(r#"\s"[A-Z]+ (?:/|https?://)"#).ok()?,
+            Regex::new(time).ok()?,
+        ))
+    });
+    let (request, time) = SYNTAX.as_ref()?;
+    let (head, tail) = text.split_at(request.find(text)?.start());
+    match (time.captures(head), prefix::time(before)) {
+        (Some(found), _) => {
+            let whole = found.get(0)?;
+            from_parts(
+                &text[..whole.start()],
+                &found[1],
+                &text[whole.end()..],
+                statuses,
+            )
+        }
+        (None, "") => None,
+        (None, time) => from_parts(head, time, tail, statuses),
+    }
+}
+
+fn from_parts<'a>(head: &'a str, time: &str, tail: &'a str, statuses: &mut Places) -> Parsed<'a> {
+    let tail: Vec<_> = words(tail)
+        .filter(|word| word.quoted || word.text != "|")
+        .collect();
     // A broken request, such as a TLS handshake sent to a plain port, is still the first in quotes.
     let is_request = |word: &Word| word.quoted && values::is_request(word.text);
     let place = tail
@@ -24,6 +60,7 @@ pub fn parse(text: &str) -> Parsed<'_> {
         &tail[..place],
         tail[place].text,
         &tail[place + 1..],
+        statuses,
     ))
 }
 
@@ -45,56 +82,51 @@ fn fields<'a>(
     before: &[Word<'a>],
     request: &'a str,
     after: &[Word<'a>],
+    statuses: &mut Places,
 ) -> Result<(Format, Line<'a>), Fault> {
     let at = Some(values::time(time)?);
-    // 443 is a port.
-    let is_status = |word: &Word| {
-        word.text.len() == 3 && word.text.parse().is_ok_and(|n: u16| n < 600 && n != 443)
+    let place = statuses.find(before, after);
+    let (code, between, rest) = match place {
+        Place::Before(at) => (before.get(at), &after[..0], after),
+        Place::Behind(at) => (
+            after.get(at),
+            &after[..at],
+            after.get(at + 1..).unwrap_or_default(),
+        ),
     };
-    let place = after
-        .iter()
-        .take(3)
-        .position(is_status)
-        .filter(|_| {
-            after
-                .first()
-                .is_some_and(|first| first.quoted || first.text != "-")
-        })
-        .unwrap_or(0);
-    let text = |index: usize| after.get(index).map_or("", |word| word.text);
     let (method, url) = match before.last() {
         // Kinsta has only the URL in quotes.
         Some(method) if request.starts_with('/') => (method.text, request),
         _ => values::request(request),
     };
-    let (host, client) = host_and_client(head);
     let mut line = Line {
         at,
-        status: values::status(text(place))?,
-        client: client.into(),
-        host: host.into(),
+        status: values::status(code.map_or("", |word| word.text))?,
         method: method.into(),
         url: url.into(),
         ..Line::default()
     };
-    let rest = &after[place + 1..];
+    if place != Place::Behind(0) && after.first().is_some_and(status::is_known) {
+        line.doubts.push(Doubt::Status);
+    }
+    host_and_client(&mut line, head);
     let unquoted = rest.iter().take_while(|word| !word.quoted);
     line.size = unquoted
         .clone()
         .take_while(|word| word.text != "-")
         .find_map(|word| word.text.parse().ok());
     // Further behind, a name may as well be a backend's.
-    let mut early = before.iter().chain(&after[..place]).chain(unquoted);
+    let mut early = before.iter().chain(between).chain(unquoted);
     if let Some(host) = early.find(|word| line.host.is_empty() && is_domain(word.text)) {
         line.host = host.text.into();
     }
     let format = referrer_and_agent(&mut line, rest);
-    for word in before.iter().chain(&after[..place]).chain(rest) {
+    for word in before.iter().chain(between).chain(rest) {
         extra(&mut line, *word);
     }
     if line.duration.is_none() && line.bare_duration.is_none() {
         let head: Vec<_> = words(head).collect();
-        line.duration = [&head, before, after].into_iter().flat_map(durations).max();
+        unnamed::duration(&mut line, [&head, before, after]);
     }
     Ok((format, line))
 }
@@ -107,19 +139,13 @@ pub fn referrer_and_agent<'a>(line: &mut Line<'a>, words: &[Word<'a>]) -> Format
         .map(|word| word.text)
         .collect();
     let is_referrer = |text: &&&str| values::is_url(text);
-    let by_shape = [values::is_browser, values::is_product, |text: &str| {
-        !values::is_url(text) && !is_domain(text) && is_bot(text.as_bytes())
-    }];
     let by_place = || {
         quoted
             .get(1)
-            .filter(|text| address(text).is_none() && !values::is_url(text))
+            .filter(|text| unnamed::may_be_agent(text))
             .map(|_| 1)
     };
-    let agent = by_shape
-        .iter()
-        .find_map(|is_agent| quoted.iter().position(|text| is_agent(text)))
-        .or_else(by_place);
+    let agent = unnamed::agent(&quoted).or_else(by_place);
     let (before, after) = quoted.split_at(agent.unwrap_or(quoted.len()));
     // Behind the agent a URL is a backend's, unless the log has the two the other way round.
     let referrer = match before {
@@ -139,9 +165,10 @@ pub fn referrer_and_agent<'a>(line: &mut Line<'a>, words: &[Word<'a>]) -> Format
 }
 
 /// From `[host ]client[, proxy…] ident user`, with any further fields. A user's name may have blanks.
-fn host_and_client(head: &str) -> (&str, &str) {
+fn host_and_client<'a>(line: &mut Line<'a>, head: &'a str) {
     let words: Vec<_> = head
         .split_ascii_whitespace()
+        .filter(|word| *word != "|")
         .map(|word| word.trim_matches(['"', '(', ')']))
         .collect();
     let ident = (1..words.len()).find(|&at| words[at] == "-");
@@ -164,7 +191,25 @@ fn host_and_client(head: &str) -> (&str, &str) {
             && is_domain(words[*at])
     };
     let word = |at: Option<usize>| at.and_then(|at| words.get(at)).copied().unwrap_or("");
-    (word((0..words.len()).find(is_host)), word(Some(client)))
+    line.host = word((0..words.len()).find(is_host)).into();
+    line.client = word(Some(client)).into();
+    // A second address is the visitor's if only the client's can be a proxy's. One with a port is a server's.
+    let Some(own) = address(&line.client) else {
+        return;
+    };
+    let is_later_hop = |at: usize| at > 0 && words[at - 1].ends_with(',');
+    let others = (0..words.len())
+        .filter(|at| !is_later_hop(*at) && words[*at].parse::<SocketAddr>().is_err());
+    let other = others
+        .filter_map(|at| Some((at, address(words[at])?)))
+        .find(|(_, other)| *other != own);
+    match other.map(|(at, other)| (at, may_be_proxy(own), may_be_proxy(other))) {
+        Some((at, true, false)) => line.forwarded_for = words[at].into(),
+        Some((at, true, true) | (at, false, false)) if at < client => {
+            line.doubts.push(Doubt::Addresses)
+        }
+        _ => {}
+    }
 }
 
 /// Reads a further field if it is named or its shape is unambiguous. A bare integer is skipped,
@@ -172,33 +217,12 @@ fn host_and_client(head: &str) -> (&str, &str) {
 fn extra<'a>(line: &mut Line<'a>, Word { text, quoted }: Word<'a>) {
     if address(text).is_some() {
         // An upstream's address has a port, and comes later.
-        if line.forwarded_for.is_empty() && text.parse::<std::net::SocketAddr>().is_err() {
+        if line.forwarded_for.is_empty() && text.parse::<SocketAddr>().is_err() {
             line.forwarded_for = text.into();
         }
     } else if let Some((name, value)) = text.split_once(['=', ':']).filter(|_| !quoted) {
-        named::trailing(line, name, value.trim_matches('"'));
-    } else if values::is_media_type(text) {
-        line.content_type = text.into();
-    } else if quoted && values::is_cache_control(text) {
-        line.cache_control = text.into();
+        named::trailing(line, name, value.trim_end_matches(',').trim_matches('"'));
+    } else if (quoted && line.agent != text) || values::is_media_type(text) {
+        unnamed::header(line, text);
     }
-}
-
-/// The numbers that have a unit of time, or else three decimals or more.
-fn durations<'a>(words: &'a [Word]) -> impl Iterator<Item = Duration> + 'a {
-    words
-        .iter()
-        .enumerate()
-        .filter_map(|(place, Word { text, .. })| {
-            let next = words
-                .get(place + 1)
-                .and_then(|next| values::with_unit(next.text));
-            match next {
-                Some(("", units_per_second)) => values::duration(text, units_per_second),
-                _ if values::with_unit(text).is_some() || text.split_once('.')?.1.len() >= 3 => {
-                    values::duration(text, 1.0)
-                }
-                _ => None,
-            }
-        })
 }

@@ -7,8 +7,8 @@ use serde_json::{Map, Value};
 use super::named::{Field, Fields, Name};
 use super::{Fault, Line, prefix};
 
-/// The keys under which Docker, journald and log shippers put the line.
-const WRAPPERS: [&str; 5] = ["log", "MESSAGE", "textPayload", "message", "msg"];
+/// The keys under which Docker, journald, Loki and log shippers put the line.
+const WRAPPERS: [&str; 6] = ["log", "MESSAGE", "textPayload", "message", "msg", "line"];
 const MAX_DEPTH: usize = 4;
 
 #[expect(clippy::large_enum_variant, reason = "each is taken apart at once")]
@@ -39,7 +39,15 @@ pub fn parse(before: &str, text: &str) -> Option<Result<Object, Fault>> {
     {
         fields.replace_duration(text_of(millis));
     }
-    if !fields.has(Field::Status)
+    // So is pino's `responseTime`.
+    if let Some(millis) = object
+        .get("responseTime")
+        .filter(|_| object.contains_key("res"))
+    {
+        fields.replace_duration(text_of(millis));
+    }
+    let has_url = fields.has(Field::Url) || fields.has(Field::Request);
+    if !(fields.has(Field::Status) && has_url)
         && let Some(line) = WRAPPERS.iter().find_map(|key| wrapped(object.get(*key)?))
     {
         return Some(Ok(Object::Wrapped(line)));
@@ -101,7 +109,13 @@ fn gather(fields: &mut Fields<'static>, parent: &str, object: &Map<String, Value
 
 fn text_of(value: &Value) -> Cow<'static, str> {
     match value {
-        Value::String(text) => text.clone().into(),
+        // Logstash keeps the quotes that the referrer and the agent had in the line.
+        Value::String(text) => {
+            let inside = text
+                .strip_prefix('"')
+                .and_then(|text| text.strip_suffix('"'));
+            inside.unwrap_or(text).to_owned().into()
+        }
         Value::Number(number) => number.to_string().into(),
         Value::Array(values) => values.first().map(text_of).unwrap_or_default(),
         _ => Cow::default(),

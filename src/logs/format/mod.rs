@@ -7,6 +7,8 @@ mod gateways;
 mod json;
 mod named;
 mod prefix;
+mod status;
+mod unnamed;
 mod values;
 mod w3c;
 mod words;
@@ -17,6 +19,7 @@ use std::time::Duration;
 use json::Object;
 pub use values::{address, host_name, seconds, split_url, wire_form};
 
+use super::doubts::Doubt;
 use super::input::MAX_LINE_BYTES;
 use crate::time::Timestamp;
 
@@ -95,6 +98,7 @@ pub struct Line<'a> {
     /// The request's headers.
     pub cookie: Cow<'a, str>,
     pub authorization: Cow<'a, str>,
+    pub doubts: Vec<Doubt>,
 }
 
 impl Line<'_> {
@@ -118,6 +122,7 @@ impl Line<'_> {
             set_cookie: own(self.set_cookie),
             cookie: own(self.cookie),
             authorization: own(self.authorization),
+            doubts: self.doubts,
         }
     }
 }
@@ -132,6 +137,7 @@ const MAX_WRAPPERS: usize = 3;
 #[derive(Default)]
 pub struct Parser {
     w3c: w3c::Header,
+    statuses: status::Places,
     /// The pieces so far of a line that a container runtime has split.
     begun: String,
 }
@@ -188,20 +194,17 @@ impl Parser {
             Some(Err(fault)) => return Some(Err(fault)),
             None => {}
         }
-        let parsers = [
-            balancer::haproxy,
-            gateways::parse,
-            common::parse,
-            balancer::aws,
-            referrer_line,
-        ];
-        let parse = || parsers.iter().find_map(|parse| parse(text));
         // A classic load balancer's line begins with a time, which has gone with the prefixes.
         let last_word = before.trim_end().rfind(' ').map_or(0, |blank| blank + 1);
         let time = before.rfind(prefix::time(&before[last_word..]));
         let parsed = balancer::aws(&whole[time.unwrap_or(last_word)..])
-            .or_else(parse)
+            .or_else(|| balancer::haproxy(text))
+            .or_else(|| gateways::parse(text))
+            .or_else(|| common::parse(text, &mut self.statuses))
+            .or_else(|| balancer::aws(text))
+            .or_else(|| referrer_line(text))
             .or_else(|| named::pairs(before, text))
+            .or_else(|| common::without_brackets(before, text, &mut self.statuses))
             .or_else(|| self.w3c.parse(text));
         parsed.or(Some(Err(Fault::Unknown)))
     }

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use foldhash::HashMap;
 
 use super::words::words;
-use super::{Fault, Format, Line, Parsed, prefix, values};
+use super::{Doubt, Fault, Format, Line, Parsed, prefix, values};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumCount)]
 pub enum Field {
@@ -32,6 +32,8 @@ pub enum Field {
     TimeTaken,
     ContentType,
     CacheControl,
+    /// Its name does not say that it is the response's.
+    AnyCacheControl,
     SetCookie,
     Cookie,
     Authorization,
@@ -49,30 +51,32 @@ const NAMES: &[(Field, &[&str])] = &[
     (Field::Client, &[
         "request.client_ip", "request.remote_ip", "request.remote_addr", "httpRequest.remoteIp", "clienthost", "c-ip",
         "remote_addr", "client_ip", "remote_ip", "source.ip", "client.address", "downstream_remote_address",
-        "remote_address", "remote_host", "client", "remote", "ip", "fwd",
+        "req.remoteAddress", "network.client.ip", "remote_address", "remote_host", "client", "remote", "ip", "fwd",
     ]),
     (Field::ForwardedFor, &[
         "http_cf_connecting_ip", "request.headers.cf-connecting-ip", "cf-connecting-ip", "request.headers.x-forwarded-for",
         "request_x-forwarded-for", "http_x_forwarded_for", "x-forwarded-for", "cs(x-forwarded-for)", "forwarded_for", "xff",
+        "req.headers.x-forwarded-for",
     ]),
     (Field::Host, &[
         "request.host", "ClientRequestHost", "x-host-header", "cs-host", "http_host", "authority", "url.domain", "vhost",
-        "domain", "host", "server_name",
+        "req.headers.host", "domain", "host", "server_name",
     ]),
     (Field::Request, &["request", "request_line", "req"]),
-    (Field::Method, &["request.method", "httpRequest.requestMethod", "http.request.method", "ClientRequestMethod", "cs-method", "http_method", "method", "verb"]),
+    (Field::Method, &["request.method", "httpRequest.requestMethod", "http.request.method", "ClientRequestMethod", "cs-method", "req.method", "http_method", "method", "verb"]),
     (Field::Url, &[
         "request.uri", "requestpath", "httpRequest.requestUrl", "ClientRequestURI", "request_url", "url.original", "cs-uri",
-        "cs-uri-stem", "ClientRequestPath", "url.path", "url", "uri", "path",
+        "cs-uri-stem", "ClientRequestPath", "url.path", "req.url", "http.url", "url", "uri", "path",
     ]),
     (Field::Query, &["cs-uri-query", "url.query", "args", "query_string", "query"]),
     (Field::Status, &[
         "downstreamstatus", "httpRequest.status", "EdgeResponseStatus", "http.response.status_code", "sc-status", "status",
-        "status_code", "response_status", "response_code", "http_status", "code",
+        "status_code", "response_status", "response_code", "http_status", "http.status_code", "res.statusCode", "code", "response",
     ]),
     (Field::Size, &[
         "downstreamcontentsize", "httpRequest.responseSize", "EdgeResponseBodyBytes", "EdgeResponseBytes",
         "http.response.body.bytes", "sc-bytes", "body_bytes_sent", "response_body_size", "size", "bytes_sent", "bytes",
+        "res.headers.content-length",
     ]),
     (Field::Referrer, &["request.headers.referer", "request_referer", "cs(referer)", "http_referer", "referer", "ref"]),
     (Field::Agent, &["request.headers.user-agent", "cs(user-agent)", "http_user_agent", "user_agent", "user_agent.original", "agent", "ua"]),
@@ -83,15 +87,17 @@ const NAMES: &[(Field, &[&str])] = &[
     (Field::TimeTaken, &["time-taken"]),
     (Field::ContentType, &[
         "resp_headers.content-type", "downstream_content-type", "sent_http_content_type", "upstream_http_content_type",
-        "EdgeResponseContentType", "sc-content-type", "response_content_type", "http.response.mime_type", "content_type",
+        "EdgeResponseContentType", "sc-content-type", "response_content_type", "http.response.mime_type",
+        "res.headers.content-type", "content_type",
     ]),
     (Field::CacheControl, &[
         "upstream_http_cache_control", "origin_cache-control", "resp_headers.cache-control", "downstream_cache-control",
-        "sent_http_cache_control", "ResponseHeaders.cache-control", "response_cache_control", "cache_control",
+        "sent_http_cache_control", "ResponseHeaders.cache-control", "response_cache_control", "res.headers.cache-control",
     ]),
-    (Field::SetCookie, &["resp_headers.set-cookie", "downstream_set-cookie", "sent_http_set_cookie", "upstream_http_set_cookie", "set_cookie"]),
-    (Field::Cookie, &["request.headers.cookie", "request_cookie", "cs(cookie)", "http_cookie", "cookie"]),
-    (Field::Authorization, &["request.headers.authorization", "request_authorization", "http_authorization"]),
+    (Field::AnyCacheControl, &["cache_control"]),
+    (Field::SetCookie, &["resp_headers.set-cookie", "downstream_set-cookie", "sent_http_set_cookie", "upstream_http_set_cookie", "res.headers.set-cookie", "set_cookie"]),
+    (Field::Cookie, &["request.headers.cookie", "request_cookie", "cs(cookie)", "http_cookie", "req.headers.cookie", "cookie"]),
+    (Field::Authorization, &["request.headers.authorization", "request_authorization", "http_authorization", "req.headers.authorization", "authorization"]),
 ];
 
 /// Any other name that ends like this means the field too.
@@ -115,6 +121,10 @@ impl Name {
         // Traefik's is in nanoseconds, and differs from Caddy's by its capital alone.
         if name == "Duration" {
             return Some(Self(Field::Nanos, 1));
+        }
+        // Logstash may set this to when it read the line, and keep the request's time in `timestamp`.
+        if name == "@timestamp" {
+            return Some(Self(Field::Time, usize::MAX - 1));
         }
         static BY_NAME: LazyLock<HashMap<String, Name>> = LazyLock::new(|| {
             let each = |(field, names): &(Field, &'static [&str])| {
@@ -149,7 +159,12 @@ impl<'a> Fields<'a> {
     pub fn set(&mut self, Name(field, rank): Name, value: Cow<'a, str>) {
         let slot = &mut self.0[field as usize];
         // In one widespread nginx format, `ua` is the upstream's address.
-        let is_misnamed = field == Field::Agent && values::address(&value).is_some();
+        // In Datadog's records, `status` is the level of the message.
+        let is_misnamed = match field {
+            Field::Agent => values::address(&value).is_some(),
+            Field::Status => values::status(&value).is_err(),
+            _ => false,
+        };
         if !matches!(&*value, "" | "-")
             && !is_misnamed
             && slot.as_ref().is_none_or(|(held, _)| rank < *held)
@@ -215,6 +230,7 @@ impl<'a> Fields<'a> {
             authorization: self.take(Field::Authorization),
             ..Line::default()
         };
+        set_any_cache_control(&mut line, self.take(Field::AnyCacheControl));
         for field in DURATIONS.into_iter().rev() {
             set_duration(&mut line, field, &self.take(field));
         }
@@ -231,7 +247,22 @@ const DURATIONS: [Field; 5] = [
     Field::Elapsed,
 ];
 
+fn set_any_cache_control<'a>(line: &mut Line<'a>, value: Cow<'a, str>) {
+    if !line.cache_control.is_empty() {
+        return;
+    }
+    if values::is_reload(&value) {
+        line.doubts.push(Doubt::CacheControl);
+    } else {
+        line.cache_control = value;
+    }
+}
+
 fn set_duration(line: &mut Line, field: Field, text: &str) {
+    let is_read = text.parse::<f64>().is_ok() || values::duration(text, 1e9).is_some();
+    if text.starts_with(|c: char| c.is_ascii_digit()) && !is_read {
+        line.doubts.push(Doubt::UnreadDuration);
+    }
     let units_per_second = match field {
         Field::TimeTaken | Field::Seconds if text.contains('.') => 1.0,
         Field::TimeTaken | Field::Millis => 1e3,
@@ -283,7 +314,10 @@ pub fn trailing<'a>(line: &mut Line<'a>, name: &str, value: &'a str) {
         Some(Name(Field::Referrer, _)) => &mut line.referrer,
         Some(Name(Field::ContentType, _)) => &mut line.content_type,
         Some(Name(Field::CacheControl, _)) => &mut line.cache_control,
+        Some(Name(Field::AnyCacheControl, _)) => return set_any_cache_control(line, value.into()),
+        Some(Name(Field::SetCookie, _)) => &mut line.set_cookie,
         Some(Name(Field::Cookie, _)) => &mut line.cookie,
+        Some(Name(Field::Authorization, _)) => &mut line.authorization,
         _ => return,
     };
     *field = value.into();

@@ -2,7 +2,9 @@
 
 use std::sync::LazyLock;
 
-use regex::Regex;
+use regex::{Match, Regex};
+
+use super::values::address;
 
 const ISO_TIME: &str = r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\S*";
 
@@ -34,7 +36,13 @@ static PREFIXES: LazyLock<Vec<Regex>> = LazyLock::new(|| {
 /// Splits a line into its prefixes and the rest.
 pub fn split(text: &str) -> (&str, &str) {
     let rest = PREFIXES.iter().fold(text, |rest, prefix| {
-        &rest[prefix.find(rest).map_or(0, |found| found.end())..]
+        // Where bars separate a line's own fields, the first is the client and not a container's name.
+        let is_client = |found: &Match| {
+            let name = found.as_str().trim_end().strip_suffix('|');
+            name.is_some_and(|name| address(name).is_some())
+        };
+        let found = prefix.find(rest).filter(|found| !is_client(found));
+        &rest[found.map_or(0, |found| found.end())..]
     });
     text.split_at(text.len() - rest.len())
 }

@@ -35,6 +35,7 @@ pub fn time(text: &str) -> Result<Timestamp, Fault> {
             None => utc(parsed.to_datetime().ok()?),
         })
     } else {
+        let text = text.replace(" +", "+").replace(" -", "-");
         text.parse().ok().or_else(|| utc(text.parse().ok()?))
     };
     let micros = instant.and_then(|instant| instant.as_microsecond().try_into().ok());
@@ -59,10 +60,18 @@ pub fn status(text: &str) -> Result<u16, Fault> {
     }
 }
 
-/// A unit that the text names comes before `units_per_second`.
+/// A unit that the text names comes before `units_per_second`. nginx lists the time of each backend that it
+/// tried, and those add up.
 pub fn duration(text: &str, units_per_second: f64) -> Option<Duration> {
     let (number, units_per_second) = with_unit(text).unwrap_or((text, units_per_second));
-    seconds(number.trim_end().parse::<f64>().ok()? / units_per_second)
+    let parts = number
+        .split(", ")
+        .flat_map(|part| part.split(" : "))
+        .filter(|part| *part != "-");
+    let sum = parts
+        .map(|part| part.trim_end().parse::<f64>().ok())
+        .reduce(|a, b| Some(a? + b?));
+    seconds(sum?? / units_per_second)
 }
 
 /// What stands before a unit of time, and how many of that unit make a second.
@@ -143,7 +152,15 @@ pub fn is_cache_control(text: &str) -> bool {
             directive,
             "private" | "public" | "no-store" | "must-revalidate"
         ) || directive.starts_with("s-maxage=")
+            || (directive.strip_prefix("max-age="))
+                .is_some_and(|age| age.parse().is_ok_and(|age: u64| age > 0))
     })
+}
+
+/// Whether it is a `Cache-Control` that a request may have as well as a response.
+pub fn is_reload(text: &str) -> bool {
+    text.split(',')
+        .all(|directive| matches!(directive.trim(), "no-cache" | "max-age=0"))
 }
 
 /// Whether it is a site's name, with or without a port.

@@ -15,7 +15,7 @@ pub fn words(mut rest: &str) -> impl Iterator<Item = Word<'_>> {
         }
         let inside = rest.strip_prefix('"');
         let (text, after) = match inside {
-            Some(inside) => until_closing_quote(inside),
+            Some(inside) => until_closing_quote(inside, &[" ", "\t"]),
             None => unquoted(rest),
         };
         rest = after;
@@ -32,18 +32,24 @@ fn unquoted(text: &str) -> (&str, &str) {
         .filter(|(_, value)| value.starts_with('"'))
     {
         Some((name, _)) => {
-            text.split_at(text.len() - until_closing_quote(&text[name.len() + 2..]).1.len())
+            let (_, after) = until_closing_quote(&text[name.len() + 2..], &[" ", "\t", ", "]);
+            (
+                &text[..text.len() - after.len()],
+                after.trim_start_matches(','),
+            )
         }
         None => (word, after),
     }
 }
 
-/// Old servers did not escape quotes, so one closes a word only before a blank or the end.
-fn until_closing_quote(text: &str) -> (&str, &str) {
+/// Old servers did not escape quotes, so one closes a word only before one of the `separators` or the end.
+fn until_closing_quote<'a>(text: &'a str, separators: &[&str]) -> (&'a str, &'a str) {
     for (at, _) in text.match_indices('"') {
         let (before, after) = (&text[..at], &text[at + 1..]);
         let backslashes = before.bytes().rev().take_while(|&b| b == b'\\').count();
-        if backslashes % 2 == 0 && (after.is_empty() || after.starts_with([' ', '\t'])) {
+        if backslashes % 2 == 0
+            && (after.is_empty() || separators.iter().any(|next| after.starts_with(next)))
+        {
             return (before, after);
         }
     }
