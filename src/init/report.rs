@@ -3,11 +3,14 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use http::header::SERVER;
+
 use super::applications::Application;
 use super::survey::{Page, Survey};
 use crate::cache::cookies::{self, Role};
 use crate::cache::{Audience, Exchange, Policy, Secrets, Unstorable, blockers};
 use crate::config::{Cache, Site, shortened};
+use crate::fields::text;
 use crate::planner::deny_list;
 use crate::proxy::why_unstorable;
 
@@ -71,6 +74,15 @@ pub fn lines(application: &Application, survey: &Survey, site: &Site) -> Vec<Str
         );
     }
     steps.extend(application.at_origin.iter().map(|step| String::from(*step)));
+    let is_nginx = |page: &Page| {
+        text(&page.head.headers, SERVER).is_some_and(|name| name.starts_with("nginx"))
+    };
+    if survey.pages.iter().any(is_nginx) {
+        steps.push(
+            "Give nginx `gzip_proxied any;`, or it compresses nothing that it sends to Foresail."
+                .into(),
+        );
+    }
     steps.push(
         "Find how many requests it can serve at once, and give that as the backend's `workers`."
             .into(),

@@ -161,3 +161,12 @@ fn print_config_writes_what_the_flags_say() {
         assert!(summary.contains(part), "{part}: {summary} {output:?}");
     }
 }
+
+#[test]
+fn only_an_nginx_origin_is_told_to_compress_for_proxies() {
+    for (server, is_told) in [("nginx/1.22.1", true), ("Apache", false)] {
+        let origin = Origin::start();
+        origin.serve("/", Reply::page("").header("server", server));
+        assert_eq!(init(&origin).0.contains("gzip_proxied any"), is_told);
+    }
+}
