@@ -24,7 +24,7 @@ HEADERS = [
     "User-Agent: Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/150.0.0.0 Safari/537.36",
     "Accept: text/html,application/xhtml+xml,application/xml;q=0.9,image/avif,image/webp,*/*;q=0.8",
     "Accept-Language: en-GB,en;q=0.9",
-    'Sec-CH-UA: "Chromium";v="150", "Not=A?Brand";v="24"',
+    'sec-ch-ua: "Chromium";v="150", "Not=A?Brand";v="24"',
     "Sec-Fetch-Dest: document",
     "Sec-Fetch-Mode: navigate",
     "Sec-Fetch-Site: same-origin",

@@ -2,27 +2,29 @@
 
 use std::cell::RefCell;
 use std::fs::OpenOptions;
-use std::io::{self, BufWriter, Write};
+use std::io::{self, Write};
 use std::net::IpAddr;
 use std::os::unix::fs::OpenOptionsExt;
+use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
-use crossbeam_channel::{Receiver, Sender};
 use http::Version;
 use http::header::{REFERER, USER_AGENT};
+use parking_lot::{Condvar, Mutex};
 use pingora::http::RequestHeader;
 use prometheus::IntCounter;
 
 use crate::config::{self, LogFormat};
 use crate::time::EachSecond;
 
+/// The writer takes this many at once, so twice as many may be in memory.
 const MAX_WAITING_LINES: usize = 16_384;
 /// Longer header values are cut, which bounds the memory of the waiting lines.
 const MAX_VALUE_BYTES: usize = 1024;
-/// What a combined line takes besides its URL, referrer and user agent.
-const USUAL_FIXED_BYTES: usize = 112;
+/// A buffer that a burst has made larger than this shrinks again.
+const KEPT_BYTES: usize = 1 << 20;
 /// Lines gather for this long, so that the writer is not woken for each.
 const GATHER: Duration = Duration::from_millis(20);
 
@@ -38,29 +40,63 @@ pub struct Line<'a> {
     pub cache_status: &'a [u8],
 }
 
-enum Message {
-    Line(Vec<u8>),
-    Switch(Box<dyn Write + Send>),
-    Close,
+type Output = Box<dyn Write + Send>;
+
+/// What the writer has yet to do.
+#[derive(Default)]
+struct Batch {
+    text: Vec<u8>,
+    lines: usize,
+    /// The file in which to go on, from this place in `text`.
+    switch: Option<(usize, Output)>,
+    is_last: bool,
+}
+
+#[derive(Default)]
+struct Inbox {
+    batch: Mutex<Batch>,
+    has_work: Condvar,
 }
 
 pub struct AccessLog {
     pub config: config::AccessLog,
-    messages: Sender<Message>,
+    inbox: Arc<Inbox>,
     dropped: IntCounter,
-    writer: parking_lot::Mutex<Option<JoinHandle<()>>>,
+    writer: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Inbox {
+    fn change<T>(&self, change: impl FnOnce(&mut Batch) -> T) -> T {
+        let result = change(&mut self.batch.lock());
+        // This costs next to nothing unless the writer is waiting.
+        self.has_work.notify_one();
+        result
+    }
+
+    /// Waits for work. `empty` takes the next lines.
+    fn take(&self, empty: Vec<u8>) -> Batch {
+        let mut batch = self.batch.lock();
+        let is_idle =
+            |batch: &mut Batch| batch.lines == 0 && batch.switch.is_none() && !batch.is_last;
+        self.has_work.wait_while(&mut batch, is_idle);
+        let next = Batch {
+            text: empty,
+            ..Batch::default()
+        };
+        std::mem::replace(&mut batch, next)
+    }
 }
 
 impl AccessLog {
     pub fn open(config: &config::AccessLog, dropped: IntCounter) -> anyhow::Result<Self> {
-        let (messages, inbox) = crossbeam_channel::bounded(MAX_WAITING_LINES);
-        let (file, lost) = (open_file(config)?, dropped.clone());
+        let inbox = Arc::new(Inbox::default());
+        let (file, theirs, lost) = (open_file(config)?, Arc::clone(&inbox), dropped.clone());
         let writer = thread::Builder::new()
             .name("access log".into())
-            .spawn(move || write(file, &inbox, &lost))?;
+            .spawn(move || write(file, &theirs, &lost))?;
         Ok(Self {
             config: config.clone(),
-            messages,
+            inbox,
             dropped,
             writer: Some(writer).into(),
         })
@@ -68,35 +104,50 @@ impl AccessLog {
 
     /// Carries on in a new file of the same name, after the old one was moved away.
     pub fn reopen(&self) -> anyhow::Result<()> {
-        let switch = Message::Switch(open_file(&self.config)?);
-        self.messages
-            .send_timeout(switch, Duration::from_secs(1))
-            .ok()
-            .context("the access log is not being written")
+        let file = open_file(&self.config)?;
+        self.inbox.change(|batch| {
+            let earlier = batch.switch.take().map(|(place, _)| place);
+            batch.switch = Some((earlier.unwrap_or(batch.text.len()), file));
+        });
+        Ok(())
     }
 
     /// Writes out the lines that are waiting.
     pub fn close(&self) {
-        let closing = self.messages.send(Message::Close);
-        if let (Ok(()), Some(writer)) = (closing, self.writer.lock().take()) {
-            drop(writer.join());
-        }
+        self.inbox.change(|batch| batch.is_last = true);
+        drop(self.writer.lock().take().map(JoinHandle::join));
     }
 
     pub fn record(&self, line: &Line<'_>) {
+        thread_local! {
+            static TEXT: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+        }
         // The line gives the time at which the request arrived, by which readers order a log.
         let time = SystemTime::now() - line.duration;
-        let text = match self.config.format {
-            LogFormat::Combined => line.combined(time),
-            LogFormat::Json => line.json(time).into(),
-        };
-        if self.messages.try_send(Message::Line(text)).is_err() {
-            self.dropped.inc();
-        }
+        TEXT.with_borrow_mut(|text| {
+            text.clear();
+            match self.config.format {
+                LogFormat::Combined => line.combined(time, text),
+                LogFormat::Json => text.extend(line.json(time).as_bytes()),
+            }
+            self.inbox.change(|batch| match batch.lines {
+                MAX_WAITING_LINES => self.dropped.inc(),
+                _ => {
+                    batch.text.extend_from_slice(text);
+                    batch.lines += 1;
+                }
+            });
+        });
     }
 }
 
-fn open_file(config: &config::AccessLog) -> anyhow::Result<Box<dyn Write + Send>> {
+impl Drop for AccessLog {
+    fn drop(&mut self) {
+        self.inbox.change(|batch| batch.is_last = true);
+    }
+}
+
+fn open_file(config: &config::AccessLog) -> anyhow::Result<Output> {
     if config.is_standard_output() {
         return Ok(Box::new(io::stdout()));
     }
@@ -110,25 +161,31 @@ fn open_file(config: &config::AccessLog) -> anyhow::Result<Box<dyn Write + Send>
     })?))
 }
 
-fn write(file: Box<dyn Write + Send>, inbox: &Receiver<Message>, dropped: &IntCounter) {
-    let (mut file, mut warned) = (BufWriter::with_capacity(1 << 16, file), false);
-    while let Ok(message) = inbox.recv() {
-        let mut written = match message {
-            Message::Line(line) => file.write_all(&line).inspect_err(|_| dropped.inc()),
-            Message::Switch(next) => {
-                std::mem::replace(&mut file, BufWriter::with_capacity(1 << 16, next)).flush()
+fn write(mut file: Output, inbox: &Inbox, dropped: &IntCounter) {
+    let (mut empty, mut warned) = (Vec::new(), false);
+    let mut write_to = |file: &mut Output, text: &[u8]| {
+        if let Err(error) = file.write_all(text).and_then(|()| file.flush()) {
+            dropped.inc_by(memchr::memchr_iter(b'\n', text).count() as u64);
+            if !std::mem::replace(&mut warned, true) {
+                log::warn!("cannot write the access log: {error}");
             }
-            Message::Close => return,
-        };
-        if inbox.is_empty() {
-            written = written.and(file.flush());
-            thread::sleep(GATHER);
         }
-        if let Err(error) = written
-            && !std::mem::replace(&mut warned, true)
-        {
-            log::warn!("cannot write the access log: {error}");
+    };
+    loop {
+        let batch = inbox.take(empty);
+        let mut rest = &batch.text[..];
+        if let Some((place, next)) = batch.switch {
+            write_to(&mut file, &rest[..place]);
+            (file, rest) = (next, &rest[place..]);
         }
+        write_to(&mut file, rest);
+        if batch.is_last {
+            return;
+        }
+        empty = batch.text;
+        empty.clear();
+        empty.shrink_to(KEPT_BYTES);
+        thread::sleep(GATHER);
     }
 }
 
@@ -148,7 +205,7 @@ impl Line<'_> {
         }
     }
 
-    fn combined(&self, time: SystemTime) -> Vec<u8> {
+    fn combined(&self, time: SystemTime, line: &mut Vec<u8>) {
         thread_local! {
             static TIME: RefCell<EachSecond> = RefCell::default();
         }
@@ -157,8 +214,6 @@ impl Line<'_> {
             self.header(REFERER),
             self.header(USER_AGENT),
         );
-        let mut line =
-            Vec::with_capacity(USUAL_FIXED_BYTES + target.len() + referrer.len() + agent.len());
         let format = |time| {
             timestamp(time)
                 .strftime(" - - [%d/%b/%Y:%H:%M:%S +0000] \"")
@@ -176,7 +231,7 @@ impl Line<'_> {
         TIME.with_borrow_mut(|kept| line.extend(kept.at(time, format).as_bytes()));
         line.extend(self.head.method.as_str().as_bytes());
         line.push(b' ');
-        escape(target, &mut line);
+        escape(target, line);
         [" ", self.protocol(), "\" "]
             .iter()
             .for_each(|part| line.extend(part.as_bytes()));
@@ -186,10 +241,9 @@ impl Line<'_> {
         }
         for (value, after) in [(referrer, b' '), (agent, b'\n')] {
             line.push(b'"');
-            escape(value, &mut line);
+            escape(value, line);
             line.extend([b'"', after]);
         }
-        line
     }
 
     /// The fields have the names of nginx's variables, which log readers know.

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::time::SystemTime;
 
-use http::header::{AsHeaderName, COOKIE, HeaderMap, HeaderName};
+use http::header::{AsHeaderName, COOKIE, HeaderMap, HeaderName, HeaderValue};
 
 use crate::time::EachSecond;
 
@@ -17,6 +17,7 @@ pub const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-ho
 
 /// Whether it is a common browser header that is on none of the lists of special headers. Checking
 /// this first saves searching those lists.
+#[inline]
 pub fn is_ordinary(name: &str) -> bool {
     name.starts_with("accept")
         || name.starts_with("sec-")
@@ -57,7 +58,12 @@ pub fn members(
     headers: &HeaderMap,
     name: impl AsHeaderName,
 ) -> impl DoubleEndedIterator<Item = &[u8]> {
-    split(headers, name, b',')
+    headers.get_all(name).into_iter().flat_map(members_of)
+}
+
+/// The members on one line of such a field.
+pub fn members_of(line: &HeaderValue) -> impl DoubleEndedIterator<Item = &[u8]> {
+    split(line, b',')
 }
 
 /// The members of a field such as `Accept`, without their parameters, and each one's weight in
@@ -78,17 +84,15 @@ pub fn weighted(
 
 /// The `name=value` pairs of every `Cookie` line.
 pub fn cookie_pairs(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    split(headers, COOKIE, b';')
+    headers
+        .get_all(COOKIE)
+        .into_iter()
+        .flat_map(|line| split(line, b';'))
 }
 
-fn split(
-    headers: &HeaderMap,
-    name: impl AsHeaderName,
-    separator: u8,
-) -> impl DoubleEndedIterator<Item = &[u8]> {
-    let lines = headers.get_all(name).into_iter();
-    lines
-        .flat_map(move |line| line.as_bytes().split(move |&byte| byte == separator))
+fn split(line: &HeaderValue, separator: u8) -> impl DoubleEndedIterator<Item = &[u8]> {
+    line.as_bytes()
+        .split(move |&byte| byte == separator)
         .map(<[u8]>::trim_ascii)
         .filter(|member| !member.is_empty())
 }

@@ -1,16 +1,13 @@
-//! Reads requests for the fast path, and writes its hits, in HTTP/1.1 and HTTP/2.
+//! Writes the fast path's hits, in HTTP/1.1 and HTTP/2.
 
 use std::io::{self, IoSlice};
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use bytes::Bytes;
-use http::header::{AGE, CONTENT_LENGTH, LINK, TRANSFER_ENCODING};
+use http::header::{AGE, LINK};
 use http::response::Parts;
-use http::{HeaderName, HeaderValue};
 use pingora::apps::{HttpServerApp, HttpServerOptions, ReusedHttpStream};
-use pingora::http::RequestHeader;
 use pingora::protocols::http::v2::server::{H2Options, default_h2_options};
 use pingora::protocols::http::{HttpTask, ServerSession};
 use pingora::server::ShutdownWatch;
@@ -22,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::socket::{Socket, Transport};
 use crate::cache::Form;
-use crate::fields::{SEC_FETCH_DEST, with_date};
+use crate::fields::with_date;
 use crate::proxy::{Dispatch, FastHit, PIECE_BYTES, Proxy};
 
 /// What an HTTP/2 stream may upload in a round trip. The protocol's own 64 KiB is far too slow.
@@ -31,54 +28,6 @@ const UPLOAD_WINDOW: u32 = 1 << 20;
 const CONNECTION_WINDOW: u32 = 4 * UPLOAD_WINDOW;
 /// Linux's flag for a send that more will follow.
 const MSG_MORE: i32 = 0x8000;
-
-/// Browsers send these, and the `http` crate would allocate each name anew.
-#[rustfmt::skip]
-static USUAL_NAMES: [HeaderName; 8] = [
-    SEC_FETCH_DEST, HeaderName::from_static("sec-fetch-mode"), HeaderName::from_static("sec-fetch-site"),
-    HeaderName::from_static("sec-fetch-user"), HeaderName::from_static("sec-ch-ua"),
-    HeaderName::from_static("sec-ch-ua-mobile"), HeaderName::from_static("sec-ch-ua-platform"),
-    HeaderName::from_static("priority"),
-];
-
-/// The head of an HTTP/1.1 `GET` without a body, as Pingora would build it. `text` is what `parsed` was read from.
-pub fn head_of(parsed: &httparse::Request<'_, '_>, text: &[u8]) -> Option<RequestHeader> {
-    let target = parsed.path.filter(|path| {
-        parsed.method == Some("GET") && parsed.version == Some(1) && path.is_ascii()
-    })?;
-    let mut fields = http::HeaderMap::with_capacity(parsed.headers.len());
-    // All the values share one copy of the text.
-    let shared = Bytes::copy_from_slice(text);
-    for field in parsed.headers.iter() {
-        let start = if field.value.is_empty() {
-            0
-        } else {
-            field.value.as_ptr().addr() - text.as_ptr().addr()
-        };
-        let value =
-            HeaderValue::from_maybe_shared(shared.slice(start..start + field.value.len())).ok()?;
-        let usual = USUAL_NAMES
-            .iter()
-            .find(|name| name.as_str().eq_ignore_ascii_case(field.name))
-            .cloned();
-        fields
-            .try_append(
-                usual.or_else(|| HeaderName::from_bytes(field.name.as_bytes()).ok())?,
-                value,
-            )
-            .ok()?;
-    }
-    if fields.contains_key(CONTENT_LENGTH) || fields.contains_key(TRANSFER_ENCODING) {
-        return None;
-    }
-    // A target with a fragment is left to Pingora, which reads it differently.
-    let uri = http::uri::PathAndQuery::try_from(target)
-        .ok()
-        .filter(|uri| target.starts_with('/') && uri.as_str() == target)?;
-    let (mut parts, ()) = http::Request::new(()).into_parts();
-    (parts.uri, parts.headers) = (uri.into(), fields);
-    Some(parts.into())
-}
 
 /// Fails if the visitor reads nothing for `patience`.
 pub async fn write(socket: &mut Socket, hit: &FastHit, patience: Duration) -> io::Result<()> {

@@ -5,6 +5,7 @@ mod framing;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
 mod handshake;
+mod head;
 mod lent;
 mod opening;
 mod proxy_protocol;
@@ -57,13 +58,9 @@ pub struct Acceptor {
     pub stop: CancellationToken,
 }
 
-#[expect(
-    clippy::large_enum_variant,
-    reason = "boxing the head would cost every hit an allocation"
-)]
 enum Next {
     /// A request. If the fast path might answer it, its head and the head's length come too.
-    Request(Framing, Option<(RequestHeader, usize)>),
+    Request(Framing, Option<(Box<RequestHeader>, usize)>),
     Http2,
     Refuse(StatusCode, &'static str),
     Close,
@@ -107,9 +104,13 @@ impl Acceptor {
                                 fast_path::write(&mut socket, &hit, limits.idle_timeout).await;
                             let bytes = if written.is_ok() { hit.body.len() } else { 0 };
                             router.log_fast_hit(&head, &hit, bytes);
+                            head::recycle(*head);
                             written.ok().map(|()| socket)
                         }
-                        (_, dispatch) => {
+                        (plain, dispatch) => {
+                            if let Some((head, _)) = plain {
+                                head::recycle(*head);
+                            }
                             let routed = match dispatch {
                                 Some(Dispatch::Session(routed)) => routed,
                                 _ => None,
@@ -267,7 +268,7 @@ fn judge(unread: &[u8], limits: &Limits) -> Option<Next> {
                     |framing| {
                         Next::Request(
                             framing,
-                            fast_path::head_of(&request, &allowed[..length]).zip(Some(length)),
+                            head::head_of(&request, &allowed[..length]).zip(Some(length)),
                         )
                     },
                 ),

@@ -21,6 +21,7 @@ const TAG: &str = "foresail";
 const FILE: &str = "rules";
 /// Proxies in front often allow a response 4 KiB of headers in all.
 const MAX_URL_BYTES: usize = 2048;
+const USUAL_URL_BYTES: usize = 128;
 const _: () = assert!(MAX_URL_BYTES <= MAX_TARGET_BYTES);
 
 /// The URL of a page's rules. A browser requests it only once the page is shown.
@@ -35,11 +36,13 @@ pub struct RulesUrl {
 impl RulesUrl {
     /// Formats the URL for the `Speculation-Rules` header. `None` if it is too long.
     pub fn header(&self, settings: &Hints) -> Option<String> {
-        let mut query = form_urlencoded::Serializer::new(String::new());
+        let mut url = String::with_capacity(USUAL_URL_BYTES);
+        url.extend(["\"", &settings.path, FILE, "?"]);
+        let start = url.len();
+        let mut query = form_urlencoded::Serializer::for_suffix(url, start);
         query.append_pair("page", &self.page);
         query.extend_pairs(self.hinted_from.iter().map(|from| ("from", from)));
-        Some(format!("\"{}{FILE}?{}\"", settings.path, query.finish()))
-            .filter(|url| url.len() <= MAX_URL_BYTES)
+        Some(query.finish() + "\"").filter(|url| url.len() <= MAX_URL_BYTES)
     }
 
     /// `None` for anything else under the reserved path.

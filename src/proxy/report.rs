@@ -49,8 +49,8 @@ pub enum Outcome {
     Error,
 }
 
-/// Why a request was passed to a backend as it came.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumIter, IntoStaticStr)]
+/// Why a request was passed to a backend as it came. Of several reasons, the first here is given.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, EnumIter, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Bypass {
     Method,

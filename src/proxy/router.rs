@@ -67,7 +67,7 @@ impl Router {
         default_host: Option<String>,
     ) -> Result<Routed> {
         let (request, cleaned) = Request::read(&self.live.load(), head, peer, tls, default_host)?;
-        let head = cleaned.as_ref().unwrap_or(head);
+        let head = cleaned.as_deref().unwrap_or(head);
         let mut is_pending = false;
         let lookup = || match self.in_memory(&request, head) {
             found @ Lookup::Found(_) => found,
@@ -85,9 +85,9 @@ impl Router {
         };
         let route = if is_pending { Route::Disk } else { route };
         Ok(Routed {
-            request: Arc::new(request),
+            request,
             route,
-            cleaned: cleaned.map(Box::new),
+            cleaned,
         })
     }
 

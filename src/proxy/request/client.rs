@@ -38,7 +38,7 @@ impl Client {
         peer: IpAddr,
         tls: bool,
         trusted: &[IpNet],
-    ) -> (Self, Option<RequestHeader>) {
+    ) -> (Self, Option<Box<RequestHeader>>) {
         let peer = peer.to_canonical();
         let trusts = |address: &IpAddr| is_within(trusted, *address);
         let mut client = Self {
@@ -59,7 +59,7 @@ impl Client {
                 .any(|name| head.headers.contains_key(*name));
             let mut cleaned = head.clone();
             remove_where(&mut cleaned, is_claim);
-            return (client, Some(cleaned));
+            return (client, Some(Box::new(cleaned)));
         }
         // Each trusted proxy vouches for the entry before its own, and for no earlier one.
         for address in members(&head.headers, FOR).rev().map_while(parse_address) {
@@ -186,7 +186,7 @@ mod tests {
         (
             client.address.to_string(),
             client.https,
-            cleaned.unwrap_or(head).headers.len(),
+            cleaned.as_deref().unwrap_or(&head).headers.len(),
         )
     }
 

@@ -64,7 +64,7 @@ impl Request {
         peer: IpAddr,
         tls: bool,
         default_host: Option<String>,
-    ) -> Result<(Self, Option<RequestHeader>)> {
+    ) -> Result<(Arc<Self>, Option<Box<RequestHeader>>)> {
         let authority = authority(head, default_host)?;
         let (sites, host) = (&live.sites, host_name(&authority));
         // Applications send purges to the proxy's own address, and the purger finds their sites.
@@ -88,10 +88,10 @@ impl Request {
             client,
             authority,
             target,
-            cleaned.as_ref().unwrap_or(head),
+            cleaned.as_deref().unwrap_or(head),
         );
         request.is_crawler = request.is_bot && !request.is_exempt(head);
-        Ok((request, cleaned))
+        Ok((Arc::new(request), cleaned))
     }
 
     pub fn new(
@@ -283,7 +283,8 @@ fn plain_path<'a>(url: &'a str, key: &Key) -> Option<&'a str> {
     let is_plain = path
         .bytes()
         .all(|byte| byte.is_ascii_alphanumeric() || b"/-_.".contains(&byte));
-    (is_plain && path.starts_with('/') && !path.contains("/.") && path.len() <= MAX_TARGET_BYTES)
+    let has_dot_segment = path.as_bytes().windows(2).any(|pair| pair == b"/.");
+    (is_plain && path.starts_with('/') && !has_dot_segment && path.len() <= MAX_TARGET_BYTES)
         .then_some(path)
 }
 

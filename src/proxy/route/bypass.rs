@@ -1,60 +1,58 @@
 //! The reasons for passing a request to the origin as it came.
 
-use http::Method;
-use http::header::{ACCEPT, CONNECTION, IF_MATCH, IF_UNMODIFIED_SINCE, UPGRADE};
+use http::{HeaderName, HeaderValue, Method};
 use pingora::http::RequestHeader;
 
 use crate::cache::{Audience, Lookup};
-use crate::fields::{SEC_FETCH_DEST, members, text};
+use crate::fields::{SEC_FETCH_DEST, members_of, text};
 use crate::observation::Kind;
 use crate::proxy::report::Bypass;
 use crate::proxy::request::{Request, is_unsafe};
 
 /// Why the request may neither read nor fill the cache.
 pub fn reason_to_bypass(head: &RequestHeader, has_body: bool, request: &Request) -> Option<Bypass> {
-    let headers = &head.headers;
-    let is = |member: &[u8], word: &str| member.eq_ignore_ascii_case(word.as_bytes());
-    // A header that `Connection` names is dropped on the way, yet would count in `Vary`.
-    let usual = ["close", "keep-alive", "te", "upgrade", "http2-settings"];
-    let drops_headers = members(headers, CONNECTION).any(|m| !usual.iter().any(|word| is(m, word)));
     let reasons = [
         (
             !matches!(head.method, Method::GET | Method::HEAD),
             Bypass::Method,
         ),
         (!request.settings.cache, Bypass::Disabled),
-        (
-            members(headers, UPGRADE).any(|protocol| !is(protocol, "h2c")),
-            Bypass::Stream,
-        ),
-        (
-            members(headers, ACCEPT).any(|kind| is(kind, "text/event-stream")),
-            Bypass::Stream,
-        ),
         (has_body, Bypass::Body),
         (is_unsafe(head), Bypass::Override),
         (
-            headers.contains_key(IF_MATCH) || headers.contains_key(IF_UNMODIFIED_SINCE),
-            Bypass::Precondition,
-        ),
-        (drops_headers || !head.raw_path_is_utf8(), Bypass::Unusual),
-        // CGI, PHP and WSGI read `X_Api_Key` as `X-Api-Key`, which no list here would match.
-        (
-            headers.keys().any(|name| {
-                name.as_str()
-                    .bytes()
-                    .fold(false, |has, byte| has | (byte == b'_'))
-            }),
-            Bypass::Unusual,
-        ),
-        (
-            !request.key.target.as_str().starts_with('/'),
+            !head.raw_path_is_utf8() || !request.key.target.as_str().starts_with('/'),
             Bypass::Unusual,
         ),
     ];
-    reasons
+    let reasons = reasons
         .into_iter()
-        .find_map(|(applies, reason)| applies.then_some(reason))
+        .filter_map(|(applies, reason)| applies.then_some(reason));
+    reasons
+        .chain(head.headers.iter().filter_map(reason_in_field))
+        .min()
+}
+
+/// Every hit comes here, and one pass over its fields costs less than looking for each of these.
+fn reason_in_field((name, value): (&HeaderName, &HeaderValue)) -> Option<Bypass> {
+    let is = |member: &[u8], word: &str| member.eq_ignore_ascii_case(word.as_bytes());
+    let mut members = members_of(value);
+    match name.as_str() {
+        "upgrade" => members
+            .any(|protocol| !is(protocol, "h2c"))
+            .then_some(Bypass::Stream),
+        "accept" => members
+            .any(|kind| is(kind, "text/event-stream"))
+            .then_some(Bypass::Stream),
+        "if-match" | "if-unmodified-since" => Some(Bypass::Precondition),
+        // A header that `Connection` names is dropped on the way, yet would count in `Vary`.
+        "connection" => {
+            let usual = ["close", "keep-alive", "te", "upgrade", "http2-settings"];
+            let drops_headers = members.any(|named| !usual.iter().any(|word| is(named, word)));
+            drops_headers.then_some(Bypass::Unusual)
+        }
+        // CGI, PHP and WSGI read `X_Api_Key` as `X-Api-Key`, which no list here would match.
+        name => memchr::memchr(b'_', name.as_bytes()).map(|_| Bypass::Unusual),
+    }
 }
 
 /// Why a miss may not share its fetch with other requests.
