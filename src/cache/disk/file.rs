@@ -106,7 +106,7 @@ pub fn tail_of(entry: &Entry, store: u64, position: u64, is_spare: bool) -> Vec<
             .map_or_else(|| sums(&entry.body), |file| file.sums.clone()),
         variants: Vec::new(),
     };
-    trailer.to_tail_with(&entry.encoded_variants)
+    trailer.into_tail_with(&entry.encoded_variants)
 }
 
 /// Writes `tail` behind the first `length` bytes, in place of any other.
@@ -176,7 +176,7 @@ impl<'a> Trailer<'a> {
     }
 
     /// All that follows the body, with these variants in place of any others.
-    pub fn to_tail_with(mut self, variants: &EncodedVariants) -> Vec<u8> {
+    pub fn into_tail_with(mut self, variants: &EncodedVariants) -> Vec<u8> {
         let mut tail = Vec::new();
         self.variants.clear();
         for (coding, variant) in variants.compressed() {

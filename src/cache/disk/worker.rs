@@ -238,7 +238,7 @@ impl Files {
         if !trailer.describes(entry) {
             return Ok(());
         }
-        let tail = trailer.to_tail_with(&entry.encoded_variants);
+        let tail = trailer.into_tail_with(&entry.encoded_variants);
         self.write_new(name, &entry.body, &tail)?;
         self.is_dirty[Name::shard_of(name.url)] = true;
         disk.index.update(name, |record| {
