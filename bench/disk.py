@@ -36,7 +36,7 @@ end
 """
 STOP_AFTER_ALL = "function response() answered = answered + 1; if answered > count + 100 then os.exit(0) end end"
 ORIGIN = """server {{
-    listen 127.0.0.1:{port}; root {folder}; default_type text/html; add_header Cache-Control max-age=7200;
+    listen 127.0.0.1:{port}; root {folder}; default_type text/html; add_header Cache-Control max-age=7200; log_not_found off;
     location /page/ {{ gzip_static always; try_files /page =404; }}
     location /tiny/ {{ return 200 "tiny"; }}
 }}"""
