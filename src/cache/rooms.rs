@@ -54,6 +54,13 @@ pub enum Room {
     Crawled,
 }
 
+impl Room {
+    /// Whether it has only the space that people's copies leave.
+    pub fn is_spare(self) -> bool {
+        matches!(self, Self::Warming(_) | Self::Crawled)
+    }
+}
+
 pub struct Resident<V> {
     pub value: V,
     size: u32,

@@ -111,7 +111,8 @@ impl Writer {
                 return Err(Unstorable::NoRoom);
             }
             self.spill = Some(Box::new(
-                Spill::new(disk, length).ok_or(Unstorable::NoRoom)?,
+                Spill::new(disk, length, self.destination.room.is_spare())
+                    .ok_or(Unstorable::NoRoom)?,
             ));
         }
         self.reserve(length)?;

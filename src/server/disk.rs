@@ -36,7 +36,7 @@ pub fn attach(
     metrics: &Metrics,
 ) -> std::io::Result<()> {
     disk::declare(metrics);
-    let last = LastStore::new(config.state_dir.as_deref(), config.file.as_deref());
+    let last = LastStore::new(config.state_dir.as_deref(), config.admin.listen);
     let Some(settings) = &config.cache.disk else {
         last.set(None);
         return Ok(());

@@ -1,5 +1,6 @@
 //! A body that stays in its file: writing it as it arrives, and reading it a block at a time.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
@@ -15,7 +16,7 @@ use tokio::time::timeout;
 
 use super::directory::{Name, Temporary};
 use super::file::{BLOCK_BYTES, damaged};
-use super::worker::Job;
+use super::worker::{Job, is_full};
 use super::{Disk, READ_TIMEOUT};
 use crate::coding::crc32;
 
@@ -70,9 +71,12 @@ impl BodyFile {
     pub async fn has_sound(self: &Arc<Self>, ranges: Vec<Range<usize>>) -> bool {
         let blocks =
             |range: Range<usize>| range.start / BLOCK_BYTES..range.end.div_ceil(BLOCK_BYTES);
-        let blocks: Vec<_> = (ranges.into_iter().flat_map(blocks))
-            .take(PRECHECKED_BLOCKS)
-            .collect();
+        let mut wanted = BTreeSet::new();
+        let blocks = ranges
+            .into_iter()
+            .flat_map(blocks)
+            .filter(|block| wanted.insert(*block));
+        let blocks: Vec<_> = blocks.take(PRECHECKED_BLOCKS).collect();
         let check = async {
             for block in blocks {
                 self.read(block * BLOCK_BYTES).await?;
@@ -139,11 +143,13 @@ pub struct Spill {
     written: Option<Spilled>,
     /// How far the writes are behind [`WRITE_PACE`].
     lag: Duration,
+    /// It is for warming or a crawler, and so pushes nothing out of a full file system.
+    is_spare: bool,
 }
 
 impl Spill {
     /// Returns `None` if the bodies that are arriving would fill the whole store, or the disk is in trouble.
-    pub fn new(disk: &'static Disk, length: u64) -> Option<Self> {
+    pub fn new(disk: &'static Disk, length: u64, is_spare: bool) -> Option<Self> {
         if disk.health.is_avoided() {
             return None;
         }
@@ -160,6 +166,7 @@ impl Spill {
             sums: Vec::new(),
             written: None,
             lag: Duration::ZERO,
+            is_spare,
         })
     }
 
@@ -176,10 +183,19 @@ impl Spill {
                 let written = written.await.inspect_err(|_| health.slow())?;
                 self.lag = (self.lag + began.elapsed()).saturating_sub(WRITE_PACE);
                 health.set_writable(written.is_ok());
-                written.inspect_err(|error| health.failed("write to", error))?;
+                written.inspect_err(|error| self.failed(error))?;
             }
         }
         Ok(self.written.clone())
+    }
+
+    /// On a full file system this makes room for the next attempt, unless that takes much of the store.
+    fn failed(&self, error: &io::Error) {
+        let Reservation { disk, bytes, .. } = self.reservation;
+        disk.health.failed("write to", error);
+        if is_full(error) && !self.is_spare && bytes <= disk.index.bytes() / 2 {
+            disk.send(Job::Free(bytes));
+        }
     }
 
     async fn write_block(&mut self) -> io::Result<()> {

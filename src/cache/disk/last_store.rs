@@ -5,6 +5,7 @@
 
 use std::fs;
 use std::io;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use super::marker::path_in;
@@ -16,10 +17,10 @@ const NO_STORE: &str = "none";
 pub struct LastStore(Option<PathBuf>);
 
 impl LastStore {
-    /// Proxies may share a `state_dir`, so each configuration `file` has a record of its own.
-    pub fn new(state_dir: Option<&Path>, file: Option<&Path>) -> Self {
-        let path = |(state_dir, file)| path_in(state_dir, file, "last");
-        Self(state_dir.zip(file).map(path))
+    /// Proxies may share a `state_dir` and even a configuration file, but no two have one `admin` address.
+    pub fn new(state_dir: Option<&Path>, admin: SocketAddr) -> Self {
+        let path = |state_dir| path_in(state_dir, admin.to_string().as_bytes(), "last");
+        Self(state_dir.map(path))
     }
 
     /// Whether the last run had another store than this one, or none.

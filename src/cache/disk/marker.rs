@@ -21,17 +21,18 @@ pub struct Marker {
     needed_until: Mutex<Option<u64>>,
 }
 
-/// The path of a file in `state_dir` that stands for the path `subject`.
-pub(super) fn path_in(state_dir: &Path, subject: &Path, extension: &str) -> PathBuf {
-    let subject = std::path::absolute(subject).unwrap_or_else(|_| subject.into());
-    let digest = stable_digest([subject.as_os_str().as_bytes()]) as u64;
+/// The path of a file in `state_dir` that stands for `subject`.
+pub(super) fn path_in(state_dir: &Path, subject: &[u8], extension: &str) -> PathBuf {
+    let digest = stable_digest([subject]) as u64;
     state_dir.join(format!("disk-{digest:016x}.{extension}"))
 }
 
 impl Marker {
     pub fn new(state_dir: Option<&Path>, store: &Path) -> Self {
+        let store = std::path::absolute(store).unwrap_or_else(|_| store.into());
         Self {
-            path: state_dir.map(|directory| path_in(directory, store, "void")),
+            path: state_dir
+                .map(|directory| path_in(directory, store.as_os_str().as_bytes(), "void")),
             needed_until: Mutex::default(),
         }
     }

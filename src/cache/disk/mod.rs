@@ -109,7 +109,7 @@ impl Disk {
         let save = || {
             let saved = disk.ledger.save(&disk.directory);
             if saved.as_ref().is_err_and(is_full) {
-                disk.send(Job::Free);
+                disk.send(Job::Free(0));
             }
             let saved = disk.health.note("write to", saved);
             disk.health.set_writable(saved.is_some());
@@ -139,9 +139,8 @@ impl Disk {
     /// Queues a copy for writing, and returns whether it did. No purge may run meanwhile.
     pub(super) fn offer(&self, entry: &Arc<Entry>, room: Room) -> bool {
         let (name, weight) = (Name::of(entry), entry.weight());
-        let takes_spare_room = matches!(room, Room::Warming(_) | Room::Crawled);
         let is_wanted = entry.length() <= self.max_object_size()
-            && (!takes_spare_room
+            && (!room.is_spare()
                 || self.index.contains(name)
                 || self.has_room_to_warm(entry.length()));
         if !is_wanted || self.is_behind() {

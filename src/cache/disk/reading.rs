@@ -156,6 +156,11 @@ impl Disk {
         if choice.record.queued.is_some() {
             return self.recall_queued(wanted, &choice);
         }
+        if choice.record.size > max_in_memory && self.health.is_avoided() {
+            // The origin's answer will not be kept, and this older one must not follow it.
+            self.discard(choice.name);
+            return None;
+        }
         let has_range = wanted.request.contains_key(RANGE);
         let read = || {
             let file = self.directory.open(choice.name)?;
@@ -164,7 +169,7 @@ impl Disk {
             let is_long = trailer.length > BLOCK_BYTES as u64;
             let is_plain = is_long && !trailer.head()?.headers.contains_key(CONTENT_ENCODING);
             let stays = trailer.length > max_in_memory || (is_plain && (has_range || !has_memory));
-            if (is_long && !stays && !has_memory) || (stays && self.health.is_avoided()) {
+            if is_long && !stays && !has_memory {
                 return Ok(None);
             }
             self.recall(wanted, &choice, swept, &trailer, |trailer| match stays {

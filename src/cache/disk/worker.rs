@@ -29,8 +29,8 @@ pub enum Job {
     Remove(Name),
     Discard(Temporary),
     MakeRoom,
-    /// The file system has no room for the ledger.
-    Free,
+    /// The file system has no room for so many bytes, or for the ledger.
+    Free(u64),
     /// Every copy from before the purge of this number is ahead of this job, so a sweep will meet it.
     Sweep(u64),
     Stop(oneshot::Sender<()>),
@@ -81,11 +81,13 @@ impl Worker {
                         disk.queued_bytes.fetch_sub(weight, Relaxed);
                     }
                     Job::AddVariants(entry, weight) => {
-                        disk.health
-                            .note("write to", self.files.add_variants(&entry));
+                        let added = self
+                            .files
+                            .with_room(weight, |files| files.add_variants(&entry));
+                        disk.health.note("write to", added);
                         disk.queued_bytes.fetch_sub(weight, Relaxed);
                     }
-                    Job::Free => self.files.free(0),
+                    Job::Free(bytes) => self.files.free(bytes),
                     Job::Remove(name) if !disk.index.contains(name) => _ = self.files.remove(name),
                     Job::Remove(_) | Job::MakeRoom => {}
                     Job::Discard(temporary) => disk.directory.discard(temporary),
@@ -113,6 +115,22 @@ impl Files {
     /// Makes room on a file system that has filled up before the store has reached its size.
     fn free(&mut self, bytes: u64) {
         self.evict_to(self.disk.taken_bytes().saturating_sub(bytes + SLACK_BYTES));
+    }
+
+    /// Tries a write of about `bytes` again, if it fails for want of room on the file system.
+    fn with_room<T>(
+        &mut self,
+        bytes: u64,
+        write: impl Fn(&mut Self) -> io::Result<T>,
+    ) -> io::Result<T> {
+        match write(self) {
+            Err(error) if is_full(&error) => {
+                self.disk.health.failed("write to", &error);
+                self.free(bytes);
+                write(self)
+            }
+            written => written,
+        }
     }
 
     fn evict_to(&mut self, size: u64) {
@@ -161,13 +179,11 @@ impl Files {
         let (entry, position) = &*queued;
         // The ledger's own thread reports why it cannot be saved.
         let written = disk.ledger.has_been_saved().then(|| {
-            match self.write_file(name, entry, *position, is_spare) {
-                Err(error) if is_full(&error) && !is_spare && entry.file.is_none() => {
-                    disk.health.failed("write to", &error);
-                    self.free(entry.weight());
-                    self.write_file(name, entry, *position, is_spare)
-                }
-                written => written,
+            let write = |files: &mut Self| files.write_file(name, entry, *position, is_spare);
+            // A large body's file is removed when naming it fails, so that cannot be tried again.
+            match is_spare || entry.file.is_some() {
+                true => write(self),
+                false => self.with_room(entry.weight(), write),
             }
         });
         let size = written.and_then(|written| {

@@ -104,7 +104,11 @@ fn a_full_file_system_makes_room_for_new_copies() {
             mount,
             "sh",
         ],
-        &config(&origin, "size: 128KiB", "prefetch: { enabled: false }"),
+        &config(
+            &origin,
+            "size: 128KiB, max_object_size: 100KiB",
+            "prefetch: { enabled: false }",
+        ),
     );
     for page in 1..=60 {
         assert_eq!(proxy.get(&format!("/p/{page}")).status, 200);
@@ -113,6 +117,10 @@ fn a_full_file_system_makes_room_for_new_copies() {
     assert!(proxy.process.log().contains("No space left"));
     assert!(proxy.metric("disk_events_total{event=evicted}") > 0.0);
     assert!((50..=60).all(|page| proxy.get(&format!("/p/{page}")).is_hit()));
+    origin.serve("/film", Reply::file("video/mp4", noise(400_000)));
+    eventually("there is room for a large body", || {
+        proxy.get("/film").is_hit()
+    });
 }
 
 /// A proxy whose system calls strace tampers with, as `fault` says.
@@ -162,4 +170,18 @@ fn a_stop_on_a_slow_disk_keeps_the_copies() {
     await_written(&proxy, 1);
     proxy.restart();
     assert!(proxy.get("/a").is_hit());
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_large_copy_that_a_slow_disk_did_not_serve_is_dropped() {
+    let origin = Origin::start();
+    origin.serve("/short", Reply::file("video/mp4", noise(300_000)));
+    origin.serve("/long", Reply::file("video/mp4", noise(4_000_000)));
+    let proxy = start_with_fault(&origin, "pwrite64", "delay_enter=200ms");
+    proxy.get("/short");
+    await_written(&proxy, 1);
+    proxy.get("/long");
+    assert!(!proxy.get("/short").is_hit());
+    eventually("it is gone", || files(&proxy).is_empty());
 }

@@ -63,7 +63,7 @@ fn a_range_of_a_damaged_block_is_a_miss() {
     let file = std::fs::File::options().write(true).open(&files(&proxy)[0]);
     file.unwrap().write_all_at(b"damage", 600_000).unwrap();
     assert!(proxy.get_with("/film", "range", "bytes=0-99").is_hit());
-    let part = proxy.get_with("/film", "range", "bytes=599000-601000");
-    assert!(!part.is_hit() && part.body == body[599_000..=601_000]);
+    let parts = proxy.get_with("/film", "range", "bytes=0-1,3-4,6-7,9-10,599000-601000");
+    assert!(!parts.is_hit() && parts.body == body);
     assert_eq!(proxy.metric("disk_events_total{event=damaged}"), 1.0);
 }
