@@ -195,7 +195,10 @@ fn in_a_browser_it_asks_for_the_token_then_shows_the_site_and_keeps_up() {
 fn in_a_browser_it_shows_warming_and_a_sitemaps_problem_as_text() {
     let origin = Origin::start();
     origin.serve_site(3, Reply::page(""));
-    let warm = "{ enabled: true, sitemaps: [/sitemap.txt, '/missing?`a`&lt;b&gt;'] }";
+    let missing = format!("http://{HOST}/missing?`a`&amp;lt;b&amp;gt;");
+    let index = format!("<sitemapindex><sitemap><loc>{missing}</loc></sitemap></sitemapindex>");
+    origin.serve("/index.xml", Reply::file("application/xml", index));
+    let warm = "{ enabled: true, sitemaps: [/sitemap.txt, /index.xml] }";
     let site = format!("hosts: [{HOST}], backends: ['{origin}'], warm: {warm}");
     let proxy = Proxy::start(&format!("sites: [{{ {site} }}]"));
     let mut browser = Browser::start();
